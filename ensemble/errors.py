@@ -1,0 +1,13 @@
+"""What the package raises and warns with."""
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause, the value and the remedy."""
+
+
+class UnfinishedError(RuntimeError):
+    """Work is left over. What was finished is stored, and the same call resumes."""
+
+
+class EnsembleWarning(UserWarning):
+    """A result is less accurate than it looks. The message says by how much."""

@@ -1,0 +1,1 @@
+"""From blocks, realizations and an energy to ln T. Knows nothing of atoms, files or Dask."""

@@ -1,0 +1,1 @@
+"""RGF+RDA in the basis of the lead's Bloch modes."""

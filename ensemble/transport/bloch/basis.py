@@ -1,0 +1,148 @@
+"""A real basis of the lead's modes, in which a run of ideal layers is almost diagonal.
+
+A state on a layer is X a + Y b, with wronskian(X, Y) = 1. For the p open channels, X and Y are
+the cosine and the sine wave, and a layer rotates (a, b) by the wave number. For the others, X dies
+out to the right and Y to the left: a layer takes a to Λ a, and b, leftwards, to Λᵀ b.
+
+A complex λ and its conjugate share two real columns, the *partners*, with a 2 × 2 block in Λ.
+Modes without good eigenvectors, usually the fastest, stay together in one dense block.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from ensemble.blocks import Array, largest
+from ensemble.transport.algebra import Breakdown
+from ensemble.transport.modes import Modes, wronskian
+
+_CONDITION_LIMIT = 1e4
+_DENSE_BELOW = (0.0, 1e-6, 1e-3, 0.03, 0.2, 0.5, 1.0)  # |λ|: the first that works is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Columns are ordered: open channels, evanescent modes, dense block."""
+
+    x: Array
+    y: Array
+    factors: Array  # λ; 1 in the dense block
+    angles: Array  # the phase that one turn adds
+    partners: Array  # offset to the partner's column: +1, -1 or 0
+    channels: int
+    dense: Array  # Λ of the last columns
+
+    def shifted(self, phases: Array) -> "Basis":
+        """With other origins for the cosine waves. That moves the poles of a K matrix."""
+        x, y, opened = self.x.copy(), self.y.copy(), slice(self.channels)
+        waves = (x[:, opened] + 1j * y[:, opened]) * np.exp(1j * phases)
+        x[:, opened], y[:, opened] = waves.real, waves.imag
+        return replace(self, x=x, y=y)
+
+    def ordered(self, order: Array) -> "Basis":
+        """`order` keeps partners together, and moves evanescent modes only."""
+        return replace(
+            self,
+            x=self.x[:, order],
+            y=self.y[:, order],
+            factors=self.factors[order],
+            angles=self.angles[order],
+            partners=self.partners[order],
+        )
+
+
+def real_basis(modes: list[Modes]) -> Basis:
+    """For a real lead."""
+    parts = [part for each in modes for part in (_open(each), _closed(each))]
+    rank = np.concatenate(
+        [
+            np.repeat(
+                [0, 1, 2], [p.channels, len(p.factors) - p.channels - len(p.dense), len(p.dense)]
+            )
+            for p in parts
+        ]
+    )
+    basis = Basis(
+        np.hstack([part.x for part in parts]),
+        np.hstack([part.y for part in parts]),
+        np.concatenate([part.factors for part in parts]),
+        np.concatenate([part.angles for part in parts]),
+        np.concatenate([part.partners for part in parts]),
+        sum(part.channels for part in parts),
+        la.block_diag(*(part.dense for part in parts)),
+    ).ordered(np.argsort(rank, kind="stable"))
+    opened = slice(basis.channels)
+    waves = np.hstack([basis.x[:, opened], basis.y[:, opened]])
+    expected = np.kron([[0, 1], [-1, 0]], np.eye(basis.channels))
+    if not largest(wronskian(waves, waves) - expected) < 1e-7:
+        raise Breakdown("the open channels do not conserve flux")
+    return basis
+
+
+def _open(modes: Modes) -> Basis:
+    """In a paired sector, a wave to the left is the conjugate of a channel of the other one."""
+    chosen = modes.rightward | modes.sector.paired
+    right = modes.rightward[chosen]
+    waves, factors = modes.in_full(modes.waves[:, chosen]), modes.factors[chosen]
+    # Re and Im share the flux of a wave equally, whether or not its conjugate is in its sector.
+    waves = np.where(right, waves, waves.conj())
+    return Basis(
+        waves.real,
+        waves.imag,
+        np.where(right, factors, factors.conj()),
+        np.where(right, modes.sector.angle, -modes.sector.angle),
+        np.zeros(len(right), np.int64),
+        len(right),
+        np.zeros((0, 0)),
+    )
+
+
+def _closed(modes: Modes) -> Basis:
+    vectors, factors, dense = _diagonalize(modes.decay)
+    paired, slow = modes.sector.paired, len(factors)
+    partners = np.zeros(len(vectors), np.int64)
+    if not paired:  # LAPACK lists conjugate eigenvalues together, the upper one first
+        partners[:slow] = np.sign(factors.imag)
+        vectors = np.where(partners < 0, -vectors.imag, vectors.real)
+    x = modes.decaying @ vectors
+    y = modes.growing @ np.linalg.inv(wronskian(x, modes.growing))
+    # Equal norms make a and b comparable. Partners, and the dense block, scale as one.
+    balance = np.linalg.norm(y, axis=0) / np.linalg.norm(x, axis=0)
+    balance = (balance * balance[np.arange(len(balance)) + partners]) ** 0.25
+    balance[slow:] = np.exp(np.log(balance[slow:]).mean()) if len(dense) else 1.0
+    x, y = modes.in_full(x * balance), modes.in_full(y / balance)
+    factors = np.append(factors, np.ones(len(dense))).astype(complex)
+    angles = np.full(len(factors), modes.sector.angle)
+    if not paired:
+        return Basis(x, y, factors, angles, partners, 0, dense)
+    return Basis(
+        np.sqrt(2) * np.ascontiguousarray(x, complex).view(float),
+        np.sqrt(2) * np.ascontiguousarray(y, complex).view(float),
+        np.column_stack([factors, factors.conj()]).ravel(),
+        np.column_stack([angles, -angles]).ravel(),
+        np.tile([1, -1], len(factors)),
+        0,
+        np.kron(dense.real, np.eye(2)) + np.kron(dense.imag, [[0, 1], [-1, 0]]),
+    )
+
+
+def _diagonalize(decay: Array) -> tuple[Array, Array, Array]:
+    """V, λ and N with decay V = V (diag λ ⊕ N), for a well-conditioned V and a small N."""
+    if not decay.size:
+        return decay, np.zeros(0), decay
+    for bound in _DENSE_BELOW:
+        try:
+            form, rotation, slow = la.schur(
+                decay, sort=lambda z, imag=0.0, bound=bound: abs(z + 1j * imag) >= bound
+            )
+        except la.LinAlgError:  # the bound splits a cluster
+            continue
+        factors, eigenvectors = np.linalg.eig(form[:slow, :slow])
+        vectors = la.block_diag(eigenvectors, np.eye(len(form) - slow))
+        if 0 < slow < len(form):
+            head, tail = form[:slow, :slow], form[slow:, slow:]
+            vectors[:slow, slow:] = la.solve_sylvester(head, -tail, -form[:slow, slow:])
+        if np.isfinite(vectors).all() and np.linalg.cond(vectors) < _CONDITION_LIMIT:
+            return rotation @ vectors, factors, form[slow:, slow:]
+    raise Breakdown("the evanescent modes have no stable basis")

@@ -1,0 +1,124 @@
+"""Products and solves on the leading corners of row-major work arrays, without allocation.
+
+Small ones are plain loops. The others call SciPy's BLAS by symbol, which Numba can cache.
+"""
+
+from typing import Any
+
+import llvmlite.binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from ensemble.blocks import Array
+from ensemble.compiled import compiled
+
+_SMALL_PRODUCT = 150  # multiplications
+_SMALL_SOLVE = 20  # unknowns
+
+
+def _fortran(library: str, name: str, arguments: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(f"ensemble_{name}", address)
+    return types.ExternalFunction(f"ensemble_{name}", types.void(*[types.voidptr] * arguments))
+
+
+_dgemm = _fortran("blas", "dgemm", 13)
+_dgetrf = _fortran("lapack", "dgetrf", 6)
+_dgetrs = _fortran("lapack", "dgetrs", 9)
+
+
+@intrinsic
+def _ref(_context: Any, value: Any) -> Any:
+    """A pointer to a copy of a scalar on the stack, as Fortran takes it. Integers are 32 bits."""
+    stored = types.int32 if isinstance(value, types.Integer) else types.float64
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        slot = cgutils.alloca_once_value(
+            builder, context.cast(builder, arguments[0], value, stored)
+        )
+        return builder.bitcast(slot, cgutils.voidptr_t)
+
+    return types.voidptr(types.unliteral(value)), generate
+
+
+@intrinsic
+def _at(_context: Any, array: Any, _row: Any, _column: Any) -> Any:
+    """A pointer to array[row, column]."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        item = cgutils.get_item_pointer(context, builder, array, view, arguments[1:])
+        return builder.bitcast(item, cgutils.voidptr_t)
+
+    return types.voidptr(array, types.int64, types.int64), generate
+
+
+# A matrix is (array, first row, first column).
+Corner = tuple[Array, int, int]
+
+
+@compiled
+def product(
+    out: Corner, left: Corner, right: Corner, shape: tuple[int, int, int], flip: bool, keep: float
+) -> None:
+    """out = keep out + left right, or with rightᵀ if `flip`. `shape` is (rows, inner, columns)."""
+    (c, ci, cj), (a, ai, aj), (b, bi, bj) = out, left, right
+    rows, inner, columns = shape
+    if rows * inner * columns > _SMALL_PRODUCT:
+        _dgemm(
+            _ref(ord("T") if flip else ord("N")), _ref(ord("N")),
+            _ref(columns), _ref(rows), _ref(inner),
+            _ref(1.0), _at(b, bi, bj), _ref(b.shape[1]), _at(a, ai, aj), _ref(a.shape[1]),
+            _ref(keep), _at(c, ci, cj), _ref(c.shape[1]),
+        )  # fmt: skip
+        return
+    for i in range(rows):
+        for j in range(columns):
+            total = c[ci + i, cj + j] if keep else 0.0
+            for k in range(inner):
+                total += a[ai + i, aj + k] * (b[bi + j, bj + k] if flip else b[bi + k, bj + j])
+            c[ci + i, cj + j] = total
+
+
+@compiled
+def divide(rows: Array, count: int, matrix: Array, n: int, pivots: Array) -> None:
+    """rows[:count, :n] ← rows matrix⁻¹. The matrix is overwritten."""
+    if n <= _SMALL_SOLVE:
+        divide_small(rows, count, matrix, n)
+        return
+    lead, status = _ref(matrix.shape[1]), _ref(0)
+    _dgetrf(_ref(n), _ref(n), _at(matrix, 0, 0), lead, _at(pivots, 0, 0), status)
+    _dgetrs(
+        _ref(ord("N")), _ref(n), _ref(count), _at(matrix, 0, 0), lead, _at(pivots, 0, 0),
+        _at(rows, 0, 0), _ref(rows.shape[1]), status,
+    )  # fmt: skip
+
+
+@compiled
+def divide_small(rows: Array, count: int, matrix: Array, n: int) -> None:
+    """Gaussian elimination on columns, with partial pivoting. Real or complex."""
+    for k in range(n):
+        best, size = k, 0.0
+        for j in range(k, n):
+            if abs(matrix[k, j].real) + abs(matrix[k, j].imag) > size:
+                best, size = j, abs(matrix[k, j].real) + abs(matrix[k, j].imag)
+        if best != k:
+            for i in range(k, n):
+                matrix[i, k], matrix[i, best] = matrix[i, best], matrix[i, k]
+            for i in range(count):
+                rows[i, k], rows[i, best] = rows[i, best], rows[i, k]
+        pivot = matrix[k, k]
+        inverse = pivot.conjugate() * (1.0 / (pivot.real**2 + pivot.imag**2))
+        for i in range(k + 1, n):
+            matrix[i, k] *= inverse
+            for j in range(k + 1, n):
+                matrix[i, j] -= matrix[i, k] * matrix[k, j]
+        for i in range(count):
+            rows[i, k] *= inverse
+            for j in range(k + 1, n):
+                rows[i, j] -= rows[i, k] * matrix[k, j]
+    for i in range(count):
+        for k in range(n - 1, 0, -1):
+            for j in range(k):
+                rows[i, j] -= rows[i, k] * matrix[k, j]

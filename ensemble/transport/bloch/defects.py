@@ -1,0 +1,97 @@
+"""A defect's K matrix: how it ties the modes of the ideal layers on its two sides.
+
+    b_left = r a_left + tᵀ b_right        a_right = t a_left + r' b_right
+
+K = [[r, tᵀ], [t, r']] is the scattering matrix of standing waves: real and symmetric.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.blocks import Array, largest
+from ensemble.transport.algebra import Breakdown, Elimination
+from ensemble.transport.bloch.basis import Basis
+from ensemble.transport.chain import Link
+
+
+class Relation(NamedTuple):
+    """Equations on the left layer's state, the block before last and the last block.
+
+    The last block's own equation is not among them yet: it needs the coupling onward.
+    Blocks are eliminated with pivoting across their equations, so none has to be invertible.
+    """
+
+    rows: Array
+    before: int  # columns of the block before last
+    link: Link  # the last block, over scale
+
+
+def extend(relation: Relation | None, links: Iterable[Link], scale: float) -> Relation:
+    """Append blocks to a relation, or to the left layer alone, where φ = C χ."""
+    for coupling, onsite in links:
+        link, n = Link(coupling / scale, onsite / scale), len(coupling)
+        if relation is None:
+            relation = Relation(np.hstack([np.zeros((n, n)), np.eye(n), -link.coupling]), 0, link)
+        else:
+            relation = _step(relation, link)
+    assert relation is not None
+    return relation
+
+
+def _step(relation: Relation, onward: Link) -> Relation:
+    """Add the last block's equation, then eliminate the block before it."""
+    rows, before, (entry, onsite) = relation
+    count, width = rows.shape
+    last = width - len(onsite)
+    system = np.zeros((count + len(onsite), width + onward.coupling.shape[1]))
+    system[:count, :width] = rows
+    system[count:, last:] = np.hstack([onsite, onward.coupling])
+    if not before:  # the block before is the left layer itself, and stays
+        system[count:, : len(entry)] = entry.T
+        return Relation(system, len(onsite), onward)
+    first = last - before
+    system[count:, first:last] = entry.T
+    rest = np.hstack([system[:, :first], system[:, last:]])
+    return Relation(Elimination(system[:, first:last]).remainder(rest), len(onsite), onward)
+
+
+def close(relation: Relation, exit: Array, a0: Array, scale: float) -> Array:
+    """2n equations on the states of the two ideal layers, side by side."""
+    relation = extend(relation, [Link(exit, a0)], scale)
+    return _step(relation, Link(np.eye(len(a0)), a0)).rows
+
+
+def k_matrix(equations: Array, basis: Basis) -> Array:
+    left, right = np.hsplit(equations, 2)
+    outputs = np.hstack([left @ basis.y, right @ basis.x])
+    inputs = np.hstack([left @ basis.x, right @ basis.y])
+    try:
+        k = -np.linalg.solve(outputs, inputs)
+    except np.linalg.LinAlgError:
+        raise Breakdown("a defect holds a bound state at this energy") from None
+    # The two halves come from independent columns, so their symmetry checks modes and solve alike.
+    if not largest(k - k.T) < 1e-8 * max(1.0, largest(k)):
+        raise Breakdown("a defect's K matrix does not conserve flux")
+    return (k + k.T) / 2
+
+
+def shifted(k: Array, phases: Array) -> Array:
+    """K in the basis `basis.shifted(phases)`: (a, b) ← (a cos - b sin, b cos + a sin)."""
+    n, k = len(k) // 2, k.copy()
+    # K gives b from a on the left, and a from b on the right: hence the two signs.
+    for index, angle in (*enumerate(phases), *enumerate(-phases, start=n)):
+        cos, sin, column = np.cos(angle), np.sin(angle), k[index].copy()
+        pivot = cos - sin * column[index]
+        k += np.outer(sin / pivot * column, column)
+        k[index] = k[:, index] = column / pivot
+        k[index, index] = (cos * column[index] + sin) / pivot
+    return k
+
+
+def transmission(k: Array, channels: int) -> float:
+    """Of the defect alone, from S = (1 - iK)⁻¹ (1 + iK) among the open channels."""
+    opened = np.r_[:channels, len(k) // 2 : len(k) // 2 + channels]
+    resolvent = np.linalg.inv(np.eye(2 * channels) - 1j * k[np.ix_(opened, opened)])
+    return float(4 * np.linalg.norm(resolvent[channels:, :channels]) ** 2)

@@ -1,0 +1,143 @@
+"""One wire at one energy: choose a method, hand over where it breaks down, and keep the record."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from ensemble.blocks import Array, Batch, Realization, Wire
+from ensemble.transport import anderson, fis, leads, pivoted, rda, rds
+from ensemble.transport.algebra import Breakdown
+from ensemble.transport.bloch.solver import BlochSolver
+from ensemble.transport.chain import Chain
+
+METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
+DEFAULT_TOLERANCE = 1e-10
+
+
+class Fallback(IntEnum):
+    """What one realization needed beyond the energy's method."""
+
+    NONE = 0
+    REAL_SPACE = 1
+    PIVOTED = 2
+    STEPPED_ASIDE = 3
+
+
+class Solver:
+    """`method` is the one in use, `step` how far the energy was moved, in eV."""
+
+    def __init__(
+        self, wire: Wire, energy: float, method: str = "bloch", tolerance: float = DEFAULT_TOLERANCE
+    ) -> None:
+        self.step, (self._modes,) = leads.step_aside([wire.lead], energy)
+        self.chain = Chain(wire, energy + self.step)
+        self.channels = sum(each.channels for each in self._modes)
+        self.method, self.leads_from_rda = method, False
+        self.levels = rda.Levels(self.chain.a0, self.chain.a1)
+        if not self.channels:
+            return
+        if method == "bloch":
+            try:
+                self.bloch = BlochSolver(wire, self.chain.energy, self._modes, tolerance)
+                return
+            except Breakdown:
+                self.method = "rgf-rda"
+        if self.method not in ("rgf-fis", "pivoted"):
+            try:
+                self.levels[2]  # a singular cell shows at once
+            except Breakdown:
+                self.method = "rgf-fis"
+        try:
+            terminals = self.terminals
+        except Breakdown:
+            self.method = "pivoted"
+        if "rda" in method and self.method == method:
+            with suppress(Breakdown):
+                self.terminals = rda.terminals(wire.lead, self.chain.energy, terminals)
+                self.leads_from_rda = True
+
+    @cached_property
+    def waves(self) -> leads.Waves:
+        return leads.waves_of(self._modes)
+
+    @cached_property
+    def terminals(self) -> tuple[leads.Terminal, ...]:
+        left = leads.terminal(self.waves.leftward, self.waves, self.chain.a0)
+        return left, leads.terminal(self.waves.rightward, self.waves)
+
+    def solve(self, batch: Batch, counts: Array) -> tuple[Array, Array]:
+        """ln T[i, l] with the first counts[i, l] defects in place, and each row's Fallback."""
+        fallbacks = np.zeros(len(batch), np.int8)
+        if not self.channels:
+            return np.full(counts.shape, -np.inf), fallbacks
+        if self.method == "bloch":
+            result = self.bloch.solve(batch, counts)
+        else:
+            result = np.full(counts.shape, np.nan)
+        for row in np.flatnonzero(np.isnan(result[:, -1])):
+            result[row], fallbacks[row] = self._in_real_space(batch[row], counts[row])
+        return np.minimum(result, np.log(self.channels)), fallbacks
+
+    def after_every_defect(self, realization: Realization) -> Array:
+        counts = np.arange(len(realization.kinds) + 1)[None]
+        return self.solve(Batch.of(realization), counts)[0][0, 1:]
+
+    def solve_anderson(
+        self, realization: Realization, potential: Callable[[], anderson.Potential], stops: Array
+    ) -> tuple[Array, Fallback]:
+        """ln T of the first `stops` layers. `potential()` starts the on-site energies anew."""
+        if not self.channels:
+            return np.full(len(stops), -np.inf), Fallback.NONE
+
+        def attempt(solver: Solver) -> Array:
+            return anderson.sweep(solver.chain, realization, potential(), stops, solver.waves)
+
+        try:
+            result, fallback = attempt(self), Fallback.NONE
+        except (Breakdown, np.linalg.LinAlgError):
+            result, fallback = attempt(self.aside), Fallback.STEPPED_ASIDE
+        return np.minimum(result, np.log(self.channels)), fallback
+
+    def defect_transmissions(self) -> Array:
+        """T of each kind of defect alone."""
+        kinds = self.chain.wire.kinds
+        if self.channels and self.method == "bloch":
+            return np.minimum(self.bloch.defect_transmissions, self.channels)[kinds[:, 0]]
+        _, firsts, inverse = np.unique(kinds[:, 0], return_index=True, return_inverse=True)
+        alone = (Realization(np.array([kind]), np.array([0])) for kind in firsts)
+        return np.exp([self.after_every_defect(each)[0] for each in alone])[inverse]
+
+    @cached_property
+    def aside(self) -> "Solver":
+        """The same wire, off a state that is bound at exactly this energy."""
+        for step in (1e-7, -1e-7):
+            solver = Solver(self.chain.wire, self.chain.energy + step, "pivoted")
+            if solver.channels == self.channels:
+                return solver
+        raise Breakdown("no energy nearby has the same channels")
+
+    def _in_real_space(self, realization: Realization, counts: Array) -> tuple[Array, Fallback]:
+        attempts = {"pivoted": Fallback.PIVOTED, self.method: Fallback.NONE}
+        if self.method == "bloch":
+            attempts = {"pivoted": Fallback.PIVOTED, "rgf-rda": Fallback.REAL_SPACE}
+        for method, fallback in reversed(attempts.items()):
+            with suppress(Breakdown):
+                return self._sweep(method, realization, counts), fallback
+        return self.aside._sweep("pivoted", realization, counts), Fallback.STEPPED_ASIDE
+
+    def _sweep(self, method: str, realization: Realization, counts: Array) -> Array:
+        run = self.levels.run if "rda" in method else self.chain.every_layer
+        wanted = np.isin(np.arange(1, counts[-1] + 1), counts)
+        segments = self.chain.segments(realization, run)
+        if method == "pivoted":
+            values = pivoted.sweep(segments, wanted, self.chain.a0, self.waves)
+        else:
+            finish = rds.sweep if method.endswith("rds") else fis.sweep
+            values = finish(segments, wanted, self.chain.a0, *self.terminals)
+        result = np.append(np.log(self.channels), values)[counts]
+        if not (result < np.log(self.channels) + 1e-6).all():
+            raise Breakdown("T exceeds the number of channels")
+        return result
