@@ -1,0 +1,180 @@
+"""Which defects a realization has, and where. All lengths here are in layers."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.blocks import Array, Batch
+from ensemble.compiled import compiled
+from ensemble.disorder import stream
+from ensemble.disorder.stream import GAPS, KINDS, PURPOSES, key_of, uniform
+
+_ENTRIES_AT_ONCE = 1 << 19  # defects or lengths in a batch; bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Disorder:
+    """Either exactly `count` defects, or `density` of them per layer on average.
+
+    With a count, all arrangements are equally likely. With a density, the gaps are independent:
+    `min_gap` plus a geometric number of layers.
+    """
+
+    seed: int
+    layers: int
+    spans: Array  # of each kind
+    weights: Array
+    stops: Array | None  # the lengths at which T is wanted; None: after every defect
+    count: int = 0
+    density: float = 0.0
+    min_gap: int = 1
+    anderson: float = 0.0  # eV
+    arm: int = 0  # each arm of a junction has its own streams
+
+    @property
+    def mean_count(self) -> float:
+        return self.count or self.density * self.layers
+
+    @property
+    def outputs(self) -> int:
+        return self.count if self.stops is None else len(self.stops)
+
+    def batch(self, start: int, stop: int) -> Batch:
+        source = (self.seed, self.arm * PURPOSES, start, stop)
+        kinds = (np.cumsum(self.weights)[:-1], self.spans)
+        if not self.density:
+            return Batch(*_with_count(*source, *kinds, self.layers, self.min_gap, self.count))
+        free = max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
+        return Batch(*_with_density(*source, *kinds, self.layers, self.min_gap, free))
+
+    def batches(self, start: int, stop: int) -> Iterator[tuple[int, Batch]]:
+        """Each with the index of its first realization."""
+        size = max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs)))
+        for first in range(start, stop, size):
+            yield first, self.batch(first, min(first + size, stop))
+
+    def counts(self, batch: Batch) -> Array:
+        """(realizations, lengths): the defects that lie wholly within each length."""
+        if self.stops is None:
+            return np.tile(np.arange(1, self.count + 1), (len(batch), 1))
+        return _counts(batch.kinds, batch.gaps, batch.offsets, self.spans, self.stops)
+
+    def potential(self, index: int) -> Callable[[int], Array]:
+        return stream.potential(self.seed, index, self.arm, self.anderson)
+
+
+@compiled
+def _kind(thresholds: Array, draw: float) -> int:
+    low, high = 0, len(thresholds)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if thresholds[middle] <= draw else (low, middle)
+    return low
+
+
+@compiled
+def _with_count(
+    seed: int,
+    purpose: int,
+    start: int,
+    stop: int,
+    thresholds: Array,
+    spans: Array,
+    layers: int,
+    min_gap: int,
+    count: int,
+) -> tuple[Array, Array, Array]:
+    """Stars and bars: `count` of the free layers and defects together are the defects."""
+    kinds, gaps = (
+        np.empty((stop - start) * count, np.int64),
+        np.empty((stop - start) * count, np.int64),
+    )
+    offsets, chosen = np.empty(stop - start + 1, np.int64), np.empty(count, np.int64)
+    offsets[0] = 0
+    for index in range(start, stop):
+        first = offsets[index - start]
+        offsets[index - start + 1] = first + count
+        key, slots = key_of(seed, index, purpose + KINDS), layers + count - (count - 1) * min_gap
+        for j in range(count):
+            kinds[first + j] = _kind(thresholds, uniform(key, j))
+            slots -= spans[kinds[first + j]]
+        _choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
+        for j in range(count):
+            gaps[first + j] = chosen[j] - chosen[j - 1] - 1 + min_gap if j else chosen[0]
+    return kinds, gaps, offsets
+
+
+@compiled
+def _choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
+    """Floyd's algorithm, on a hash table that keeps the order: each value sits near its rank."""
+    count = len(chosen)
+    table = np.full(3 * count + 1, slots, np.int64)  # `slots` marks an empty place
+    for j in range(count):
+        top = slots - count + j
+        value = int(uniform(key, j) * (top + 1))
+        place = int(value / slots * 2 * count)
+        while table[place] < value:
+            place += 1
+        if table[place] == value:
+            value, place = top, int(top / slots * 2 * count)
+        while value < slots:
+            if table[place] > value:
+                table[place], value = value, table[place]
+            place += 1
+    filled = 0
+    for value in table:
+        if value < slots:
+            chosen[filled] = value
+            filled += 1
+
+
+@compiled
+def _with_density(
+    seed: int,
+    purpose: int,
+    start: int,
+    stop: int,
+    thresholds: Array,
+    spans: Array,
+    layers: int,
+    min_gap: int,
+    mean_free: float,
+) -> tuple[Array, Array, Array]:
+    rate, offsets = np.log1p(1 / mean_free), np.zeros(stop - start + 1, np.int64)
+    kinds = gaps = np.empty(0, np.int64)
+    for is_counted in (False, True):  # the first pass finds how much room is needed
+        for index in range(start, stop):
+            kind_key, gap_key = (
+                key_of(seed, index, purpose + KINDS),
+                key_of(seed, index, purpose + GAPS),
+            )
+            first, position, j = offsets[index - start], 0, 0
+            while True:
+                kind = _kind(thresholds, uniform(kind_key, j))
+                gap = int(min(-np.log1p(-uniform(gap_key, j)) / rate, layers)) + (
+                    min_gap if j else 0
+                )
+                position += gap + spans[kind]
+                if position > layers:
+                    break
+                if is_counted:
+                    kinds[first + j], gaps[first + j] = kind, gap
+                j += 1
+            offsets[index - start + 1] = first + j
+        if not is_counted:
+            kinds, gaps = np.empty(offsets[-1], np.int64), np.empty(offsets[-1], np.int64)
+    return kinds, gaps, offsets
+
+
+@compiled
+def _counts(kinds: Array, gaps: Array, offsets: Array, spans: Array, stops: Array) -> Array:
+    counts = np.empty((len(offsets) - 1, len(stops)), np.int64)
+    for index in range(len(counts)):
+        j, position = offsets[index], 0
+        for column in range(len(stops)):
+            while j < offsets[index + 1] and position + gaps[j] + spans[kinds[j]] <= stops[column]:
+                position += gaps[j] + spans[kinds[j]]
+                j += 1
+            counts[index, column] = j - offsets[index]
+    return counts
