@@ -1,0 +1,204 @@
+"""From a lattice, its defects and a model to the blocks of a wire."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from scipy import sparse
+
+from ensemble.blocks import Array, Block, Lead, Scatterer, Wire, largest
+from ensemble.errors import InputError
+from ensemble.models import slicing
+from ensemble.models.bands import band_structure, fermi_energy
+from ensemble.models.model import Model
+from ensemble.models.system import System
+from ensemble.structures import symmetry
+from ensemble.structures.bonds import close_pairs, refuse_overlaps
+from ensemble.structures.geometry import Geometry
+from ensemble.structures.lattice import Lattice, Patch, joined, matching, moved, rotation_about_z
+from ensemble.structures.symmetry import Defect
+
+
+class Share(NamedTuple):
+    """Classes of defects whose positions are all equally likely, and their weight together."""
+
+    defects: Sequence[Defect]
+    weight: float
+
+
+def build_system(
+    lattice: Lattice, model: Model, shares: Sequence[Share] = (), touching: bool = False
+) -> System:
+    defects = [defect for share in shares for defect in share.defects]
+    _check(lattice, model, defects)
+    size, matrices = units_per_layer(lattice, model), symmetry.operations(lattice)
+    while True:
+        lead = build_lead(lattice, model, size, symmetry.turn_order(matrices))
+        patches, turned, classes = _placed(lattice, defects, matrices, lead.order, size)
+        geometry = Geometry(lattice, size, lead.order, tuple(patches), model.inert)
+        before, after = _possible_neighbours(geometry, turned, model.cutoff)
+        if not len(close_pairs(before, lattice.screwed(after, size), model.cutoff)[0]):
+            break
+        size += 1  # displaced atoms reach across a whole layer
+
+    if touching:
+        refuse_overlaps("A pair of touching defects", before, after)
+    neighbours = (before, after) if touching else None
+    built = [_scatterer(geometry, model, patch, neighbours) for patch in patches]
+    scatterers, slices = [each[0] for each in built], [each[1] for each in built]
+    for index, defect in enumerate(defects):
+        own = scatterers[turned[classes.index(index)][0]]
+        slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, own)
+    contacts = _contacts(geometry, model, slices) if touching else {}
+
+    owners = np.array([i for i, share in enumerate(shares) for _ in share.defects], int)[classes]
+    weights = np.array([share.weight for share in shares])[owners] / np.bincount(owners)[owners]
+    bands = band_structure(lead)
+    electrons = size * sum(model.electrons(number) for number in lattice.unit.numbers)
+    return System(
+        Wire(lead, tuple(scatterers), tuple(turned), contacts),
+        fermi_energy(lead, bands, electrons),
+        bands,
+        lattice.period,
+        (size, lattice.units_per_cell),
+        tuple(defect.label for defect in defects),
+        np.array(classes, np.int64),
+        weights / weights.sum(),
+        geometry,
+        _cutoff_notes(lattice, model),
+    )
+
+
+def _check(lattice: Lattice, model: Model, defects: Sequence[Defect]) -> None:
+    margin = lattice.units_across(3.0)
+    for label, patch in [("wire", Patch(lattice.unit, 1)), *((d.label, d.patch) for d in defects)]:
+        atoms = lattice.padded(patch, margin, margin).atoms
+        refuse_overlaps(f"The {label}", atoms)
+        if not model.counts(atoms).any():
+            raise InputError(f"The {label} has no atom with an orbital in this model. Use another.")
+        model.check(atoms)
+
+
+def _ideal_pairs(lattice: Lattice, reach: float) -> tuple[Atoms, Array, Array, Array]:
+    ahead = lattice.units(0, lattice.units_across(reach) + 2)
+    return ahead, *close_pairs(lattice.unit, ahead, reach)
+
+
+def units_per_layer(lattice: Lattice, model: Model) -> int:
+    """The fewest with which only neighbouring layers couple."""
+    _, _, j, vectors = _ideal_pairs(lattice, model.cutoff + 1e-5)
+    if (np.linalg.norm(vectors, axis=1) > model.cutoff - 1e-5).any():
+        raise InputError(
+            f"model.cutoff = {model.cutoff:g} Å lies exactly on a distance between atoms, so "
+            "rounding would decide which of them couple. Move it by 0.01 Å."
+        )
+    return max(1, int(j.max()) // len(lattice.unit))
+
+
+def _cutoff_notes(lattice: Lattice, model: Model) -> tuple[str, ...]:
+    if model.inert:  # the π-band model has no tails to cut
+        return ()
+    ahead, i, j, vectors = _ideal_pairs(lattice, model.cutoff + 2.0)
+    cut = np.linalg.norm(vectors, axis=1) > model.cutoff
+    lost = abs(model.hoppings(lattice.unit, ahead, i[cut], j[cut], vectors[cut]).h).max()
+    return (f"The cutoff of {model.cutoff:g} Å drops couplings of up to {lost:.2g} eV.",)
+
+
+def in_frames(
+    model: Model, left: Atoms, right: Atoms, left_angle: float, right_angle: float
+) -> Block:
+    """The coupling, with the orbitals of each side turned about z by its angle."""
+    block = model.coupling(left, right)
+    h, s = block.h, block.s
+    if left_angle:
+        turn = model.rotation(left, rotation_about_z(left_angle)).T
+        h, s = turn @ h, turn @ s
+    if right_angle:
+        turn = model.rotation(right, rotation_about_z(right_angle))
+        h, s = h @ turn, s @ turn
+    return Block.coupling(h, s)
+
+
+def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
+    """Each layer's orbitals follow the twist, which makes a chiral tube periodic in short layers."""
+    layer = lattice.units(0, size)
+    onsite = model.onsite(layer)
+    coupling = in_frames(model, layer, lattice.units(size, 2 * size), 0.0, size * lattice.twist)
+    if not slicing.pattern(coupling).nnz:
+        raise InputError(
+            f"The wire's cells have no coupling: no two of their atoms are within the cutoff of "
+            f"{model.cutoff:.3g} Å. Raise model.cutoff, or check the cell vector."
+        )
+    sites, rotation = model.sites(layer), rotation_about_z(2 * np.pi / order)
+    active = layer[model.counts(layer) > 0]
+    targets = matching(moved(active, rotation), active, 1e-9)
+    if order > 1 and targets is not None:
+        starts = np.searchsorted(sites, np.arange(len(active)))
+        rows = starts[targets[sites]] + np.arange(len(sites)) - starts[sites]
+        turn = sparse.csr_array(model.rotation(layer, rotation)[np.argsort(rows)])
+        blocks = (onsite.h, onsite.s, coupling.h, coupling.s)
+        if all(largest((turn @ block - block @ turn).data) < 1e-11 for block in blocks):
+            return Lead(onsite, coupling, turn, order, sites)
+    return Lead(onsite, coupling, sites=sites)
+
+
+def _placed(
+    lattice: Lattice, defects: Sequence[Defect], matrices: list[Array], order: int, size: int
+) -> tuple[list[Patch], list[tuple[int, int]], list[int]]:
+    """Every position within a layer, padded to whole layers: patches, kinds and their classes."""
+    patches: list[Patch] = []
+    turned, classes = [], []
+    for index, defect in enumerate(defects):
+        found = symmetry.positions(lattice, defect, matrices, order)
+        for (patch, turns), offset in product(found, range(size)):
+            turned += [(len(patches), turn) for turn in turns]
+            classes += [index] * len(turns)
+            patches.append(lattice.padded(patch, offset, -(offset + patch.units) % size))
+    return patches, turned, classes
+
+
+def _possible_neighbours(
+    geometry: Geometry, kinds: list[tuple[int, int]], reach: float
+) -> tuple[Atoms, Atoms]:
+    """Every atom that can stand just before a boundary between layers, and just after it."""
+    lattice, size = geometry.lattice, geometry.units_per_layer
+    before, after = [lattice.units(-size, 0)], [lattice.units(0, size)]
+    for scatterer, turns in kinds:
+        after.append(geometry.turned(scatterer, turns))
+        before.append(lattice.screwed(after[-1], -geometry.patches[scatterer].units))
+    sides = []
+    for atoms in (joined(*before), joined(*after)):
+        atoms = atoms[abs(atoms.positions[:, 2]) < reach + 3.0]
+        sides.append(atoms[np.unique(atoms.positions.round(7), axis=0, return_index=True)[1]])
+    return sides[0], sides[1]
+
+
+def _scatterer(
+    geometry: Geometry, model: Model, patch: Patch, neighbours: tuple[Atoms, Atoms] | None
+) -> tuple[Scatterer, list[Array]]:
+    lattice, size, atoms = geometry.lattice, geometry.units_per_layer, patch.atoms
+    left = in_frames(model, lattice.units(-size, 0), atoms, -size * lattice.twist, 0.0)
+    behind = lattice.units(patch.units, patch.units + size)
+    right = in_frames(model, atoms, behind, 0.0, patch.units * lattice.twist)
+    onsite, ends = model.onsite(atoms), []
+    for others, units in zip(neighbours or (), (0, patch.units), strict=False):
+        near = close_pairs(atoms, lattice.screwed(others, units), model.cutoff + 1e-6)[0]
+        ends.append(np.repeat(np.isin(np.arange(len(atoms)), near), model.counts(atoms)))
+    slices = slicing.divide(onsite, left, right, *ends)
+    layers = patch.units // size
+    return slicing.scatterer(onsite, left, right, slices, layers, model.sites(atoms)), slices
+
+
+def _contacts(
+    geometry: Geometry, model: Model, slices: list[list[Array]]
+) -> dict[tuple[int, int, int], Block]:
+    contacts, lattice, count = {}, geometry.lattice, len(geometry.patches)
+    for a, b, turns in product(range(count), range(count), range(geometry.order)):
+        left = geometry.patches[a]
+        right = lattice.screwed(geometry.turned(b, turns), left.units)
+        angle = left.units * lattice.twist + 2 * np.pi * turns / geometry.order
+        block = in_frames(model, left.atoms, right, 0.0, angle)
+        contacts[a, b, turns] = block.part(slices[a][-1], slices[b][0])
+    return contacts

@@ -1,0 +1,79 @@
+"""The ideal wire's bands and its Fermi level."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import brentq, minimize_scalar
+
+from ensemble.blocks import Array, Lead, dagger
+from ensemble.errors import InputError
+from ensemble.sectors import sectors_of
+
+WAVE_NUMBERS = np.linspace(0, np.pi, 49)  # per layer
+
+
+def levels_at(lead: Lead, k: float) -> Array:
+    found = []
+    for sector in sectors_of(lead):
+        for phase in np.exp(1j * k * np.array([1, -1] if sector.paired else [1])):
+            h = sector.h0 + phase * sector.h1 + dagger(phase * sector.h1)
+            s = sector.s0 + phase * sector.s1 + dagger(phase * sector.s1)
+            try:
+                found.append(la.eigh(h, s, eigvals_only=True, check_finite=False))
+            except la.LinAlgError:
+                raise indefinite_overlap("The ideal wire", la.eigvalsh(s)[0]) from None
+    return np.sort(np.concatenate(found))
+
+
+def indefinite_overlap(what: str, lowest: float) -> InputError:
+    return InputError(
+        f"{what} has an indefinite overlap: S has the eigenvalue {lowest:.3g}, and all must be "
+        "positive. Raise the cutoff, or check the overlap matrices."
+    )
+
+
+def band_structure(lead: Lead) -> Array:
+    """(wave numbers, bands). Refuses an overlap that is not positive definite."""
+    if lead.is_complex:  # then -k is not the mirror image of k
+        for k in WAVE_NUMBERS:
+            levels_at(lead, -k)
+    return np.array([levels_at(lead, k) for k in WAVE_NUMBERS])
+
+
+def fermi_energy(lead: Lead, bands: Array, electrons: float) -> float:
+    """For a real lead with so many electrons a layer. In a gap it is the middle."""
+    filled = electrons / 2
+    if not 0 < filled < lead.size:
+        raise InputError(
+            f"A layer has {electrons:g} electrons for {lead.size} orbitals, so there is no Fermi "
+            "level. Check the occupations in the parameter files."
+        )
+    if filled.is_integer():
+        top = _extremum(lead, bands, int(filled) - 1, sign=-1)
+        bottom = _extremum(lead, bands, int(filled), sign=1)
+        if bottom > top - 1e-6:
+            # Rounded, so that a symmetric spectrum gives exactly 0.
+            return round((top + bottom) / 2, 9) + 0.0
+    fine = np.array([levels_at(lead, k) for k in np.linspace(0, np.pi, 385)])
+    low, high = np.minimum(fine[:-1], fine[1:]), np.maximum(fine[:-1], fine[1:])
+
+    def surplus(energy: float) -> float:
+        below = np.clip((energy - low) / np.maximum(high - low, 1e-12), 0, 1)
+        return float(below.mean(axis=0).sum() - filled)
+
+    return round(brentq(surplus, fine.min() - 1, fine.max() + 1, xtol=1e-12), 9) + 0.0
+
+
+def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
+    """The band's minimum (sign 1) or maximum. It may be a cusp between the grid's points."""
+    values, step = sign * bands[:, band], WAVE_NUMBERS[1]
+    padded = np.r_[values[1], values, values[-2]]
+    dips = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
+    best = values.min()
+    for k in WAVE_NUMBERS[dips[np.argsort(values[dips])[:3]]]:
+        found = minimize_scalar(
+            lambda offset, k=k: sign * levels_at(lead, k + offset)[band],
+            bounds=(-step, step),
+            options={"xatol": 1e-10},
+        )
+        best = min(best, found.fun)
+    return float(sign * best)

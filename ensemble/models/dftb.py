@@ -1,0 +1,50 @@
+"""Non-self-consistent DFTB: H and S straight from the Slater-Koster tables."""
+
+import numpy as np
+from ase.data import chemical_symbols
+from ase.units import Bohr, Hartree
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+from ensemble.models.model import Model
+from ensemble.models.parameters import Tables
+from ensemble.models.skf import Table
+from ensemble.models.slater_koster import SHELL, two_centre
+
+_DD_OVERLAP, _PP_OVERLAP = 10, 15  # columns
+
+
+class DftbModel(Model):
+    """Without a `cutoff` in Å, the tables' whole range counts."""
+
+    def __init__(self, tables: Tables, cutoff: float | None = None) -> None:
+        self.tables = tables
+        self.cutoff = cutoff or Bohr * max(table.reach for table in tables.values())
+
+    def table(self, first: int, second: int) -> Table:
+        pair = chemical_symbols[first], chemical_symbols[second]
+        if pair not in self.tables:
+            raise InputError(
+                f"There are no parameters for {pair[0]} with {pair[1]}. Load them too."
+            )
+        return self.tables[pair]
+
+    def orbitals(self, number: int) -> int:
+        """An element has the shells for which its table holds an overlap."""
+        table = self.table(number, number)
+        filled = table.rows[table.first_row :].any(axis=0)
+        return 9 if filled[_DD_OVERLAP] else 4 if filled[_PP_OVERLAP] else 1
+
+    def energies(self, number: int) -> Array:
+        return Hartree * self.table(number, number).energies[SHELL[: self.orbitals(number)]]
+
+    def electrons(self, number: int) -> float:
+        return float(self.table(number, number).occupations.sum())
+
+    def pair_blocks(self, first: int, second: int, vectors: Array) -> Array:
+        distances = np.linalg.norm(vectors, axis=1) / Bohr
+        forward = self.table(first, second)(distances)
+        backward = forward if first == second else self.table(second, first)(distances)
+        blocks = two_centre(vectors, forward, backward, self.orbitals(first), self.orbitals(second))
+        blocks[0] *= Hartree
+        return blocks

@@ -1,0 +1,90 @@
+"""What every tight-binding model offers."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from ase import Atoms
+from scipy import sparse
+
+from ensemble.blocks import Array, Block
+from ensemble.models.slater_koster import orbital_rotation
+from ensemble.structures.bonds import close_pairs
+
+
+class Model(ABC):
+    cutoff: float  # Å
+    inert: tuple[int, ...] = ()  # elements that carry no orbital
+
+    @abstractmethod
+    def orbitals(self, number: int) -> int:
+        """How many an element has. Raises InputError if it has no parameters."""
+
+    @abstractmethod
+    def energies(self, number: int) -> Array:
+        """Of an element's orbitals, in eV."""
+
+    @abstractmethod
+    def electrons(self, number: int) -> float:
+        """What a neutral atom puts into its orbitals."""
+
+    @abstractmethod
+    def pair_blocks(self, first: int, second: int, vectors: Array) -> Array:
+        """H and S between two elements, as (2, pairs, first's orbitals, second's orbitals)."""
+
+    def check(self, atoms: Atoms) -> None:  # noqa: B027
+        """Refuse a structure that the model would describe wrongly."""
+
+    def counts(self, atoms: Atoms) -> Array:
+        elements, index = np.unique(atoms.numbers, return_inverse=True)
+        return np.array([self.orbitals(number) for number in elements], np.int64)[index]
+
+    def sites(self, atoms: Atoms) -> Array:
+        """For each orbital, its atom's index among the atoms that have orbitals."""
+        counts = self.counts(atoms)
+        return np.repeat(np.arange((counts > 0).sum()), counts[counts > 0])
+
+    def diagonal(self, atoms: Atoms) -> Array:
+        counts = self.counts(atoms)
+        energies = np.repeat(atoms.arrays.get("onsite", np.zeros(len(atoms))), counts)
+        elements = np.repeat(atoms.numbers, counts)
+        for number in np.unique(elements):
+            own = elements == number
+            energies[own] += np.resize(self.energies(number), own.sum())
+        return energies
+
+    def onsite(self, atoms: Atoms) -> Block:
+        upper = self.hoppings(atoms, atoms, *close_pairs(atoms, None, self.cutoff))
+        h = upper.h + upper.h.T + sparse.diags_array(self.diagonal(atoms))
+        return Block.onsite(h, upper.s + upper.s.T + sparse.eye_array(upper.size))
+
+    def coupling(self, left: Atoms, right: Atoms) -> Block:
+        return self.hoppings(left, right, *close_pairs(left, right, self.cutoff))
+
+    def hoppings(self, left: Atoms, right: Atoms, i: Array, j: Array, vectors: Array) -> Block:
+        """The sum of the blocks from left's atoms `i` to right's atoms `j`."""
+        rows, columns = (np.r_[0, np.cumsum(self.counts(atoms))] for atoms in (left, right))
+        h = s = sparse.csr_array((rows[-1], columns[-1]))
+        for own, first, second in element_pairs(left.numbers[i], right.numbers[j]):
+            if self.orbitals(first) and self.orbitals(second):
+                blocks = self.pair_blocks(first, second, vectors[own])
+                index = tuple(map(np.ravel, block_indices(rows[i[own]], columns[j[own]], blocks)))
+                h = h + sparse.csr_array((blocks[0].ravel(), index), h.shape)
+                s = s + sparse.csr_array((blocks[1].ravel(), index), s.shape)
+        return Block(h, s)
+
+    def rotation(self, atoms: Atoms, matrix: Array) -> sparse.csr_array:
+        """Its columns are the atoms' orbitals, turned by `matrix`."""
+        full = orbital_rotation(matrix[None], 9)[0]
+        blocks = [full[:count, :count] for count in self.counts(atoms) if count]
+        return sparse.csr_array(sparse.block_diag(blocks))
+
+
+def element_pairs(first: Array, second: Array) -> list[tuple[Array, int, int]]:
+    codes = first * 1000 + second
+    return [(codes == code, int(code // 1000), int(code % 1000)) for code in np.unique(codes)]
+
+
+def block_indices(rows: Array, columns: Array, blocks: Array) -> tuple[Array, ...]:
+    """Row and column of each entry, for blocks whose corners are at `rows` and `columns`."""
+    down, across = np.indices(blocks.shape[-2:])
+    return rows[:, None, None] + down, columns[:, None, None] + across

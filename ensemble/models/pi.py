@@ -1,0 +1,53 @@
+"""The π-band model: one orbital on each carbon, t(d) = hopping exp(-decay (d / bond - 1))."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+from ensemble.models.model import Model
+from ensemble.structures.bonds import bonded_to, neighbours
+
+_HYDROGEN, _CARBON = 1, 6
+NEIGHBOUR_RANGE = 1.35  # times the bond: takes in a pentagon's long bond, but no second neighbour
+
+
+@dataclass
+class PiModel(Model):
+    hopping: float = -2.7
+    decay: float = 0.0
+    bond: float = 1.42
+    cutoff: float = NEIGHBOUR_RANGE * 1.42
+    inert = (_HYDROGEN,)
+
+    def orbitals(self, number: int) -> int:
+        if number not in (_HYDROGEN, _CARBON):
+            raise InputError(
+                f"The π-band model has no parameters for {chemical_symbols[number]}. Use "
+                'model.kind = "dftb", or stand in for it with a substitution that has `onsite`.'
+            )
+        return int(number == _CARBON)
+
+    def energies(self, number: int) -> Array:
+        return np.zeros(self.orbitals(number))
+
+    def electrons(self, number: int) -> float:
+        return self.orbitals(number)
+
+    def pair_blocks(self, first: int, second: int, vectors: Array) -> Array:
+        stretch = np.linalg.norm(vectors, axis=1) / self.bond - 1
+        hoppings = self.hopping * np.exp(-self.decay * stretch)
+        return np.array([hoppings, np.zeros_like(hoppings)])[:, :, None, None]
+
+    def check(self, atoms: Atoms) -> None:
+        hydrogens = atoms[atoms.numbers == _HYDROGEN]
+        if len(hydrogens):
+            around = neighbours(atoms)
+            if any(len(around[i]) > 3 for i in bonded_to(atoms, hydrogens)):
+                raise InputError(
+                    "The π-band model has no parameters for H on a carbon with three other bonds. "
+                    'Use model.kind = "dftb", or a vacancy: either takes one π orbital away.'
+                )

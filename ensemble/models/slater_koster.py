@@ -1,0 +1,52 @@
+"""Two-centre blocks from their σ, π and δ integrals.
+
+Orbitals are ordered s; px, py, pz; dxy, dyz, dzx, dx²-y², dz². A block is written down with the
+bond along z, and then turned.
+"""
+
+import numpy as np
+
+from ensemble.blocks import Array
+
+SHELL = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2])  # l of each orbital
+_PROJECTION = np.array([0, 1, -1, 0, -2, -1, 1, 2, 0])  # m; positive for the cosine type
+_FIRST_COLUMN = {(2, 2): 0, (1, 2): 3, (1, 1): 5, (0, 2): 7, (0, 1): 8, (0, 0): 9}  # in a .skf row
+
+# The d orbitals, as orthonormal quadratic forms.
+_FORMS = np.array(
+    [
+        [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
+        [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
+        [[0, 0, 1], [0, 0, 0], [1, 0, 0]],
+        np.diag([1, -1, 0]),
+        np.diag([-1, -1, 2]) / np.sqrt(3),
+    ]
+) / np.sqrt(2)
+
+
+def orbital_rotation(matrices: Array, orbitals: int) -> Array:
+    """For each 3 × 3 matrix, the one whose columns are the turned orbitals."""
+    full = np.zeros((len(matrices), 9, 9))
+    full[:, 0, 0], full[:, 1:4, 1:4] = 1, matrices
+    if orbitals > 4:
+        turned = np.einsum("nij,bjk,nlk->nbil", matrices, _FORMS, matrices, optimize=True)
+        full[:, 4:, 4:] = np.einsum("ail,nbil->nab", _FORMS, turned)
+    return full[:, :orbitals, :orbitals]
+
+
+def two_centre(vectors: Array, forward: Array, backward: Array, rows: int, columns: int) -> Array:
+    """H and S as (2, pairs, rows, columns), for `vectors` from A to B.
+
+    `forward` and `backward` are (pairs, 20): the rows of A-B.skf and of B-A.skf at each distance.
+    """
+    along = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    across = np.cross(along, np.eye(3)[abs(along).argmin(axis=1)])
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    frames = np.stack([across, np.cross(along, across), along], axis=-1)
+    blocks = np.zeros((2, len(vectors), rows, columns))
+    for a, b in zip(*np.nonzero(_PROJECTION[:rows, None] == _PROJECTION[:columns]), strict=True):
+        low, high = sorted((int(SHELL[a]), int(SHELL[b])))
+        table, sign = (forward, 1) if SHELL[a] == low else (backward, (-1) ** (low + high))
+        blocks[:, :, a, b] = sign * table[:, _FIRST_COLUMN[low, high] + abs(_PROJECTION[a]) :: 10].T
+    turn = orbital_rotation(frames, max(rows, columns))
+    return turn[:, :rows, :rows] @ blocks @ turn[:, :columns, :columns].transpose(0, 2, 1)

@@ -1,0 +1,35 @@
+"""All that a campaign computes from: the blocks, and what they stand for."""
+
+from dataclasses import dataclass
+
+from ensemble.blocks import Array, Block, Wire
+from ensemble.structures.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    wire: Wire
+    fermi_energy: float  # eV
+    bands: Array  # eV, absolute
+    period: float  # Å, of the unit cell
+    cells_per_layer: tuple[int, int]  # as a fraction
+    labels: tuple[str, ...]  # of each symmetry class of defects
+    classes: Array  # of each kind
+    weights: Array  # of each kind; they sum to 1
+    geometry: Geometry | None = None
+    notes: tuple[str, ...] = ()  # approximations that the user should know of
+
+    @property
+    def layer_length(self) -> float:
+        """In Å."""
+        return self.period * self.cells_per_layer[0] / self.cells_per_layer[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """A centre with arms. Each arm runs outwards, from one ideal layer that couples to the centre."""
+
+    centre: Block
+    couplings: tuple[Block, ...]  # centre to each arm's first layer
+    arms: tuple[System, ...]
+    fermi_energy: float

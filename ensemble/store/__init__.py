@@ -1,0 +1,1 @@
+"""From finished tiles to a Zarr store, and back to a dataset."""

@@ -1,0 +1,62 @@
+"""Which atoms are bonded, and which are too close."""
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from scipy.spatial import KDTree
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+
+_BONDED = 1.25  # times the sum of the covalent radii: 1.9 Å for carbon
+_OVERLAPPING = 0.55
+
+
+def close_pairs(left: Atoms, right: Atoms | None, reach: float) -> tuple[Array, Array, Array]:
+    """Indices i, j and the vectors from i to j. Within one structure, each pair once."""
+    if right is None:
+        i, j = KDTree(left.positions).query_pairs(reach, output_type="ndarray").T
+        right = left
+    else:
+        trees = KDTree(left.positions), KDTree(right.positions)
+        found = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
+        i, j = found["i"], found["j"]
+    return i, j, right.positions[j] - left.positions[i]
+
+
+def _within(left: Atoms, right: Atoms | None, factor: float) -> tuple[Array, Array, Array]:
+    radii = covalent_radii[left.numbers], covalent_radii[(left if right is None else right).numbers]
+    i, j, vectors = close_pairs(left, right, factor * sum(each.max(initial=0) for each in radii))
+    distances = np.linalg.norm(vectors, axis=1)
+    close = distances < factor * (radii[0][i] + radii[1][j])
+    return i[close], j[close], distances[close]
+
+
+def bonds(atoms: Atoms) -> set[tuple[int, int]]:
+    i, j, _ = _within(atoms, None, _BONDED)
+    return set(zip(i.tolist(), j.tolist(), strict=True))
+
+
+def bonded_to(atoms: Atoms, others: Atoms) -> Array:
+    """The indices of the atoms that have a bond to one of the others."""
+    return np.unique(_within(atoms, others, _BONDED)[0])
+
+
+def neighbours(atoms: Atoms) -> list[list[int]]:
+    found: list[list[int]] = [[] for _ in range(len(atoms))]
+    for i, j in sorted(bonds(atoms)):
+        found[i].append(j)
+        found[j].append(i)
+    return found
+
+
+def refuse_overlaps(what: str, atoms: Atoms, others: Atoms | None = None) -> None:
+    i, j, distances = _within(atoms, others, _OVERLAPPING)
+    if len(i):
+        worst, others = distances.argmin(), atoms if others is None else others
+        where = ", ".join(f"{x:.2f}" for x in atoms.positions[i[worst]])
+        raise InputError(
+            f"{what} has overlapping atoms: {atoms.symbols[i[worst]]} and {others.symbols[j[worst]]}"
+            f" are {distances[worst]:.3f} Å apart, near ({where}). Remove one of them, and check "
+            "that lengths are in Å."
+        )

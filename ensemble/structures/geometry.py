@@ -1,0 +1,73 @@
+"""A wire's layers and scatterers as atoms, and a realization put together from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+
+from ensemble.blocks import Array, Realization
+from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_about_z
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    lattice: Lattice
+    units_per_layer: int
+    order: int  # turns in a full circle
+    patches: tuple[Patch, ...]  # one for each scatterer
+    inert: tuple[int, ...] = ()  # elements without orbitals in the model
+
+    def turned(self, scatterer: int, turns: int) -> Atoms:
+        rotation = rotation_about_z(2 * np.pi * turns / self.order)
+        return moved(self.patches[scatterer].atoms, rotation)
+
+    def assemble(
+        self,
+        kinds: Array,
+        realization: Realization,
+        layers: int,
+        potential: Callable[[int], Array] | None = None,
+    ) -> Atoms:
+        """The wire between ideal ends. The first and last `lead_atoms` atoms are one period each."""
+        lattice, size = self.lattice, self.units_per_layer
+        parts, position = [], 0
+        for (scatterer, turns), gap in zip(kinds[realization.kinds], realization.gaps, strict=True):
+            parts.append(lattice.units(position, position + gap * size))
+            position += gap * size
+            parts.append(lattice.screwed(self.turned(scatterer, turns), position))
+            position += self.patches[scatterer].units
+        wire = joined(*parts, lattice.units(position, layers * size))
+        if potential:
+            active = ~np.isin(wire.numbers, self.inert)
+            wire.arrays["onsite"][active] += potential(int(active.sum()))
+
+        cells = -(-size // lattice.units_per_cell)
+        lead = cells * lattice.units_per_cell
+        # A screw unit's neighbours overlap along z, so a flat end needs a whole period to spare.
+        spare = lead if lattice.twist else 0
+        start = -lead - spare
+        stop = -(-layers * size // lead) * lead + lead + spare
+        left, right = (self._flat(*end) for end in ((start, 0, True), (layers * size, stop, False)))
+        atoms = joined(left, wire, right)
+        atoms.positions[:, 2] -= start * lattice.shift
+        atoms.info = {
+            "period": cells * lattice.period,
+            "lead_atoms": lead * len(lattice.unit),
+            "wire_start": -start * lattice.shift,
+        }
+        return atoms
+
+    def _flat(self, start: int, stop: int, is_left: bool) -> Atoms:
+        """Ideal units, with the outer end cut by a plane and the atoms in order of z."""
+        lattice = self.lattice
+        if not lattice.twist:
+            return lattice.units(start, stop)
+        extra = lattice.units_across(0.0) + 1
+        atoms = (
+            lattice.units(start - extra, stop) if is_left else lattice.units(start, stop + extra)
+        )
+        # The offset keeps the plane off the atoms, whose heights are simple fractions of a shift.
+        heights = atoms.positions[:, 2] / lattice.shift - 0.0137
+        order = np.argsort(heights, kind="stable")
+        return atoms[order[heights[order] >= start if is_left else heights[order] < stop]]

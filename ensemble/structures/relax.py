@@ -1,0 +1,137 @@
+"""Relaxing a defect between clamped ideal cells."""
+
+import hashlib
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ase.io
+import numpy as np
+import platformdirs
+from ase.constraints import FixAtoms
+from ase.optimize import LBFGS
+
+from ensemble.errors import InputError
+from ensemble.structures.defects import Draft, Recipe, draft
+from ensemble.structures.lattice import Lattice, Patch, bare
+from ensemble.structures.sites import Site
+
+SHIPPED = Path(__file__).parent / "relaxed"
+_FREE_MARGINS = (2.4, 4.8, 7.2, 9.6)  # Å on each side of the defect, tried in turn
+_CLAMPED = 4.8  # Å between the free regions of the periodic images
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    label: str
+    lattice: Lattice
+    site: Site
+    recipe: Recipe
+    forces: str | None  # names the calculator and its parameters; None: do not cache
+    fmax: float  # eV/Å
+    steps: int
+
+    def run(self, calculator: Any) -> tuple[Patch, int]:
+        """The relaxed patch and its first unit. The free region grows until the bonds are right."""
+        lattice = self.lattice
+        for margin in dict.fromkeys(map(self._margin, _FREE_MARGINS)):
+            free = self.site.units + 2 * margin
+            cells = np.ceil((free + _CLAMPED / lattice.shift) / lattice.units_per_cell - 1e-9)
+            clamped = int(cells) * lattice.units_per_cell - free
+            start, stop = -margin, self.site.units + margin
+            around = (start - clamped // 2, stop + clamped - clamped // 2)
+            result = draft(lattice, self.site, self.recipe, *around, reconstruct=True)
+            self._minimize(result, start, stop, cells * lattice.period, calculator)
+            missing, surplus = result.wrong_bonds()
+            if not missing and not surplus:
+                patch = result.patch(start, stop, lattice)
+                # Rounded as in the cache, so that the first run equals every later one.
+                patch.atoms.positions = patch.atoms.positions.round(8)
+                return patch, start
+        raise InputError(
+            f"The {self.label} does not keep its shape when relaxed: with {free * lattice.shift:.0f}"
+            f" Å of the wire free to move, {missing} bonds are open and {surplus} others have "
+            'formed. Try another `relax`, or give the geometry as kind = "structure".'
+        )
+
+    def estimate(self) -> tuple[Patch, int]:
+        """A stand-in of about the same size and strength, for planning."""
+        margin = self._margin(_FREE_MARGINS[0])
+        start, stop = -margin, self.site.units + margin
+        result = draft(self.lattice, self.site, self.recipe, 2 * start, stop + margin, False)
+        return result.patch(start, stop, self.lattice), start
+
+    def _margin(self, length: float) -> int:
+        # A screw unit ends at its atoms, while a cell has room around them.
+        return int(np.ceil((length + bool(self.lattice.twist)) / self.lattice.shift))
+
+    def _minimize(
+        self, result: Draft, start: int, stop: int, length: float, calculator: Any
+    ) -> None:
+        present = result.present
+        atoms, units = result.atoms[present], result.unit_of[present]
+        corner = atoms.positions.min(axis=0) * [1, 1, 0] - [10, 10, 0]
+        atoms.positions -= corner
+        atoms.cell, atoms.pbc = (
+            [*(atoms.positions.max(axis=0)[:2] + 10), length],
+            (False, False, True),
+        )
+        atoms.set_constraint(FixAtoms(mask=(units < start) | (units >= stop)))
+        atoms.calc = calculator
+        if not LBFGS(atoms, logfile=None, maxstep=0.1).run(fmax=self.fmax, steps=self.steps):
+            force = np.linalg.norm(atoms.get_forces(), axis=1).max()
+            raise InputError(
+                f"The relaxation of the {self.label} does not converge: after {self.steps} steps "
+                f"a force of {force:.3g} eV/Å is left, and fmax is {self.fmax:g}. Raise "
+                "`relax_steps` or `fmax`."
+            )
+        result.atoms.positions[present] = atoms.positions + corner
+
+    @property
+    def file_name(self) -> str:
+        unit = self.lattice.unit
+        numbers = np.r_[
+            unit.positions.ravel(), unit.numbers, self.lattice.shift, self.lattice.twist
+        ]
+        recipe = (
+            self.recipe.kind,
+            self.recipe.element,
+            self.recipe.onsite,
+            self.site.atoms,
+            self.forces,
+            self.fmax,
+        )
+        digest = hashlib.sha256((numbers.round(5) + 0.0).tobytes() + repr(recipe).encode())
+        return (
+            f"{self.lattice.name}-{self.label.replace(' ', '-')}-{digest.hexdigest()[:12]}.extxyz"
+        )
+
+    def cached(self) -> tuple[Patch, int] | None:
+        for folder in (SHIPPED, _cache_folder()) if self.forces else ():
+            with suppress(Exception):  # a damaged entry is simply made again
+                atoms = ase.io.read(folder / self.file_name, do_not_split_by_at_sign=True)
+                plain = bare(atoms.numbers, atoms.positions, atoms.arrays["onsite"])
+                if atoms.info["checksum"] == _checksum(plain):
+                    return Patch(plain, int(atoms.info["units"])), int(atoms.info["first_unit"])
+        return None
+
+    def remember(self, patch: Patch, first_unit: int) -> None:
+        if not self.forces:
+            return
+        atoms = patch.atoms.copy()
+        atoms.info = {"units": patch.units, "first_unit": first_unit, "checksum": _checksum(atoms)}
+        with suppress(OSError):  # a read-only home costs time, no more
+            _cache_folder().mkdir(parents=True, exist_ok=True)
+            partial = _cache_folder() / f"{self.file_name}.{os.getpid()}.partial"
+            ase.io.write(partial, atoms, format="extxyz")
+            partial.replace(_cache_folder() / self.file_name)
+
+
+def _cache_folder() -> Path:
+    return platformdirs.user_cache_path("ensemble") / "relaxed"
+
+
+def _checksum(atoms: Any) -> str:
+    return "sha" + hashlib.sha256((atoms.positions + 0.0).tobytes()).hexdigest()[:12]

@@ -1,0 +1,96 @@
+"""Where a defect can sit: one atom or one bond of each symmetry class."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+from ensemble.structures.bonds import neighbours
+from ensemble.structures.lattice import Lattice, Patch, matching
+from ensemble.structures.symmetry import image, operations
+
+_HYDROGEN = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    atoms: tuple[int, ...]  # indices into lattice.units(0, units)
+    units: int
+    orientation: str  # of a bond; empty for an atom
+    at_edge: bool
+    coordination: int  # the most neighbours that one of its atoms has
+
+    def marker(self, lattice: Lattice) -> Patch:
+        return Patch(lattice.units(0, self.units)[list(self.atoms)], self.units)
+
+
+def site_classes(lattice: Lattice, on_bonds: bool) -> list[Site]:
+    classes: list[Site] = []
+    images: list[Patch] = []
+    matrices = operations(lattice)
+    for site in _sites(lattice, on_bonds):
+        marker = site.marker(lattice)
+        centre = marker.atoms.positions.mean(axis=0)
+        if not any(
+            other.units == site.units
+            and abs(other.atoms.positions.mean(axis=0) - centre).max() < 0.01
+            and matching(marker.atoms, other.atoms, 0.01) is not None
+            for other in images
+        ):
+            classes.append(site)
+            images += [image(lattice, marker, matrix) for matrix in matrices]
+    return classes
+
+
+def _sites(lattice: Lattice, on_bonds: bool) -> list[Site]:
+    margin, size = lattice.units_across(4.0), len(lattice.unit)
+    atoms = lattice.units(-margin, 2 * margin + 1)
+    around, first = neighbours(atoms), margin * size
+    is_host = (atoms.numbers != _HYDROGEN) | (atoms.numbers == _HYDROGEN).all()
+    hosts = np.array([is_host[each].sum() for each in around])
+    own = [i for i in range(first, first + size) if is_host[i]]
+    groups: list[tuple[int, ...]] = [(i,) for i in own]
+    if on_bonds:
+        groups = [(i, j) for i in own for j in around[i] if j > i and is_host[j]]
+    sites = []
+    for group in groups:
+        units = (group[-1] - first) // size + 1
+        vector = atoms.positions[group[-1]] - atoms.positions[group[0]]
+        sites.append(
+            Site(
+                tuple(i - first for i in group),
+                units,
+                _orientation(vector, units, lattice) if on_bonds else "",
+                bool(hosts[list(group)].min() < hosts[own].max()),
+                max(len(around[i]) for i in group),
+            )
+        )
+    return sites
+
+
+def _orientation(bond: Array, units: int, lattice: Lattice) -> str:
+    along = abs(bond[2]) / np.linalg.norm(bond)
+    if along < 1e-3:
+        return "perpendicular"
+    if along > 1 - 1e-6:
+        return "parallel"
+    if lattice.twist:
+        return "diagonal"
+    return "diagonal-1" if units == 1 else "diagonal-2"
+
+
+def chosen(sites: list[Site], orientation: str, place: str, what: str) -> list[Site]:
+    if not sites:
+        raise InputError(f"{what}: this wire has no site for it. Choose another kind of defect.")
+    found = [s for s in sites if orientation == "any" or s.orientation.startswith(orientation)]
+    if not found:
+        offered = ", ".join(sorted({f'"{site.orientation}"' for site in sites}))
+        raise InputError(
+            f'{what}: this wire has no bond of orientation "{orientation}". '
+            f'Use "any", or one of {offered}.'
+        )
+    found = [site for site in found if place == "any" or site.at_edge == (place == "edge")]
+    if not found:
+        raise InputError(f'{what}: this wire has no site = "{place}" for it. Use site = "any".')
+    return found

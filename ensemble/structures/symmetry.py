@@ -1,0 +1,86 @@
+"""The operations that map a wire's unit onto itself, and a defect's images under them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+
+from ensemble.blocks import Array
+from ensemble.structures.lattice import (
+    SAME_SITE,
+    Lattice,
+    Patch,
+    matching,
+    moved,
+    rotation_about_z,
+)
+
+_MIRROR, _FLIP = np.diag([1.0, -1.0, 1.0]), np.diag([1.0, 1.0, -1.0])
+
+
+def image(lattice: Lattice, patch: Patch, matrix: Array) -> Patch:
+    """The operation acts about the middle of the patch."""
+    if matrix[2, 2] > 0:
+        return Patch(moved(patch.atoms, matrix), patch.units)
+    flipped = moved(patch.atoms, matrix, [0, 0, 2 * lattice.unit.positions[:, 2].mean()])
+    return Patch(lattice.screwed(flipped, patch.units - 1), patch.units)
+
+
+def operations(lattice: Lattice) -> list[Array]:
+    """Rotations about z first, beginning with the identity."""
+    plane = lattice.unit.positions[:, 0] + 1j * lattice.unit.positions[:, 1]
+    outermost = plane[np.argmax(abs(plane))]
+    if abs(outermost) < SAME_SITE:
+        return [np.eye(3)]
+    targets = plane[abs(abs(plane) - abs(outermost)) < SAME_SITE]
+    unit, found = Patch(lattice.unit, 1), []
+    # A mirror would reverse a screw axis.
+    for base in [np.eye(3), _MIRROR @ _FLIP] + ([] if lattice.twist else [_MIRROR, _FLIP]):
+        source = outermost.conjugate() if base[1, 1] < 0 else outermost
+        for angle in np.sort((np.angle(targets / source) + 1e-4) % (2 * np.pi) - 1e-4):
+            matrix = rotation_about_z(angle) @ base
+            is_new = all(abs(matrix - other).max() > 1e-3 for other in found)
+            if is_new and matching(image(lattice, unit, matrix).atoms, lattice.unit) is not None:
+                found.append(matrix)
+    return [np.eye(3), *found[1:]]
+
+
+def turn_order(matrices: list[Array]) -> int:
+    """How many of the operations are rotations about z."""
+    return sum(m[2, 2] > 0 and np.linalg.det(m) > 0 for m in matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class Defect:
+    """One symmetry class of defects."""
+
+    label: str
+    patch: Patch
+    marker: Patch | None = None  # tells its positions apart; by default its atoms do
+
+
+def positions(
+    lattice: Lattice, defect: Defect, matrices: list[Array], order: int
+) -> Iterator[tuple[Patch, list[int]]]:
+    """Each distinct position once: as a patch, and the turns by 2π / `order` that it takes."""
+    marker, seen = defect.marker or defect.patch, []
+    for matrix in matrices:
+        turns = []
+        for turn in range(order):
+            atoms = image(
+                lattice, marker, rotation_about_z(2 * np.pi * turn / order) @ matrix
+            ).atoms
+            if all(not _coincide(atoms, other) for other in seen):
+                seen.append(atoms)
+                turns.append(turn)
+        if turns:
+            yield image(lattice, defect.patch, matrix), turns
+
+
+def _coincide(atoms: Atoms, other: Atoms) -> bool:
+    tolerance = 0.02  # Å: what a converged relaxation leaves of a broken symmetry
+    if not len(atoms):
+        return not len(other)
+    centres = atoms.positions.mean(axis=0) - other.positions.mean(axis=0)
+    return bool(abs(centres).max() < tolerance) and matching(atoms, other, tolerance) is not None

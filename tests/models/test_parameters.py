@@ -1,0 +1,57 @@
+import logging
+import shutil
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import pytest
+
+from ensemble.errors import InputError
+from ensemble.models import parameters
+
+
+@pytest.fixture
+def server(data, tmp_path, monkeypatch):
+    """Serves 3ob on loopback, laid out by commit, and gives the folder of its files."""
+    folder = tmp_path / "served" / parameters.known_sets()["3ob"]["commit"]
+    folder.mkdir(parents=True)
+    shutil.copyfile(data / "skf/3ob-3-1/C-C.skf", folder / "C-C.skf")
+    http = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder.parent))
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    monkeypatch.setattr(parameters, "DOWNLOADS", f"http://127.0.0.1:{http.server_port}/{{commit}}/")
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "cache")
+    yield folder
+    http.shutdown()
+    http.server_close()
+
+
+def test_a_set_is_downloaded_once_and_its_citation_given(server, caplog):
+    with caplog.at_level(logging.INFO, "ensemble"):
+        first = parameters.load_tables("3ob", "C")
+    assert "Gaus, Goez and Elstner" in caplog.text
+    (server / "C-C.skf").unlink()
+    assert parameters.load_tables("3ob", "C")["C", "C"].fingerprint == first["C", "C"].fingerprint
+
+
+def test_a_download_with_another_checksum_is_not_kept(server, tmp_path):
+    (server / "C-C.skf").write_text("tampered")
+    with pytest.raises(InputError, match="checksum"):
+        parameters.load_tables("3ob", "C")
+    assert not list((tmp_path / "cache").rglob("*.skf"))
+
+
+def test_without_the_server_the_message_says_where_the_files_go(server, tmp_path):
+    (server / "C-C.skf").unlink()
+    with pytest.raises(InputError, match=r"github\.com/dftbparams/3ob.*put it in.*DFTB_PREFIX"):
+        parameters.load_tables("3ob", "C")
+
+
+def test_a_prefix_that_holds_another_set_is_passed_over(server, data, monkeypatch):
+    monkeypatch.setenv("DFTB_PREFIX", str(data / "skf/mio-1-1"))
+    assert len(parameters.load_tables("3ob", "C")["C", "C"].rows) == 649
+    assert len(parameters.load_tables("mio", "C")["C", "C"].rows) == 499
+
+
+def test_an_element_without_parameters_is_named(skf):
+    with pytest.raises(InputError, match="no parameters for C with Xe"):
+        parameters.load_tables("3ob", ["C", "Xe"])
