@@ -1,0 +1,58 @@
+"""Conductance and localization in quasi-one-dimensional wires with random defects."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
+from ensemble.version import __version__
+
+if TYPE_CHECKING:
+    from ensemble.analysis.accessor import reduce
+    from ensemble.campaign.campaign import Campaign
+    from ensemble.campaign.inspection import export, open, status
+    from ensemble.campaign.planning import plan
+    from ensemble.campaign.running import run
+    from ensemble.campaign.verification import verify
+    from ensemble.device.transmit import transmit
+    from ensemble.models.calculators import DftbCalculator
+
+# Loaded on first use, so that the command line starts at once.
+_HOMES = {
+    "Campaign": "campaign.campaign",
+    "DftbCalculator": "models.calculators",
+    "export": "campaign.inspection",
+    "open": "campaign.inspection",
+    "plan": "campaign.planning",
+    "reduce": "analysis.accessor",
+    "run": "campaign.running",
+    "status": "campaign.inspection",
+    "transmit": "device.transmit",
+    "verify": "campaign.verification",
+}
+
+__all__ = [
+    "Campaign",
+    "DftbCalculator",
+    "EnsembleWarning",
+    "InputError",
+    "UnfinishedError",
+    "__version__",
+    "export",
+    "open",
+    "plan",
+    "reduce",
+    "run",
+    "status",
+    "transmit",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ensemble' has no attribute '{name}'")
+    return getattr(import_module(f"ensemble.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,6 +1,6 @@
 """Which defects a realization has, and where. All lengths here are in layers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,11 +48,9 @@ class Disorder:
         free = max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
         return Batch(*_with_density(*source, *kinds, self.layers, self.min_gap, free))
 
-    def batches(self, start: int, stop: int) -> Iterator[tuple[int, Batch]]:
-        """Each with the index of its first realization."""
-        size = max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs)))
-        for first in range(start, stop, size):
-            yield first, self.batch(first, min(first + size, stop))
+    @property
+    def batch_size(self) -> int:
+        return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs)))
 
     def counts(self, batch: Batch) -> Array:
         """(realizations, lengths): the defects that lie wholly within each length."""

@@ -32,7 +32,7 @@ def build_system(
     lattice: Lattice, model: Model, shares: Sequence[Share] = (), touching: bool = False
 ) -> System:
     defects = [defect for share in shares for defect in share.defects]
-    _check(lattice, model, defects)
+    check(lattice, model, defects)
     size, matrices = units_per_layer(lattice, model), symmetry.operations(lattice)
     while True:
         lead = build_lead(lattice, model, size, symmetry.turn_order(matrices))
@@ -71,7 +71,7 @@ def build_system(
     )
 
 
-def _check(lattice: Lattice, model: Model, defects: Sequence[Defect]) -> None:
+def check(lattice: Lattice, model: Model, defects: Sequence[Defect]) -> None:
     margin = lattice.units_across(3.0)
     for label, patch in [("wire", Patch(lattice.unit, 1)), *((d.label, d.patch) for d in defects)]:
         atoms = lattice.padded(patch, margin, margin).atoms

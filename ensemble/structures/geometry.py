@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
+from scipy.spatial import KDTree
 
 from ensemble.blocks import Array, Realization
 from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_about_z
@@ -21,6 +22,21 @@ class Geometry:
     def turned(self, scatterer: int, turns: int) -> Atoms:
         rotation = rotation_about_z(2 * np.pi * turns / self.order)
         return moved(self.patches[scatterer].atoms, rotation)
+
+    def portrait(self, scatterer: int) -> tuple[Atoms, float]:
+        """A scatterer between ideal layers, and the angle about z from which it is best seen."""
+        patch = self.lattice.padded(self.patches[scatterer], *[self.units_per_layer] * 2)
+        both = patch.atoms, self.lattice.units(0, patch.units)
+        if np.linalg.svd(self.lattice.unit.positions[:, :2], compute_uv=False)[-1] < 0.1:
+            across = self.lattice.unit.positions[:, :2] @ [1, 1j]  # a ribbon: face on
+            return patch.atoms, float(np.angle(across[abs(across).argmax()]) + np.pi / 2)
+        towards = 0j
+        for one, other in (both, both[::-1]):
+            distances, nearest = KDTree(other.positions).query(one.positions)
+            differs = one.numbers != other.numbers[nearest]
+            differs |= one.arrays["onsite"] != other.arrays["onsite"][nearest]
+            towards += (distances**2 + differs) @ (one.positions[:, :2] @ [1, 1j])
+        return patch.atoms, float(np.angle(towards))
 
     def assemble(
         self,

@@ -104,9 +104,8 @@ class Relaxation:
             self.fmax,
         )
         digest = hashlib.sha256((numbers.round(5) + 0.0).tobytes() + repr(recipe).encode())
-        return (
-            f"{self.lattice.name}-{self.label.replace(' ', '-')}-{digest.hexdigest()[:12]}.extxyz"
-        )
+        name = f"{self.lattice.name}-{self.recipe.kind}-{self.site.orientation or 'atom'}"
+        return f"{name}-{digest.hexdigest()[:12]}.extxyz"
 
     def cached(self) -> tuple[Patch, int] | None:
         for folder in (SHIPPED, _cache_folder()) if self.forces else ():
@@ -118,15 +117,17 @@ class Relaxation:
         return None
 
     def remember(self, patch: Patch, first_unit: int) -> None:
-        if not self.forces:
-            return
+        if self.forces:
+            with suppress(OSError):  # a read-only home costs time, no more
+                self.write(_cache_folder(), patch, first_unit)
+
+    def write(self, folder: Path, patch: Patch, first_unit: int) -> None:
         atoms = patch.atoms.copy()
         atoms.info = {"units": patch.units, "first_unit": first_unit, "checksum": _checksum(atoms)}
-        with suppress(OSError):  # a read-only home costs time, no more
-            _cache_folder().mkdir(parents=True, exist_ok=True)
-            partial = _cache_folder() / f"{self.file_name}.{os.getpid()}.partial"
-            ase.io.write(partial, atoms, format="extxyz")
-            partial.replace(_cache_folder() / self.file_name)
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = folder / f"{self.file_name}.{os.getpid()}.partial"
+        ase.io.write(partial, atoms, format="extxyz")
+        partial.replace(folder / self.file_name)
 
 
 def _cache_folder() -> Path:

@@ -48,7 +48,8 @@ def ribbon(edge: str, width: int, bond: float = 1.42, hydrogen: bool = False) ->
     return _centred(f"ribbon-{edge}-{width}", cell, np.eye(3), cell.cell[2, 2])
 
 
-def structure(path: Path, axis: str | None = None) -> Lattice:
+def structure(path: Path, axis: str | None = None, keep_cut: bool = False) -> Lattice:
+    """With `keep_cut`, the cell holds the very atoms of the file, not their periodic images."""
     atoms = read_structure(path)
     vector = periodic_vector(atoms, path, axis)
     if vector is None:
@@ -57,7 +58,8 @@ def structure(path: Path, axis: str | None = None) -> Lattice:
             'Lattice="0 0 0 0 0 0 0 0 2.46" pbc="F F T" in extended XYZ.'
         )
     atoms = _in_one_piece(atoms, vector)
-    lattice = _centred("structure", atoms, rotation_onto_z(vector), float(np.linalg.norm(vector)))
+    period = float(np.linalg.norm(vector))
+    lattice = _centred("structure", atoms, rotation_onto_z(vector), period, keep_cut)
     if lattice.shift < 0.5:
         raise InputError(f"{path} has a period of {lattice.shift:.3g} Å. Give lengths in Å.")
     refuse_overlaps(str(path), lattice.units(0, 2))
@@ -75,10 +77,13 @@ def _in_one_piece(atoms: Atoms, along: np.ndarray) -> Atoms:
     return atoms
 
 
-def _centred(name: str, atoms: Atoms, rotation: np.ndarray, period: float) -> Lattice:
+def _centred(
+    name: str, atoms: Atoms, rotation: np.ndarray, period: float, keep_cut: bool = False
+) -> Lattice:
     plain = bare(atoms.numbers, atoms.positions, atoms.arrays.get("onsite", 0.0))
     centre = moved(plain, rotation).positions.mean(axis=0) * [1, 1, 0]
-    lattice = _cut_in_widest_gap(name, moved(plain, rotation, -centre), period)
+    unit = moved(plain, rotation, -centre)
+    lattice = Lattice(name, unit, period) if keep_cut else _cut_in_widest_gap(name, unit, period)
     lattice.frame[:3, :3] = rotation
     lattice.frame[:3, 3] -= centre
     return lattice

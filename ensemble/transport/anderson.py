@@ -22,22 +22,26 @@ def sweep(
     potential: Potential,
     stops: Array,
     waves: Waves,
+    plainly: bool = False,
 ) -> Array:
-    """ln T of the first `stops` layers. A defect that a stop would cut is left out."""
+    """ln T of the first `stops` layers. A defect that a stop would cut is left out.
+
+    `plainly` does without the compiled loops, to check them.
+    """
     spans = chain.wire.spans
     ends = realization.ends(spans)
     starts = np.append(ends - spans[realization.kinds], stops[-1])
     walk = _Walk(chain, potential, waves)
     walk.stops = np.minimum(stops, starts[np.searchsorted(ends, stops, side="right")])
     walk.result = np.full(len(stops), np.log(waves.channels))
-    previous = None
+    through_layers, previous = walk.layer_by_layer if plainly else walk.through_layers, None
     for kind, gap, end in zip(realization.kinds, realization.gaps, ends, strict=True):
         if end > walk.stops[-1]:
             break
-        walk.through_layers(gap)
+        through_layers(gap)
         walk.through_defect(kind, None if gap else previous)
         previous = kind
-    walk.through_layers(walk.stops[-1] - walk.position)
+    through_layers(walk.stops[-1] - walk.position)
     if np.isnan(walk.result).any():
         raise Breakdown("a block is singular")
     return walk.result
@@ -61,7 +65,17 @@ class _Walk:
         for coupling, onsite in segment.links:
             own, shifts = np.split(shifts, [len(onsite)])
             self.front = pivoted.absorb(self.front, Link(coupling, onsite - np.diag(own)))
-        self.exit, self.position = segment.exit, self.position + scatterer.layers
+        self._arrive(segment.exit, scatterer.layers)
+
+    def layer_by_layer(self, layers: int) -> None:
+        lead = self.chain.wire.lead
+        for _ in range(layers):
+            onsite = self.chain.a0 - np.diag(self._shifts(lead.sites, lead.size, 1)[0])
+            self.front = pivoted.absorb(self.front, Link(self.exit, onsite))
+            self._arrive(self.chain.a1, 1)
+
+    def _arrive(self, exit: Array, layers: int) -> None:
+        self.exit, self.position = exit, self.position + layers
         if (here := self.stops == self.position).any():
             closed = pivoted.amplitudes(self.front, self.exit, self.chain.a0, self.waves)
             self.result[here] = fis.log_transmission(*closed)

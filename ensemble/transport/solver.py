@@ -14,6 +14,7 @@ from ensemble.transport.bloch.solver import BlochSolver
 from ensemble.transport.chain import Chain
 
 METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
+ANDERSON = "anderson"  # the compiled forward iteration
 DEFAULT_TOLERANCE = 1e-10
 
 
@@ -37,7 +38,7 @@ class Solver:
         self.channels = sum(each.channels for each in self._modes)
         self.method, self.leads_from_rda = method, False
         self.levels = rda.Levels(self.chain.a0, self.chain.a1)
-        if not self.channels:
+        if not self.channels or method in (ANDERSON, "pivoted"):
             return
         if method == "bloch":
             try:
@@ -45,7 +46,7 @@ class Solver:
                 return
             except Breakdown:
                 self.method = "rgf-rda"
-        if self.method not in ("rgf-fis", "pivoted"):
+        if self.method != "rgf-fis":
             try:
                 self.levels[2]  # a singular cell shows at once
             except Breakdown:
@@ -93,7 +94,10 @@ class Solver:
             return np.full(len(stops), -np.inf), Fallback.NONE
 
         def attempt(solver: Solver) -> Array:
-            return anderson.sweep(solver.chain, realization, potential(), stops, solver.waves)
+            plainly = self.method != ANDERSON
+            return anderson.sweep(
+                solver.chain, realization, potential(), stops, solver.waves, plainly
+            )
 
         try:
             result, fallback = attempt(self), Fallback.NONE
@@ -101,14 +105,13 @@ class Solver:
             result, fallback = attempt(self.aside), Fallback.STEPPED_ASIDE
         return np.minimum(result, np.log(self.channels)), fallback
 
-    def defect_transmissions(self) -> Array:
-        """T of each kind of defect alone."""
-        kinds = self.chain.wire.kinds
+    def defect_transmissions(self, kinds: Array) -> Array:
+        """T of one defect alone, for each of these kinds."""
         if self.channels and self.method == "bloch":
-            return np.minimum(self.bloch.defect_transmissions, self.channels)[kinds[:, 0]]
-        _, firsts, inverse = np.unique(kinds[:, 0], return_index=True, return_inverse=True)
-        alone = (Realization(np.array([kind]), np.array([0])) for kind in firsts)
-        return np.exp([self.after_every_defect(each)[0] for each in alone])[inverse]
+            alone = self.bloch.defect_transmissions[self.chain.wire.kinds[kinds, 0]]
+            return np.minimum(alone, self.channels)
+        singles = (Realization(np.array([kind]), np.array([0])) for kind in kinds)
+        return np.exp([self.after_every_defect(each)[0] for each in singles])
 
     @cached_property
     def aside(self) -> "Solver":
@@ -123,6 +126,8 @@ class Solver:
         attempts = {"pivoted": Fallback.PIVOTED, self.method: Fallback.NONE}
         if self.method == "bloch":
             attempts = {"pivoted": Fallback.PIVOTED, "rgf-rda": Fallback.REAL_SPACE}
+        elif self.method == ANDERSON:
+            attempts = {"pivoted": Fallback.NONE}
         for method, fallback in reversed(attempts.items()):
             with suppress(Breakdown):
                 return self._sweep(method, realization, counts), fallback

@@ -1,0 +1,85 @@
+"""`dataset.ensemble`: reductions and plots of a dataset, or of its summary."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from ensemble.analysis.distribution import distribution
+from ensemble.analysis.lazy import on_length_axis, reduce
+from ensemble.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Accessor", "reduce", "save_plot"]
+
+PLOTS = (
+    "conductance",
+    "localization_length",
+    "running_localization_length",
+    "resistance",
+    "seebeck",
+    "variance",
+    "distribution",
+    "defect",
+    "bands",
+)
+_STATISTICS = {"temperatures", "chemical_potentials", "fit_range"}
+_OPTIONS = {
+    "localization_length": _STATISTICS | {"along"},
+    "distribution": {"energy", "length", "bins"},
+    "defect": {"which"},
+    "bands": set(),
+}
+
+
+@xr.register_dataset_accessor("ensemble")
+class Accessor:
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def reduce(self, **options: Any) -> xr.Dataset:
+        """The same as `ensemble.reduce(dataset, ...)`."""
+        return reduce(self._dataset, **options)
+
+    def distribution(
+        self, *, energy: float | None = None, length: float | None = None, bins: int = 40
+    ) -> xr.Dataset:
+        """A histogram of ln T at the nearest energy and length. Default: Fermi level, full length."""
+        return distribution(self._dataset, energy, length, bins)
+
+    def plot(
+        self, kind: str = "conductance", *, ax: "Axes | None" = None, **options: Any
+    ) -> "Axes":
+        """Draw one of the figures listed in docs/statistics.md, and return its axes."""
+        from ensemble.analysis import plots, wire_plots
+
+        name, data = kind.lower().replace("-", "_"), on_length_axis(self._dataset)
+        if name not in PLOTS:
+            raise InputError(f"There is no plot '{kind}'. Use one of {', '.join(PLOTS)}.")
+        if unknown := set(options) - _OPTIONS.get(name, _STATISTICS):
+            raise InputError(f"The plot '{kind}' has no option '{min(unknown)}'. Leave it out.")
+        if name == "distribution":
+            data, options = self.distribution(**options), {}
+        elif not hasattr(wire_plots, name):
+            along = {"along": options.pop("along")} if "along" in options else {}
+            is_raw = "log_transmission" in data or options
+            data, options = (reduce(data, **options) if is_raw else data).compute(), along
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        return getattr(wire_plots if hasattr(wire_plots, name) else plots, name)(
+            data, ax, **options
+        )
+
+
+def save_plot(dataset: xr.Dataset, kind: str, path: Path, **options: Any) -> None:
+    from matplotlib.figure import Figure
+
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path} has no ending that names a format. Use .png, .svg or .pdf.")
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    Accessor(dataset).plot(kind, ax=figure.add_subplot(), **options)
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,138 @@
+"""All that is learnt from one quantity versus length: ln T at one energy, or one ln G.
+
+    ⟨ln T⟩ = const - 2 L / ξ
+
+The lengths of a realization are prefixes of one wire, and so are correlated. Each realization
+therefore gets a slope of its own, and ξ's error comes from the spread of the slopes.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from ensemble.analysis.moments import ArithmeticMean, Moments
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+
+_STARTS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # of the whole length: where a fit may begin
+_LOCALIZED = -3.0  # ⟨ln T⟩ below which one channel is left, and the decay is a straight line
+_OHMIC = (0.8, 0.5)  # ⟨T⟩ / channels: the best place to read the mean free path, and the limit
+_FEW = 30  # effective realizations
+
+
+class Verdict(IntEnum):
+    RELIABLE = 0
+    WIRE_TOO_SHORT = 1
+    NO_TRANSMISSION = 2
+    TOO_FEW_REALIZATIONS = 3
+    OUTSIDE_THE_ENERGY_WINDOW = 4
+
+
+class Fits:
+    """The candidate ranges, and for each the weights that give a least-squares slope."""
+
+    def __init__(self, lengths: Array, fit_range: tuple[float, float] | None) -> None:
+        self.lengths = lengths
+        ranges = [(share * lengths[-1], lengths[-1]) for share in _STARTS]
+        masks = [
+            (lengths >= start * (1 - 1e-9)) & (lengths <= stop * (1 + 1e-9))
+            for start, stop in ([fit_range] if fit_range else ranges)
+        ]
+        if fit_range and masks[0].sum() < 2:
+            raise InputError(
+                f"fit_range = {list(fit_range)} nm holds {masks[0].sum()} of the lengths, which run "
+                f"from {lengths[0]:.4g} to {lengths[-1]:.4g} nm. Give a range with two or more."
+            )
+        self.masks = [mask for mask in masks if mask.sum() > 1]
+        rows = [np.where(mask, lengths - lengths[mask].mean(), 0) for mask in self.masks]
+        self.weights = np.reshape([row / (row @ row) for row in rows], (len(rows), len(lengths)))
+
+
+class Decay:
+    def __init__(self, fits: Fits) -> None:
+        self._fits, size = fits, len(fits.lengths)
+        self.logs, self._values = Moments((size,), powers=4), ArithmeticMean(size)
+        self._slopes = Moments((len(fits.weights),))
+
+    def add(self, logs: Array) -> None:
+        """(realizations, lengths)"""
+        self.logs.add(logs)
+        self._values.add(logs)
+        # einsum, because BLAS would round differently with the number of threads.
+        self._slopes.add(np.einsum("rl,cl->rc", logs, self._fits.weights))
+
+    def results(self, channels: float, density: float) -> dict[str, Array | float]:
+        """`density` is in defects per nm."""
+        logs, lengths = self.logs, self._fits.lengths
+        mean, relative = np.exp(self._values.log_mean), self._values.relative_error
+        depth, effective = np.log(channels) - logs.mean, self._values.effective_count
+        running = np.where(
+            np.isfinite(depth), 2 * lengths / np.where(depth > 1e-9, depth, 0), np.nan
+        )
+        found = {
+            "realizations": logs.count[-1],
+            "mean": mean,
+            "mean_error": mean * relative,
+            "mean_log": logs.mean,
+            "mean_log_error": logs.error,
+            "var_log": logs.variance,
+            "var_log_error": logs.variance_error,
+            "effective_realizations": effective,
+            "rests_on_few": effective < np.minimum(_FEW, logs.count / 3),
+            "running": running,
+            "running_error": running * logs.error / depth,
+        }
+        return (
+            found
+            | self._localization(depth, density)
+            | _mean_free_path(lengths, mean / channels, relative)
+        )
+
+    def _localization(self, depth: Array, density: float) -> dict[str, Array | float]:
+        fits, logs = self._fits, self.logs
+        arithmetic = arithmetic_error = np.nan
+        if fits.masks:
+            straight = [logs.mean[mask][0] < _LOCALIZED for mask in fits.masks]
+            chosen = straight.index(True) if any(straight) else -1
+            slope, error = self._slopes.mean[chosen], self._slopes.error[chosen]
+            start, stop = fits.lengths[fits.masks[chosen]][[0, -1]]
+            arithmetic = -2 / (fits.weights[chosen] * self._values.log_mean).sum()
+            others = (self._values.log_means_without_each_group * fits.weights[chosen]).sum(axis=1)
+            if len(others) > 1:
+                arithmetic_error = arithmetic**2 / 2 * np.sqrt((len(others) - 1) * others.var())
+        else:  # one length: the line through the ideal wire's value
+            start, stop = 0.0, fits.lengths[-1]
+            slope, error = -depth[-1] / stop, logs.error[-1] / stop
+        rough = -2 / slope if slope * stop < -1e-9 else np.inf
+        if np.isneginf(logs.mean).any():
+            verdict, rough = Verdict.NO_TRANSMISSION, np.nan
+        elif logs.count[-1] < 2:
+            verdict, rough = Verdict.TOO_FEW_REALIZATIONS, np.nan
+        elif stop < 2 * rough:
+            verdict = Verdict.WIRE_TOO_SHORT
+        else:
+            verdict = Verdict.RELIABLE if -slope > 2 * error else Verdict.TOO_FEW_REALIZATIONS
+        keep = 1.0 if verdict == Verdict.RELIABLE else np.nan
+        xi, xi_error = keep * rough, keep * rough**2 * error / 2
+        density, decays = density or np.nan, keep if arithmetic > 0 else np.nan
+        return {
+            "xi": xi,
+            "xi_error": xi_error,
+            "xi_defects": xi * density,
+            "xi_defects_error": xi_error * density,
+            "rough_xi": rough,
+            "verdict": verdict,
+            "fit_start": start,
+            "fit_stop": stop,
+            "arithmetic": decays * arithmetic,
+            "arithmetic_error": decays * arithmetic_error,
+        }
+
+
+def _mean_free_path(lengths: Array, share: Array, relative: Array) -> dict[str, Array | float]:
+    """From ⟨T⟩ = channels / (1 + L / ℓ), where the wire is still too short to localize."""
+    at = max(0, int(np.argmin(np.append(share, 0) >= _OHMIC[0])) - 1)
+    if not _OHMIC[1] <= share[at] < 1 - 1e-9:
+        return {"free_path": np.nan, "free_path_error": np.nan}
+    path = lengths[at] * share[at] / (1 - share[at])
+    return {"free_path": path, "free_path_error": path * relative[at] / (1 - share[at])}

@@ -1,0 +1,167 @@
+"""Figures of a summary. Bands and bars are one standard error."""
+
+from collections.abc import Iterator
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ensemble.analysis.decay import Verdict
+from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
+from ensemble.errors import InputError
+
+# Okabe and Ito's palette, without its yellow. Markers differ too, for print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>p"
+_MOST_CURVES = 12
+_SYMBOLS = {
+    "temperature": "{:g} K",
+    "chemical_potential": "μ = {:g} eV",
+    "energy": "E = {:g} eV",
+    "probability": "p = {:g}",
+}
+
+
+def plain(text: Any) -> str:
+    """A user's text, which Matplotlib must not read as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _curves(
+    summary: xr.Dataset, name: str, along: str
+) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+    """One for each value of the other dimensions, or an even choice of them."""
+    if name not in summary:
+        raise InputError(f"This dataset has no {name}. A junction has conductances only.")
+    others = [str(d) for d in summary[name].dims if d not in (along, "step")]
+    every = list(product(*(range(summary.sizes[d]) for d in others)))
+    if {"target", "source"} <= set(others):  # G is symmetric, and its diagonal is the reflection
+        every = [i for i in every if i[others.index("target")] > i[others.index("source")]]
+    for indices, colour, marker in zip(
+        every[:: -(-len(every) // _MOST_CURVES)], cycle(COLOURS), cycle(_MARKERS)
+    ):
+        curve = summary.isel(dict(zip(others, indices, strict=True)))
+        shown = [d for d in others if summary.sizes[d] > 1] or others[-2:]
+        words = (
+            plain(value)
+            if isinstance(value := curve[d].item(), str)
+            else _SYMBOLS.get(d, f"{d} {{:g}}").format(value)
+            for d in shown
+        )
+        yield curve, {"color": colour, "marker": marker, "label": ", ".join(words)}
+
+
+def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
+    units = x.attrs.get("units", "1")
+    ax.set(xlabel=x.attrs.get("long_name", x.name) + f" ({units})" * (units != "1"), ylabel=y)
+    ax.set_title(title, fontsize="medium")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def _band(ax: Axes, x: Any, y: Any, error: Any, style: dict[str, Any]) -> None:
+    ax.plot(x, y, markevery=max(1, np.size(x) // 8), markersize=4, **style)
+    ax.fill_between(
+        *np.atleast_1d(x, y - error, y + error), color=style["color"], alpha=0.25, linewidth=0
+    )
+
+
+def conductance(summary: xr.Dataset, ax: Axes) -> Axes:
+    """Drawn from the logarithms, which are finite where G underflows."""
+    for curve, style in _curves(summary, "mean_conductance", "length"):
+        decades = (curve[f"mean_log_conductance{x}"] / np.log(10) for x in ("", "_error"))
+        _band(ax, curve.length, *decades, style)  # type: ignore[call-arg]
+        mean = curve.mean_conductance.where(curve.mean_conductance > 0)
+        error, flagged = (
+            curve.mean_conductance_error / mean / np.log(10),
+            curve.mean_conductance_flag == 1,
+        )
+        _band(
+            ax,
+            curve.length,
+            np.log10(mean.where(~flagged)),
+            error,
+            {"color": style["color"], "linestyle": "--"},
+        )
+        ax.plot(curve.length, np.log10(mean.where(flagged)), ":", color=style["color"], linewidth=1)
+    title = "solid: typical; dashed: mean; dotted: mean of a few rare wires"
+    return _label(ax, summary.length, f"log₁₀ of the conductance in {CONDUCTANCE}", title)
+
+
+def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") -> Axes:
+    prefix = "thermal_" if along in ("temperature", "chemical_potential") else ""
+    name, unsure = f"{prefix}localization_length", False
+    if along not in summary.coords:
+        raise InputError(
+            f"There is no '{along}' to plot against. Use one of {', '.join(map(str, summary.dims))}."
+        )
+    for curve, style in _curves(summary, name, along):
+        x = np.atleast_1d(curve[along].values)
+        x, order = (
+            (np.array([plain(v) for v in x]), slice(None))
+            if x.dtype.kind in "UO"
+            else (x, np.argsort(x))
+        )
+        value, error, rough, status = (
+            np.atleast_1d(curve[key])[order]
+            for key in (
+                name,
+                f"{name}_error",
+                f"{prefix}rough_localization_length",
+                f"{prefix}localization_status",
+            )
+        )
+        ax.errorbar(x[order], value, error, markersize=4, capsize=2, **style)
+        short = (status == Verdict.WIRE_TOO_SHORT) & np.isfinite(rough)
+        ax.plot(x[order][short], rough[short], "x", color=style["color"], alpha=0.6)
+        unsure |= bool(short.any())
+    low, high = ax.dataLim.intervaly
+    if high > 30 * low > 0:
+        ax.set_yscale("log")
+    title = CONVENTION + "\n×: the wire is too short, so this is rough" * unsure
+    return _label(ax, summary[along], "localization length ξ (nm)", title)
+
+
+def _versus_length(summary: xr.Dataset, ax: Axes, name: str, label: str, title: str = "") -> Axes:
+    for curve, style in _curves(summary, name, "length"):
+        _band(ax, curve.length, curve[name], curve[f"{name}_error"], style)
+    return _label(ax, summary.length, label, title)
+
+
+def running_localization_length(summary: xr.Dataset, ax: Axes) -> Axes:
+    label = "-2L / ⟨ln(T / channels)⟩ (nm)"
+    return _versus_length(summary, ax, "running_localization_length", label, CONVENTION)
+
+
+def resistance(summary: xr.Dataset, ax: Axes) -> Axes:
+    ax.set_yscale("log")
+    return _versus_length(summary, ax, "typical_resistance", "typical resistance (Ω)")
+
+
+def seebeck(summary: xr.Dataset, ax: Axes) -> Axes:
+    return _versus_length(summary, ax, "seebeck_coefficient", "mean Seebeck coefficient (µV/K)")
+
+
+def variance(summary: xr.Dataset, ax: Axes) -> Axes:
+    for curve, style in _curves(summary, "var_log_transmission", "length"):
+        _band(
+            ax,
+            -curve.mean_log_transmission,
+            curve.var_log_transmission,
+            curve.var_log_transmission_error,
+            style,
+        )
+    ax.axline((0, 0), slope=2, color="grey", linestyle=":", label="var ln T = -2 ⟨ln T⟩")
+    return _label(ax, xr.DataArray(0, name="-⟨ln T⟩"), "var ln T")
+
+
+def distribution(histogram: xr.Dataset, ax: Axes) -> Axes:
+    x = histogram.log_transmission
+    ax.errorbar(
+        x, histogram.density, histogram.density_error, drawstyle="steps-mid", color=COLOURS[0]
+    )
+    title = f"E = {float(histogram.energy):g} eV, L = {float(histogram.length):.4g} nm, {int(histogram.realizations)} realizations"
+    return _label(ax, x, "probability density", title)

@@ -1,0 +1,57 @@
+"""The small table that ends a run."""
+
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.tables import localization_in_words, with_error
+from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
+
+_MOST_ENERGIES, _MOST_ROWS = 11, 40
+
+
+def report(summary: xr.Dataset) -> str:
+    """At the full length."""
+    if "step" in summary.dims:
+        end = summary.isel(step=summary.length.notnull().sum("step") - 1).drop_vars("step")
+    else:
+        end = summary.isel(length=-1)
+    is_wire = "localization_length" in end
+    per_wire = end.realizations.size // end.sizes["energy"]
+    shown = min(end.sizes["energy"], max(1, min(_MOST_ENERGIES, _MOST_ROWS // per_wire)))
+    spread = np.linspace(0, end.sizes["energy"] - 1, shown).round().astype(int)
+    some = end.isel(energy=spread if shown > 1 else [int(abs(end.energy).argmin("energy"))])
+    by_energy = {"⟨T⟩": "mean_transmission", "⟨ln T⟩": "mean_log_transmission"}
+    thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
+    tables = [_table(some, by_energy, "")] * is_wire + [
+        _table(end, thermal, "thermal_" if is_wire else None)
+    ]
+    counts = sorted({int(n) for n in (end.realizations.min(), end.realizations.max())})
+    length = f" of {float(end.length):.6g} nm" if not end.length.ndim else ""
+    heading = f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is one standard error."
+    text = "\n\n".join([heading + f" {CONVENTION}." * is_wire, *tables])
+    return text + "\n* This mean rests on a few realizations." * (" *" in "".join(tables))
+
+
+def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> str:
+    dimensions = [str(name) for name in summary[next(iter(columns.values()))].dims]
+    units = [summary[name].attrs.get("units", "1") for name in dimensions]
+    names = [
+        {"chemical_potential": "μ"}.get(n, n) + f" ({u})" * (u != "1")
+        for n, u in zip(dimensions, units, strict=True)
+    ]
+    rows = [[*names, *columns, *["ξ (nm)"] * (prefix is not None)]]
+    every = list(product(*(range(summary.sizes[name]) for name in dimensions)))
+    for indices in every[:_MOST_ROWS]:
+        point = summary.isel(dict(zip(dimensions, indices, strict=True)))
+        row = [
+            f"{v:g}" if not isinstance(v := point[name].item(), str) else v for name in dimensions
+        ]
+        for name in columns.values():
+            flag = " *" if point.get(f"{name}_flag", 0) else ""
+            row.append(with_error(float(point[name]), float(point[f"{name}_error"])) + flag)
+        rows.append(row if prefix is None else [*row, localization_in_words(point, prefix)])
+    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(lines + ["..."] * (len(every) > _MOST_ROWS))

@@ -1,0 +1,77 @@
+"""The summary's variables: their names, units and meanings."""
+
+from typing import Any, NamedTuple
+
+from ensemble.analysis.decay import Verdict
+
+CONDUCTANCE = "2e²/h"
+CONVENTION = "⟨ln T⟩ = const - 2L/ξ"
+
+
+class Variable(NamedTuple):
+    key: str  # among the results of one curve; `key_error` is its standard error, if there is one
+    units: str
+    long_name: str
+    flags: tuple[str, ...] = ()
+
+    def attributes(self, is_error: bool = False) -> dict[str, Any]:
+        about: dict[str, Any] = {
+            "units": self.units,
+            "long_name": f"standard error of {self.long_name}" if is_error else self.long_name,
+        }
+        if self.flags:
+            about |= {
+                "flag_values": list(range(len(self.flags))),
+                "flag_meanings": " ".join(self.flags),
+            }
+        return about
+
+
+_VERDICTS = tuple(verdict.name.lower() for verdict in Verdict)
+_FEW = ("sound", "rests_on_few_realizations")
+
+_LOCALIZATION = {
+    "localization_length": Variable("xi", "nm", "localization length"),
+    "localization_length_in_defects": Variable("xi_defects", "1", "localization length in defects"),
+    "localization_status": Variable(
+        "verdict", "1", "whether the localization length is known", _VERDICTS
+    ),
+    "rough_localization_length": Variable("rough_xi", "nm", "fitted length, reliable or not"),
+    "arithmetic_decay_length": Variable("arithmetic", "nm", "decay length of the arithmetic mean"),
+    "fit_start": Variable("fit_start", "nm", "start of the fitted range"),
+    "fit_stop": Variable("fit_stop", "nm", "end of the fitted range"),
+}
+
+WIRE_BY_ENERGY = _LOCALIZATION | {
+    "running_localization_length": Variable("running", "nm", "running localization length"),
+    "mean_free_path": Variable("free_path", "nm", "elastic mean free path"),
+}
+WIRE_THERMAL = {f"thermal_{name}": each for name, each in _LOCALIZATION.items()}
+
+BY_ENERGY = {
+    "realizations": Variable("realizations", "1", "realizations used"),
+    "mean_transmission": Variable("mean", "1", "mean transmission"),
+    "mean_log_transmission": Variable("mean_log", "1", "mean of ln T"),
+    "var_log_transmission": Variable("var_log", "1", "variance of ln T"),
+    "effective_realizations": Variable(
+        "effective_realizations", "1", "realizations that carry the mean"
+    ),
+    "mean_transmission_flag": Variable(
+        "rests_on_few", "1", "whether the mean rests on a few", _FEW
+    ),
+}
+
+THERMAL = {
+    "thermal_realizations": Variable("realizations", "1", "realizations used"),
+    "mean_conductance": Variable("mean", CONDUCTANCE, "mean conductance"),
+    "typical_conductance": Variable("typical", CONDUCTANCE, "typical conductance"),
+    "mean_log_conductance": Variable("mean_log", "1", f"mean of ln(G / ({CONDUCTANCE}))"),
+    "mean_conductance_flag": Variable("rests_on_few", "1", "whether the mean rests on a few", _FEW),
+    "resistance": Variable("resistance", "ohm", "inverse of the mean conductance"),
+    "typical_resistance": Variable(
+        "typical_resistance", "ohm", "inverse of the typical conductance"
+    ),
+    "seebeck_coefficient": Variable("seebeck", "µV/K", "mean Seebeck coefficient"),
+    "thermal_coverage": Variable("coverage", "1", "share of the thermal weight on the energy grid"),
+    "grid_bias": Variable("grid_bias", "1", "fall of the last mean ln G with every second energy"),
+}

@@ -1,0 +1,112 @@
+"""Figures of the wire itself: a defect's atoms, and the bands beside T(E)."""
+
+from itertools import cycle
+
+import numpy as np
+import xarray as xr
+from ase.data import chemical_symbols, covalent_radii
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+from ensemble.analysis.plots import COLOURS, plain
+from ensemble.errors import InputError
+
+
+def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
+    """Seen from outside, with the far side of the wire faint."""
+    if "defect_positions" not in dataset:
+        raise InputError(
+            "This dataset has no defect with atoms. For a sweep, open one of its points."
+        )
+    if "defect_class" not in dataset.dims:
+        dataset = dataset.expand_dims("defect_class")
+    labels = dataset.defect_class.values.tolist()
+    if which not in (*labels, *range(len(labels))):
+        raise InputError(
+            f"There is no defect {which!r}. Use 0 to {len(labels) - 1}, or one of {labels}."
+        )
+    one = dataset.isel(defect_class=which if isinstance(which, int) else labels.index(which))
+    present = one.defect_numbers.values > 0
+    numbers, positions = one.defect_numbers.values[present], one.defect_positions.values[present]
+    plane = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(-1j * float(one.defect_azimuth))
+    points, front = np.column_stack([positions[:, 2], plane.imag]), plane.real > -0.3
+    radii = covalent_radii[numbers]
+    i, j = np.nonzero(
+        np.triu(
+            np.linalg.norm(positions[:, None] - positions, axis=-1)
+            < 1.25 * (radii[:, None] + radii),
+            1,
+        )
+    )
+    for is_front, alpha in ((False, 0.12), (True, 1.0)):
+        own = (front[i] & front[j]) == is_front
+        ax.add_collection(
+            LineCollection(
+                list(np.stack([points[i], points[j]], axis=1)[own]),
+                color="0.3",
+                alpha=alpha,
+                zorder=1,
+            )
+        )
+        for number, colour in zip(np.unique(numbers), cycle(COLOURS)):
+            chosen, label = (
+                (numbers == number) & (front == is_front),
+                chemical_symbols[number] * is_front,
+            )
+            ax.scatter(
+                *points[chosen].T,
+                s=70 * covalent_radii[number],
+                color=colour,
+                alpha=alpha,
+                label=label,
+            )
+    ax.set(
+        aspect="equal",
+        xlabel="along the wire (Å)",
+        ylabel="across the wire (Å)",
+        title=plain(one.defect_class.item()),
+    )
+    ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
+    """The bands are drawn in `ax`, and T(E) in a panel taken from its right side."""
+    if "band_energy" not in dataset:
+        raise InputError("This dataset has no bands. For a sweep, open one of its points.")
+    wire = dataset.sortby("energy")
+    low, high = float(wire.energy[0]), float(wire.energy[-1])
+    margin = max(0.5, (high - low) / 10)
+    ax.plot(wire.k, wire.band_energy, color="0.2", linewidth=1)
+    ax.set(
+        ylim=(low - margin, high + margin),
+        xlim=(0, 1),
+        xlabel="k (π per layer)",
+        ylabel="E - E$_F$ (eV)",
+    )
+    side = make_axes_locatable(ax).append_axes("right", "130%", pad=0.25, sharey=ax)
+    side.plot(
+        wire.channels.where(wire.channels >= 0),
+        wire.energy,
+        ".-",
+        drawstyle="steps-mid",
+        color="0.2",
+        label="ideal",
+    )
+    if "defect_transmission" in wire:
+        for index, colour in zip(range(wire.sizes["defect_class"]), cycle(COLOURS)):
+            one = wire.isel(defect_class=index)
+            style = ("-", "--", ":")[index % 3]
+            side.plot(
+                one.defect_transmission,
+                wire.energy,
+                style,
+                marker=".",
+                color=colour,
+                label=plain(one.defect_class.item()),
+            )
+    side.set(xlabel="transmission of one defect", xlim=(0, None))
+    side.tick_params(labelleft=False)
+    side.legend(fontsize="small", frameon=False)
+    return ax

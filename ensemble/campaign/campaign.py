@@ -1,0 +1,242 @@
+"""A campaign: one wire with its defects, what to sample, and what to report."""
+
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, PrivateAttr, ValidationError, model_validator
+
+from ensemble.campaign.tables import (
+    DefectTable,
+    DisorderTable,
+    Distinct,
+    JunctionTable,
+    ModelTable,
+    Orientation,
+    SamplingTable,
+    SolverTable,
+    StatisticsTable,
+    WireTable,
+)
+from ensemble.errors import InputError
+from ensemble.settings import (
+    Chirality,
+    Count,
+    Listed,
+    NonNegative,
+    Table,
+    Whole,
+    as_list,
+    choice,
+    explained,
+    read_toml,
+)
+
+MOST_POINTS = 1000
+_OWNERS = {
+    "chirality": "wire",
+    "width": "wire",
+    "probability": "disorder",
+    "count": "disorder",
+    "anderson": "disorder",
+}
+
+_Defect = Annotated[
+    DefectTable, BeforeValidator(lambda x: {"kind": x} if isinstance(x, str) else x)
+]
+
+
+class SweepTable(Table):
+    synonyms: ClassVar = {"kind": "defect", "defects": "defect", "defect_kind": "defect"}
+
+    chirality: Annotated[tuple[Chirality, ...], Listed, Distinct] | None = None
+    width: Annotated[tuple[Count, ...], Listed, Distinct] | None = None
+    defect: Annotated[tuple[_Defect, ...], Listed, Distinct] | None = None
+    orientation: Annotated[tuple[Orientation, ...], Listed, Distinct] | None = None
+    probability: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
+    count: Annotated[tuple[Whole, ...], Listed, Distinct] | None = None
+    anderson: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
+
+    @property
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        return {key: values for key, values in self if values}
+
+    @property
+    def coordinates(self) -> dict[str, list[Any]]:
+        """What the dataset calls each value."""
+        found = {key: list(values) for key, values in self.axes.items()}
+        if self.chirality:
+            found["chirality"] = [f"({n},{m})" for n, m in self.chirality]
+        if self.defect:
+            found["defect"] = [_sweep_label(each) for each in self.defect]
+        return found
+
+    @model_validator(mode="after")
+    def _can_be_told_apart(self) -> Self:
+        if not self.axes:
+            raise ValueError("it is empty. Give a list of values, or remove it")
+        if self.defect and len(set(self.coordinates["defect"])) < len(self.defect):
+            raise ValueError("two defects would get the same name. Sweep over them separately")
+        return self
+
+
+def _sweep_label(defect: DefectTable) -> str:
+    details = [
+        x
+        for x in (defect.orientation, defect.relax)
+        if isinstance(x, str) and x not in ("any", "none")
+    ]
+    return " ".join([defect.label, *details])
+
+
+class Campaign(Table):
+    """The contents of a campaign file. Each table is a keyword, given as a dictionary.
+
+    Raises InputError, with the key and the remedy, if something is wrong.
+    """
+
+    wire: WireTable | None = None
+    junction: JunctionTable | None = None
+    model: ModelTable = ModelTable()
+    defects: Annotated[tuple[DefectTable, ...], Listed] = ()
+    disorder: DisorderTable
+    sampling: SamplingTable = SamplingTable()
+    statistics: StatisticsTable = StatisticsTable()
+    solver: SolverTable = SolverTable()
+    sweep: SweepTable | None = None
+
+    synonyms: ClassVar = {"defect": "defects"}
+    _source: str = PrivateAttr("campaign")
+
+    def __init__(self, /, **tables: Any) -> None:
+        try:
+            super().__init__(**tables)
+        except ValidationError as error:
+            raise explained(error, "campaign") from None
+
+    # Pydantic would otherwise route validation through __init__, and lose the file's folder.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> "Campaign":
+        """Read a TOML file. Relative paths in it start at its folder."""
+        return _validated(read_toml(Path(path)), str(path), Path(path).parent)
+
+    @classmethod
+    def completed(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """A key that is swept need not be given elsewhere."""
+        for key, values in given["sweep"].items() if isinstance(given.get("sweep"), dict) else ():
+            owner = _OWNERS.get(key := choice(key))
+            if owner and as_list(values) and isinstance(table := given.get(owner, {}), dict):
+                replaced = ("count", "probability") if key in ("count", "probability") else (key,)
+                kept = {k: v for k, v in table.items() if choice(k) not in replaced}
+                given = given | {owner: kept | {key: as_list(values)[0]}}
+        return given
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if (self.wire is None) == (self.junction is None):
+            raise ValueError("it needs either a [wire] table or a [junction] table")
+        if self.sweep:
+            return self  # each of its points is checked in turn
+        has_matrices = self.wire is not None and self.wire.kind == "matrices"
+        if has_matrices and self.model != ModelTable():
+            raise ValueError('wire.kind = "matrices" brings its own Hamiltonian. Remove [model]')
+        for defects, amount in self.contents:
+            if defects and amount.count is None and amount.probability is None:
+                raise ValueError(
+                    "there are [[defects]], but no disorder.count or probability. Add one"
+                )
+            if not defects and (amount.count or amount.probability):
+                raise ValueError(
+                    "disorder asks for defects, but there is no [[defects]] table. Add one"
+                )
+            for defect in defects:
+                if (defect.kind == "matrices") != has_matrices:
+                    raise ValueError(
+                        f'a defect of kind "{defect.kind}" does not go with this wire. Give both as '
+                        "matrices, or both as atoms"
+                    )
+        if self.sampling.lengths == "every-defect" and (self.junction or not self.disorder.count):
+            raise ValueError(
+                'sampling.lengths = "every-defect" needs one wire with a fixed disorder.count. '
+                "Give a number of lengths"
+            )
+        if self.junction and (self.disorder.anderson or self.sampling.target_error):
+            raise ValueError("a junction takes neither anderson nor target_error. Remove that key")
+        if self.junction and self.solver.method not in ("auto", "rgf-rda", "pivoted"):
+            raise ValueError('a junction is solved by "rgf-rda" or "pivoted". Change solver.method')
+        return self
+
+    @property
+    def contents(self) -> list[tuple[tuple[DefectTable, ...], Any]]:
+        """The defects and their amount: for the wire, or for each arm."""
+        if self.junction is None:
+            return [(self.defects, self.disorder)]
+        found = []
+        for arm in self.junction.arms:
+            inherits = arm.count is None and arm.probability is None and arm.defects != ()
+            found.append(
+                (
+                    self.defects if arm.defects is None else arm.defects,
+                    self.disorder if inherits else arm,
+                )
+            )
+        return found
+
+
+def _validated(tables: dict[str, Any], source: str, folder: Path = Path()) -> Campaign:
+    try:
+        campaign = Campaign.model_validate(tables, context={"folder": folder})
+    except ValidationError as error:
+        raise explained(error, source) from None
+    campaign._source = source
+    return campaign
+
+
+def as_campaign(given: Campaign | str | Path) -> Campaign:
+    return given if isinstance(given, Campaign) else Campaign.from_file(given)
+
+
+def source_of(campaign: Campaign) -> str:
+    """Its file, for messages."""
+    return campaign._source
+
+
+def as_json(campaign: Campaign) -> dict[str, Any]:
+    return campaign.model_dump(mode="json", exclude_none=True)
+
+
+def from_json(tables: dict[str, Any], source: str) -> Campaign:
+    return _validated(tables, source)
+
+
+def points(campaign: Campaign) -> list[tuple[dict[str, Any], Campaign]]:
+    """Each point of a sweep, with its coordinates. A plain campaign is its own only point."""
+    sweep = campaign.sweep
+    if sweep is None:
+        return [({}, campaign)]
+    axes = [
+        list(zip(sweep.coordinates[key], values, strict=True)) for key, values in sweep.axes.items()
+    ]
+    found = []
+    for combination in product(*axes):
+        if len(found) == MOST_POINTS:
+            raise InputError(
+                f"{source_of(campaign)}: the sweep has over {MOST_POINTS} points. Split it."
+            )
+        tables = {key: value for key, value in campaign if key != "sweep" and value is not None}
+        for key, (_, value) in zip(sweep.axes, combination, strict=True):
+            if key == "defect":
+                tables["defects"] = [value]
+            elif key == "orientation":
+                tables["defects"] = [dict(each) | {key: value} for each in tables["defects"]]
+            else:
+                tables[_OWNERS[key]] = dict(tables.get(_OWNERS[key], {})) | {key: value}
+        labels = {key: label for key, (label, _) in zip(sweep.axes, combination, strict=True)}
+        found.append((labels, _validated(tables, f"{source_of(campaign)}, at {described(labels)}")))
+    return found
+
+
+def described(labels: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in labels.items())

@@ -1,0 +1,1 @@
+"""One given structure, rather than an ensemble."""

@@ -1,0 +1,53 @@
+"""The parts of a store that are written whole: coordinates, the wire, the system and the summary."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.store.arrays import ensure_whole, group_metadata, read_whole
+from ensemble.store.files import Folder
+from ensemble.store.manifest import FORMAT_VERSION
+from ensemble.store.results import described
+
+_SYSTEM = "provenance/system"
+_WHOLE_GROUPS = ("wire", "summary")
+
+
+def write_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
+    """Text coordinates go into attributes, because Zarr has no settled type for them."""
+    prefix, attributes = group and f"{group}/", dict[str, Any](dataset.attrs)
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind in "UO":
+            attributes.setdefault("labels", {})[name] = variable.values.tolist()
+        else:
+            ensure_whole(folder, f"{prefix}{name}", variable.dims, variable.values, variable.attrs)
+    if not group:
+        attributes["format_version"] = FORMAT_VERSION
+    folder.ensure(f"{prefix}zarr.json", group_metadata(attributes))
+
+
+def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
+    """Its own metadata go first and come back last, so that nobody opens half of it."""
+    folder.remove(f"{group}/zarr.json")
+    for key in list(folder.files(group)):
+        if key.split("/")[1] not in dataset.variables:
+            folder.remove(key)
+    write_group(folder, group, dataset)
+
+
+def write_system(folder: Folder, packed: bytes) -> None:
+    about = described("blocks and geometries, as an .npz file", "bytes")
+    ensure_whole(folder, _SYSTEM, ("byte",), np.frombuffer(packed, np.uint8), about)
+
+
+def read_system(folder: Folder) -> bytes | None:
+    _, values = read_whole(folder, _SYSTEM)
+    return None if values is None else values.tobytes()
+
+
+def damaged_arrays(folder: Folder) -> list[str]:
+    keys = (key for group in _WHOLE_GROUPS for key in folder.files(group))
+    names = {"/".join(key.split("/")[:2]) for key in keys if key.count("/") > 1}
+    names |= {_SYSTEM, "realization", "energy", "length"}
+    return sorted(name for name in names if not read_whole(folder, name)[0])
