@@ -44,11 +44,17 @@ def _cache_folder() -> Path | None:
     return None
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or before)
     try:
         # Without the GIL, a worker keeps answering the scheduler during a long tile.
-        return numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function)
+        options |= {"cache": folder is not None, "nogil": True, "error_model": "numpy"}
+        return numba.njit(**options)(function)
     finally:
         numba.config.CACHE_DIR = before
+
+
+def compiled_in_place(function: Function) -> Function:
+    """For a function that allocates nothing. Counting references would cost more than small blocks."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract"})

@@ -41,3 +41,44 @@ def data() -> Path:
 def skf(data, monkeypatch) -> Path:
     monkeypatch.setenv("DFTB_PREFIX", str(data / "skf"))
     return data / "skf"
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Real Dask, with its worker in this process: quick to start, and open to monkeypatching."""
+    from distributed import Client
+
+    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "set_as_default": False}
+    with Client(n_workers=1, threads_per_worker=1, **options, **loopback) as client:
+        yield client
+
+
+@pytest.fixture
+def run(client, tmp_path, monkeypatch):
+    """Runs a campaign, or the tables that change the usual small one, into tmp_path / name."""
+    import ensemble
+    from tests.campaigns import small
+
+    monkeypatch.setattr("ensemble.campaign.running._AUDIT_FLOOR", 0.1)
+    monkeypatch.setattr("ensemble.campaign.planning._TRIAL_SECONDS", 0.005)
+
+    def run(campaign=None, name="store.zarr", **tables):
+        return ensemble.run(campaign or small(**tables), tmp_path / name, client, progress=False)
+
+    return run
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (start, stop, first energy) of every tile that the `run` fixture computes."""
+    from ensemble.campaign.job import Job
+
+    tiles, compute = [], Job.compute
+
+    def counted(job, start, stop, energies):
+        tiles.append((start, stop, energies[0]))
+        return compute(job, start, stop, energies)
+
+    monkeypatch.setattr(Job, "compute", counted)
+    return tiles

@@ -12,8 +12,6 @@ from ensemble.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Accessor", "reduce", "save_plot"]
-
 PLOTS = (
     "conductance",
     "localization_length",
@@ -75,11 +73,15 @@ class Accessor:
         )
 
 
+def check_figure_name(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path} has no ending that names a format. Use .png, .svg or .pdf.")
+
+
 def save_plot(dataset: xr.Dataset, kind: str, path: Path, **options: Any) -> None:
     from matplotlib.figure import Figure
 
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{path} has no ending that names a format. Use .png, .svg or .pdf.")
+    check_figure_name(path)
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     Accessor(dataset).plot(kind, ax=figure.add_subplot(), **options)
     figure.savefig(path, dpi=130)

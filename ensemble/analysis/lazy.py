@@ -17,9 +17,10 @@ from ensemble.analysis.variables import CONVENTION
 from ensemble.errors import EnsembleWarning, InputError
 
 
-def default_potentials(energies: Any) -> tuple[float, ...]:
-    """The Fermi level, or the energy nearest to it if the grid lies to one side."""
-    return (0.0 if min(energies) <= 0 <= max(energies) else float(min(energies, key=abs)),)
+def default_potentials(energies: Any, temperatures: tuple[float, ...]) -> tuple[float, ...]:
+    """The Fermi level if a thermal average can reach it, or else the energy nearest to it."""
+    is_reached = any(temperatures) and min(energies) <= 0 <= max(energies)
+    return (0.0 if is_reached else float(min(energies, key=lambda e: (abs(e), -e))),)
 
 
 def reduce(
@@ -38,9 +39,10 @@ def reduce(
     dataset, selected = _with_core_dimensions(dataset)
     energies = dataset.energy.values
     potentials = _numbers(dataset, "chemical_potentials", chemical_potentials)
+    kelvins = _numbers(dataset, "temperatures", temperatures) or (0.0,)
     options = Options(
-        _numbers(dataset, "temperatures", temperatures) or (0.0,),
-        potentials or default_potentials(energies),
+        kelvins,
+        potentials or default_potentials(energies, kelvins),
         _numbers(dataset, "fit_range", fit_range) or None,  # type: ignore[arg-type]
     )
     if min(options.temperatures) < 0 or len(options.fit_range or "  ") != 2:

@@ -24,9 +24,8 @@ def report(summary: xr.Dataset) -> str:
     some = end.isel(energy=spread if shown > 1 else [int(abs(end.energy).argmin("energy"))])
     by_energy = {"⟨T⟩": "mean_transmission", "⟨ln T⟩": "mean_log_transmission"}
     thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
-    tables = [_table(some, by_energy, "")] * is_wire + [
-        _table(end, thermal, "thermal_" if is_wire else None)
-    ]
+    tables = [_table(some, by_energy, "")] if is_wire else []
+    tables.append(_table(end, thermal, "thermal_" if is_wire else None))
     counts = sorted({int(n) for n in (end.realizations.min(), end.realizations.max())})
     length = f" of {float(end.length):.6g} nm" if not end.length.ndim else ""
     heading = f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is one standard error."

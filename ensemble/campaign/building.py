@@ -25,7 +25,7 @@ from ensemble.structures import sites, wires
 from ensemble.structures.defects import Recipe, unrelaxed
 from ensemble.structures.files import read_structure
 from ensemble.structures.fit import fit_structure
-from ensemble.structures.lattice import Lattice, Patch, bare
+from ensemble.structures.lattice import Lattice, Patch, plain
 from ensemble.structures.relax import Relaxation
 from ensemble.structures.symmetry import Defect
 
@@ -52,8 +52,7 @@ def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | 
         return _from_matrices(wire, campaign.defects, touching)
     others, lattices = set[str](), lattices_of(campaign)
     if campaign.junction:
-        found = read_structure(campaign.junction.file)
-        centre = bare(found.numbers, found.positions, found.arrays["onsite"])
+        centre = plain(read_structure(campaign.junction.file))
         others = set(centre.symbols)
     arms = [
         _Defects(lattice, tables, campaign.model)
@@ -61,7 +60,7 @@ def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | 
     ]
     # Before any relaxation, so that a missing element is refused at once.
     model = make_model(
-        campaign.model, others.union(*(arm.elements for arm in arms)), _bond(campaign)
+        campaign.model, others.union(*(arm.elements for arm in arms)), bond_of(campaign)
     )
     for lattice in lattices:
         layer = atomistic.units_per_layer(lattice, model) * int(model.counts(lattice.unit).sum())
@@ -83,23 +82,26 @@ def lattices_of(campaign: Campaign) -> list[Lattice]:
     wire = campaign.wire
     if wire is None:
         assert campaign.junction is not None
-        return [wires.structure(arm.file, keep_cut=True) for arm in campaign.junction.arms]
+        return [
+            wires.periodic(read_structure(arm.file), str(arm.file), keep_cut=True)
+            for arm in campaign.junction.arms
+        ]
     if wire.chirality:
         return [wires.nanotube(*wire.chirality, wire.bond)]
     if wire.width:
         return [wires.ribbon(wire.edge, wire.width, wire.bond, campaign.model.kind == "dftb")]
     assert wire.file is not None
-    return [wires.structure(wire.file, wire.axis)]
+    return [wires.periodic(read_structure(wire.file), str(wire.file), wire.axis)]
 
 
-def _bond(campaign: Campaign) -> float:
+def bond_of(campaign: Campaign) -> float:
     table = campaign.wire or campaign.junction
     assert table is not None
     return table.bond
 
 
 def cutoff_of(campaign: Campaign) -> float:
-    return _cutoff(campaign.model, _bond(campaign))
+    return _cutoff(campaign.model, bond_of(campaign))
 
 
 def _cutoff(table: ModelTable, bond: float) -> float:

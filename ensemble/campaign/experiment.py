@@ -64,7 +64,8 @@ class Experiment:
 
     @property
     def potentials(self) -> tuple[float, ...]:
-        return self.campaign.statistics.chemical_potentials or default_potentials(self.energies)
+        given = self.campaign.statistics
+        return given.chemical_potentials or default_potentials(self.energies, given.temperatures)
 
     @cached_property
     def job(self) -> Job:

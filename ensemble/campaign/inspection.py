@@ -10,6 +10,7 @@ import xarray as xr
 from ase import Atoms
 
 import ensemble.analysis.accessor  # noqa: F401  (registers dataset.ensemble)
+from ensemble.campaign.building import bond_of, cutoff_of
 from ensemble.campaign.campaign import Campaign, from_json
 from ensemble.campaign.experiment import Experiment
 from ensemble.errors import InputError
@@ -85,6 +86,12 @@ def export(store: str | Path, realization: int) -> Atoms:
         system.wire.kinds, drawn, layers if potential else disorder.layers, potential
     )
     atoms.info |= {"realization": realization, "fermi_energy": system.fermi_energy}
+    model = experiment.campaign.model.model_dump() | {
+        "cutoff": cutoff_of(experiment.campaign),
+        "bond": bond_of(experiment.campaign),
+    }
+    unused = ("parameters",) if model["kind"] == "pi" else ("hopping", "decay")
+    atoms.info |= {f"model_{key}": value for key, value in model.items() if key not in unused}
     return atoms
 
 
@@ -148,7 +155,8 @@ def method_notes(results: Results, manifest: Manifest) -> list[str]:
     methods, notes = recorded("method"), []
     if (stepped := abs(recorded("energy_step")) > 0).any():
         notes.append(
-            f"{at(stepped)}, a band edge was avoided by up to 1e-6 eV (see `energy_step`)."
+            f"{at(stepped)}, a band edge or a perfect reflection made the solver step aside by up to "
+            "1e-6 eV (see `energy_step`). T can change quickly there."
         )
     asked = manifest.campaign["solver"]["method"]
     used = {METHOD_CODES[int(code)] for code in methods[methods >= 0]}

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from ensemble import version
 from ensemble.blocks import Array, Batch
@@ -20,7 +20,7 @@ from ensemble.models.archive import unpack
 from ensemble.models.system import Junction, System
 from ensemble.store.results import METHOD_CODES, Outcome
 from ensemble.transport.junction import JunctionSolver
-from ensemble.transport.solver import Solver
+from ensemble.transport.solver import Solver, solver_at
 
 _REUSED_DEFECTS = 1 << 20  # a tile of no more is drawn once for all its energies
 
@@ -40,15 +40,11 @@ class _OneThread:
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
 
-    @cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit = self._controller.limit(limits=1)
+                self._limit = threadpool_limits(1)
             self._users += 1
         try:
             yield
@@ -81,7 +77,7 @@ class Job:
         system, method = self.system, method or self.method
         absolute = system.fermi_energy + self.energies[energy]
         if isinstance(system, System):
-            return Solver(system.wire, absolute, method, self.tolerance)
+            return solver_at(system.wire, absolute, method, self.tolerance)
         wires = [arm.wire for arm in system.arms]
         return JunctionSolver(system.centre, system.couplings, wires, absolute, method != "pivoted")
 
@@ -119,7 +115,9 @@ class Job:
         return found | {
             "method": METHOD_CODES.index(solver.method),
             "leads_from_rda": solver.leads_from_rda,
-            "defect_transmission": solver.defect_transmissions(one_of_each),
+            "defect_transmission": solver.defect_eigenvalues[
+                self.system.wire.kinds[one_of_each, 0]
+            ].sum(axis=1),
         }
 
 

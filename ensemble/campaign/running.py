@@ -136,6 +136,7 @@ class _Runner:
             Manifest(
                 as_json(campaign), points=list(named), coordinates=campaign.sweep.coordinates
             ).write(folder)
+            groups.withdraw(folder, "summary")
             groups.write_group(folder, "", xr.Dataset(attrs={"points": list(named)}))
             summaries = []
             for name, (labels, point) in named.items():

@@ -41,6 +41,7 @@ def prepare(
     }
     manifest.versions += [versions] * (versions not in manifest.versions)
     manifest.write(folder)
+    groups.withdraw(folder, "summary")
     groups.write_system(folder, experiment.packed)
     results = Results(folder, manifest)
     results.ensure_metadata()
@@ -75,7 +76,7 @@ def _root(experiment: Experiment, manifest: Manifest) -> xr.Dataset:
         "fermi_energy": experiment.system.fermi_energy,
         "period": experiment.arms[0].period / 10,
         "temperatures": list(statistics.temperatures),
-        "chemical_potentials": list(experiment.potentials),
+        "chemical_potentials": list(statistics.chemical_potentials or ()),
         "fit_range": list(statistics.fit_range or ()),
         "campaign": json.dumps(manifest.campaign),
     }

@@ -44,6 +44,7 @@ def _located(path: Path, info: ValidationInfo) -> Path:
     return found.absolute()
 
 
+Bond = Annotated[Number, Field(ge=1.0, le=2.5)]
 File = Annotated[Path, AfterValidator(_located)]
 Axis = Annotated[Literal["x", "y", "z", "a", "b", "c"], Folded]
 Orientation = Annotated[
@@ -54,7 +55,7 @@ Orientation = Annotated[
 class WireTable(Table):
     kind: Annotated[Literal["nanotube", "ribbon", "structure", "matrices"], Folded] = "nanotube"
     chirality: Chirality | None = None
-    bond: Annotated[Number, Field(ge=1.0, le=2.5)] = 1.42
+    bond: Bond = 1.42
     edge: Annotated[Literal["armchair", "zigzag"], Folded] = "armchair"
     width: Annotated[Count, Field(ge=2)] | None = None
     file: File | None = None
@@ -300,5 +301,5 @@ class ArmTable(AmountTable):
 
 class JunctionTable(Table):
     file: File
-    bond: Annotated[Number, Field(ge=1.0, le=2.5)] = 1.42
+    bond: Bond = 1.42
     arms: Annotated[tuple[ArmTable, ...], Field(min_length=2, max_length=16)]

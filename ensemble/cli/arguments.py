@@ -56,6 +56,9 @@ def selected(dataset: Any, selections: list[str]) -> Any:
 @contextmanager
 def writing(path: Path, *inputs: Path | None) -> Iterator[Path]:
     """A name to write to, which becomes `path` only if all goes well."""
+    if path.exists() and not (path.is_file() or path.is_dir()):  # such as /dev/stdout
+        yield path
+        return
     if any(
         source and path.exists() and source.exists() and path.samefile(source) for source in inputs
     ):

@@ -110,7 +110,6 @@ class LocalPool(Pool):
             security=True,
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
-            dashboard=False,
             scheduler_kwargs={"dashboard": False},
         )
 

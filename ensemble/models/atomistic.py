@@ -46,7 +46,7 @@ def build_system(
     if touching:
         refuse_overlaps("A pair of touching defects", before, after)
     neighbours = (before, after) if touching else None
-    built = [_scatterer(geometry, model, patch, neighbours) for patch in patches]
+    built = [build_scatterer(lattice, size, model, patch, neighbours) for patch in patches]
     scatterers, slices = [each[0] for each in built], [each[1] for each in built]
     for index, defect in enumerate(defects):
         own = scatterers[turned[classes.index(index)][0]]
@@ -175,10 +175,15 @@ def _possible_neighbours(
     return sides[0], sides[1]
 
 
-def _scatterer(
-    geometry: Geometry, model: Model, patch: Patch, neighbours: tuple[Atoms, Atoms] | None
+def build_scatterer(
+    lattice: Lattice,
+    size: int,
+    model: Model,
+    patch: Patch,
+    neighbours: tuple[Atoms, Atoms] | None = None,
 ) -> tuple[Scatterer, list[Array]]:
-    lattice, size, atoms = geometry.lattice, geometry.units_per_layer, patch.atoms
+    """Also the orbitals of each slice. The outer slices hold all that couples to `neighbours`."""
+    atoms = patch.atoms
     left = in_frames(model, lattice.units(-size, 0), atoms, -size * lattice.twist, 0.0)
     behind = lattice.units(patch.units, patch.units + size)
     right = in_frames(model, atoms, behind, 0.0, patch.units * lattice.twist)

@@ -29,20 +29,29 @@ def divide(
     depth = dijkstra(pattern(onsite), indices=np.flatnonzero(first), unweighted=True, min_only=True)
     deepest = depth[last & np.isfinite(depth)].min(initial=depth[np.isfinite(depth)].max())
     depth = np.minimum(depth, deepest)
-    return [np.flatnonzero(depth == level) for level in range(int(deepest) + 1)]
+    return np.split(
+        np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth.astype(int)))[:-1]
+    )
 
 
 def scatterer(
     onsite: Block, left: Block, right: Block, slices: list[Array], layers: int, sites: Array | None
 ) -> Scatterer:
+    # Ordered once, because picking scattered columns costs as much as the whole matrix is wide.
+    order = np.concatenate(slices)
+    whole = onsite.part(order, order)
+    ranges = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, slices)]))]
+
+    def part(rows: slice, columns: slice) -> Block:
+        return Block(whole.h[rows, columns], whole.s[rows, columns])
+
     couplings = (
         left.part(np.arange(left.size), slices[0]),
-        *(onsite.part(a, b) for a, b in pairwise(slices)),
+        *(part(a, b) for a, b in pairwise(ranges)),
         right.part(slices[-1], np.arange(right.h.shape[1])),
     )
-    sites = np.arange(onsite.size) if sites is None else sites
-    parts = tuple(onsite.part(each, each) for each in slices)
-    return Scatterer(parts, couplings, layers, sites[np.concatenate(slices)])
+    parts = tuple(part(each, each) for each in ranges)
+    return Scatterer(parts, couplings, layers, order if sites is None else sites[order])
 
 
 def refuse_indefinite_overlap(what: str, lead: Lead, defect: Scatterer) -> None:

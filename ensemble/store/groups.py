@@ -27,9 +27,14 @@ def write_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     folder.ensure(f"{prefix}zarr.json", group_metadata(attributes))
 
 
+def withdraw(folder: Folder, group: str) -> None:
+    """Readers no longer see the group."""
+    folder.remove(f"{group}/zarr.json")
+
+
 def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Its own metadata go first and come back last, so that nobody opens half of it."""
-    folder.remove(f"{group}/zarr.json")
+    withdraw(folder, group)
     for key in list(folder.files(group)):
         if key.split("/")[1] not in dataset.variables:
             folder.remove(key)

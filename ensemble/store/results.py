@@ -81,7 +81,9 @@ class Results:
         )
         records = [
             array("channels", ("energy", *lead), "<i4", -1, "open channels of the ideal wire"),
-            array("energy_step", ("energy",), "<f8", np.nan, "step aside from a band edge", "eV"),
+            array(
+                "energy_step", ("energy",), "<f8", np.nan, "step aside from a singular energy", "eV"
+            ),
             array("method", ("energy",), "i1", -1, "method in use", "1", METHOD_CODES),
             array(
                 "leads_from_rda",

@@ -59,7 +59,7 @@ def _tidied(content: str, path: Path) -> str:
     return content.lstrip().replace("\u201c", '"').replace("\u201d", '"')
 
 
-def periodic_vector(atoms: Atoms, path: Path, axis: str | None = None) -> Array | None:
+def periodic_vector(atoms: Atoms, source: str, axis: str | None = None) -> Array | None:
     """The cell vector along the wire: the named one, the only periodic one, or the bonded one."""
     if axis is not None:
         vector = atoms.cell[AXES[axis]]
@@ -74,7 +74,7 @@ def periodic_vector(atoms: Atoms, path: Path, axis: str | None = None) -> Array 
         ]
     if len(vectors) > 1:
         raise InputError(
-            f"{path} is bonded along {len(vectors)} cell vectors, so it is not a wire. Add vacuum "
+            f"{source} is bonded along {len(vectors)} cell vectors, so it is not a wire. Add vacuum "
             "around it, or name the direction with `axis`."
         )
     return vectors[0] if vectors else None

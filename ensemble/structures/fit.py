@@ -12,9 +12,9 @@ from ensemble.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import bonded_to
 from ensemble.structures.files import periodic_vector, read_structure, rotation_onto_z
-from ensemble.structures.lattice import Lattice, Patch, bare, joined, moved, rotation_about_z
+from ensemble.structures.lattice import Lattice, Patch, joined, moved, plain, rotation_about_z
 
-_AT_SITE = 0.45  # Å from an ideal site
+AT_SITE = 0.45  # Å from an ideal site
 _LENGTH_MISMATCH = 0.15  # Å
 _IN_PLACE = 0.12  # Å: a file whose ends are off by less on average is taken as it is
 _LEAST_SHARE = 0.7  # of the sites at each end; a vacancy may take the others
@@ -41,14 +41,17 @@ def fit_structure(lattice: Lattice, path: Path) -> Fit:
     atoms, units = _along_z(lattice, path)
     best = _place(lattice, atoms, units)
     if best.share < _LEAST_SHARE or np.linalg.norm(best.offsets.mean(axis=0)) > _IN_PLACE:
-        guesses = (_place(lattice, guess, units) for guess in _guesses(lattice, atoms))
+        guesses = (
+            _place(lattice, moved(atoms, *m), units) for m in guessed_motions(lattice, atoms)
+        )
         best = min(guesses, key=lambda fit: fit.rank, default=best)
         if best.share >= _LEAST_SHARE:
-            best = _place(lattice, _centred(best), units)
+            motion = best_motion(best.sites + best.offsets, best.sites)
+            best = _place(lattice, moved(best.patch.atoms, *motion), units)
     if best.share < _LEAST_SHARE:
         raise InputError(
             f"The ends of {path} do not fit the wire: at best {best.share:.0%} of the sites at one "
-            f"end have an atom within {_AT_SITE} Å. Give whole cells of this very wire, with the "
+            f"end have an atom within {AT_SITE} Å. Give whole cells of this very wire, with the "
             "defect in the middle."
         )
     return best
@@ -56,8 +59,8 @@ def fit_structure(lattice: Lattice, path: Path) -> Fit:
 
 def _along_z(lattice: Lattice, path: Path) -> tuple[Atoms, int]:
     found = read_structure(path)
-    atoms = bare(found.numbers, found.positions, found.arrays["onsite"])
-    rotation, vector = lattice.frame[:3, :3], periodic_vector(found, path)
+    atoms = plain(found)
+    rotation, vector = lattice.frame[:3, :3], periodic_vector(found, str(path))
     if vector is None:
         length = np.ptp(atoms.positions @ rotation[2])
         cells = int(np.ceil(length / lattice.period - 0.1))
@@ -101,28 +104,33 @@ def _place(lattice: Lattice, atoms: Atoms, units: int) -> Fit:
         bonded = bonded_to(ideal, lattice.units(*outside))
         end = ideal[bonded if len(bonded) else fallback]
         distances, nearest = tree.query(end.positions)
-        shares.append(np.mean(distances < _AT_SITE))
-        ends.append((end[distances < _AT_SITE], patch.atoms[nearest[distances < _AT_SITE]]))
+        shares.append(np.mean(distances < AT_SITE))
+        ends.append((end[distances < AT_SITE], patch.atoms[nearest[distances < AT_SITE]]))
     at_sites, at_atoms = (joined(*parts).positions for parts in zip(*ends, strict=True))
     return Fit(patch, float(min(shares)), at_sites, at_atoms - at_sites)
 
 
-def _guesses(lattice: Lattice, atoms: Atoms) -> Iterator[Atoms]:
+def guessed_motions(lattice: Lattice, atoms: Atoms) -> Iterator[tuple[Array, Array]]:
     """Take an atom of each end to each site of the unit: by a shift, or by a turn about the axis."""
-    extent = atoms.positions[:, :2]
-    for centre in (extent.mean(axis=0), (extent.max(axis=0) + extent.min(axis=0)) / 2):
-        centred = moved(atoms, np.eye(3), [*-centre, 0])
-        for index in np.argsort(atoms.positions[:, 2])[[0, -1]]:
-            anchor = centred.positions[index]
-            for site in lattice.unit.positions[lattice.unit.numbers == atoms.numbers[index]]:
-                yield moved(centred, np.eye(3), site - anchor)
-                angle = np.arctan2(site[1], site[0]) - np.arctan2(anchor[1], anchor[0])
-                yield moved(centred, rotation_about_z(angle), [0, 0, site[2] - anchor[2]])
+    ends = atoms[np.argsort(atoms.positions[:, 2])[[0, -1]]]
+    pairs = [
+        (end.position, site.position)
+        for end in ends
+        for site in lattice.unit
+        if site.number == end.number
+    ]
+    for anchor, site in pairs:
+        yield np.eye(3), site - anchor
+    across = atoms.positions * [1, 1, 0]
+    for centre in (across.mean(axis=0), (across.max(axis=0) + across.min(axis=0)) / 2):
+        for anchor, site in pairs:
+            x, y, z = anchor - centre
+            rotation = rotation_about_z(np.arctan2(site[1], site[0]) - np.arctan2(y, x))
+            yield rotation, [0, 0, site[2] - z] - rotation @ centre
 
 
-def _centred(fit: Fit) -> Atoms:
-    """The turn about z and the shift that bring the ends closest to their sites."""
-    atoms = fit.sites + fit.offsets
-    source, target = ((x - x.mean(axis=0))[:, :2] @ [1, 1j] for x in (atoms, fit.sites))
+def best_motion(positions: Array, sites: Array) -> tuple[Array, Array]:
+    """The turn about z and the shift that bring the positions closest to their sites."""
+    source, target = ((x - x.mean(axis=0))[:, :2] @ [1, 1j] for x in (positions, sites))
     rotation = rotation_about_z(np.angle(np.vdot(source, target)))
-    return moved(fit.patch.atoms, rotation, fit.sites.mean(axis=0) - rotation @ atoms.mean(axis=0))
+    return rotation, sites.mean(axis=0) - rotation @ positions.mean(axis=0)

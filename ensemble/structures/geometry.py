@@ -60,10 +60,8 @@ class Geometry:
 
         cells = -(-size // lattice.units_per_cell)
         lead = cells * lattice.units_per_cell
-        # A screw unit's neighbours overlap along z, so a flat end needs a whole period to spare.
-        spare = lead if lattice.twist else 0
-        start = -lead - spare
-        stop = -(-layers * size // lead) * lead + lead + spare
+        # Two periods at each end, so that no defect's atom reaches into the outer one.
+        start, stop = -2 * lead, (2 - -layers * size // lead) * lead
         left, right = (self._flat(*end) for end in ((start, 0, True), (layers * size, stop, False)))
         atoms = joined(left, wire, right)
         atoms.positions[:, 2] -= start * lattice.shift

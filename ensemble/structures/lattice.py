@@ -24,6 +24,10 @@ def bare(numbers: Any, positions: Any, onsite: Any = 0.0) -> Atoms:
     return atoms
 
 
+def plain(atoms: Atoms) -> Atoms:
+    return bare(atoms.numbers, atoms.positions, atoms.arrays.get("onsite", 0.0))
+
+
 def joined(*parts: Atoms) -> Atoms:
     keys = ("numbers", "positions", "onsite")
     return bare(*(np.concatenate([part.arrays[key] for part in parts]) for key in keys))
@@ -73,13 +77,15 @@ class Lattice:
         return moved(atoms, rotation_about_z(units * self.twist), [0, 0, units * self.shift])
 
     def units(self, start: int, stop: int) -> Atoms:
-        steps, (x, y, z) = np.arange(start, stop)[:, None], self.unit.positions.T
+        return self.at_sites(np.arange(start * len(self.unit), stop * len(self.unit)))
+
+    def at_sites(self, indices: Array) -> Atoms:
+        """Sites are counted along the whole wire, from the first of unit 0."""
+        steps, own = np.divmod(indices, len(self.unit))
+        x, y, z = self.unit.positions[own].T
         plane = (x + 1j * y) * np.exp(1j * self.twist * steps)
-        positions = np.stack([plane.real, plane.imag, z + self.shift * steps], axis=-1)
-        numbers, onsite = (
-            np.tile(self.unit.arrays[key], len(steps)) for key in ("numbers", "onsite")
-        )
-        return bare(numbers, positions.reshape(-1, 3), onsite)
+        positions = np.column_stack([plane.real, plane.imag, z + self.shift * steps])
+        return bare(self.unit.numbers[own], positions, self.unit.arrays["onsite"][own])
 
     def units_across(self, length: float) -> int:
         """Enough units that nothing before them is within `length` of anything after them."""

@@ -1,15 +1,25 @@
 """Ideal wires: nanotubes, graphene ribbons, and any periodic structure."""
 
 from math import gcd
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms, build
 
 from ensemble.errors import InputError
 from ensemble.structures.bonds import refuse_overlaps
-from ensemble.structures.files import periodic_vector, read_structure, rotation_onto_z
-from ensemble.structures.lattice import SAME_SITE, Lattice, bare, moved, rotation_about_z
+from ensemble.structures.files import periodic_vector, rotation_onto_z
+from ensemble.structures.lattice import (
+    SAME_SITE,
+    Lattice,
+    bare,
+    matching,
+    moved,
+    plain,
+    rotation_about_z,
+)
+
+_LONG_CELL = 8.0  # Å
+_EXACT = 1e-5  # Å
 
 
 def tube_cell(n: int, m: int, bond: float) -> tuple[int, float]:
@@ -48,21 +58,42 @@ def ribbon(edge: str, width: int, bond: float = 1.42, hydrogen: bool = False) ->
     return _centred(f"ribbon-{edge}-{width}", cell, np.eye(3), cell.cell[2, 2])
 
 
-def structure(path: Path, axis: str | None = None, keep_cut: bool = False) -> Lattice:
-    """With `keep_cut`, the cell holds the very atoms of the file, not their periodic images."""
-    atoms = read_structure(path)
-    vector = periodic_vector(atoms, path, axis)
+def periodic(atoms: Atoms, source: str, axis: str | None = None, keep_cut: bool = False) -> Lattice:
+    """With `keep_cut`, the cell holds these very atoms, and none of their periodic images."""
+    vector = periodic_vector(atoms, source, axis)
     if vector is None:
         raise InputError(
-            f"{path} has no periodic direction. Give it a cell vector along the wire, as in "
+            f"{source} has no periodic direction. Give it a cell vector along the wire, as in "
             'Lattice="0 0 0 0 0 0 0 0 2.46" pbc="F F T" in extended XYZ.'
         )
-    atoms = _in_one_piece(atoms, vector)
-    period = float(np.linalg.norm(vector))
-    lattice = _centred("structure", atoms, rotation_onto_z(vector), period, keep_cut)
-    if lattice.shift < 0.5:
-        raise InputError(f"{path} has a period of {lattice.shift:.3g} Å. Give lengths in Å.")
-    refuse_overlaps(str(path), lattice.units(0, 2))
+    if (period := float(np.linalg.norm(vector))) < 0.5:
+        raise InputError(f"{source} has a period of {period:.3g} Å. Give lengths in Å.")
+    lattice = _centred(
+        "structure", _in_one_piece(atoms, vector), rotation_onto_z(vector), period, keep_cut
+    )
+    refuse_overlaps(source, lattice.units(0, 2))
+    return lattice if keep_cut or period < _LONG_CELL else _by_screw_axis(lattice)
+
+
+def _by_screw_axis(lattice: Lattice) -> Lattice:
+    """The shortest unit that a shift and a twist repeat. The cell itself if there is none."""
+    cell, period = lattice.unit, lattice.shift
+    plane, heights = cell.positions[:, :2] @ [1, 1j], cell.positions[:, 2]
+    anchor = np.argmax(abs(plane))
+    rises = (heights - heights[anchor]) % period
+    alike = (abs(abs(plane) - abs(plane[anchor])) < _EXACT) & (rises > SAME_SITE)
+    for target in np.flatnonzero(alike)[np.argsort(rises[alike], kind="stable")]:
+        units = round(period / rises[target])
+        if units < 2 or len(cell) % units or abs(units * rises[target] - period) > SAME_SITE:
+            continue
+        # A whole cell ends where it began.
+        turns = round(units * np.angle(plane[target] * plane[anchor].conj()) / (2 * np.pi))
+        unit = cell[heights < period / units]
+        screw = Lattice(
+            lattice.name, unit, period / units, 2 * np.pi * turns / units, units, lattice.frame
+        )
+        if matching(screw.units(0, units), cell, _EXACT) is not None:
+            return screw
     return lattice
 
 
@@ -80,9 +111,8 @@ def _in_one_piece(atoms: Atoms, along: np.ndarray) -> Atoms:
 def _centred(
     name: str, atoms: Atoms, rotation: np.ndarray, period: float, keep_cut: bool = False
 ) -> Lattice:
-    plain = bare(atoms.numbers, atoms.positions, atoms.arrays.get("onsite", 0.0))
-    centre = moved(plain, rotation).positions.mean(axis=0) * [1, 1, 0]
-    unit = moved(plain, rotation, -centre)
+    centre = moved(plain(atoms), rotation).positions.mean(axis=0) * [1, 1, 0]
+    unit = moved(plain(atoms), rotation, -centre)
     lattice = Lattice(name, unit, period) if keep_cut else _cut_in_widest_gap(name, unit, period)
     lattice.frame[:3, :3] = rotation
     lattice.frame[:3, 3] -= centre

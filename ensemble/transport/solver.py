@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from ensemble.blocks import Array, Batch, Realization, Wire
+from ensemble.blocks import Array, Batch, Realization, Scatterer, Wire
 from ensemble.transport import anderson, fis, leads, pivoted, rda, rds
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch.solver import BlochSolver
@@ -16,6 +16,8 @@ from ensemble.transport.chain import Chain
 METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ANDERSON = "anderson"  # the compiled forward iteration
 DEFAULT_TOLERANCE = 1e-10
+_ASIDE = 1e-7  # eV
+_BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise, and more than that
 
 
 class Fallback(IntEnum):
@@ -27,14 +29,29 @@ class Fallback(IntEnum):
     STEPPED_ASIDE = 3
 
 
+def solver_at(
+    wire: Wire, energy: float, method: str = "bloch", tolerance: float = DEFAULT_TOLERANCE
+) -> "Solver":
+    """At this energy, or 1e-7 eV aside if a defect reflects a channel perfectly just here.
+
+    A vacancy does so at E = 0. Two of them then give T = 0, which would come out as rounding noise.
+    """
+    solver = Solver(wire, energy, method, tolerance)
+    if solver.least_eigenvalue() < _BLOCKED and not solver.step:
+        aside = Solver(wire, energy, method, tolerance, _ASIDE)
+        if aside.channels == solver.channels and aside.least_eigenvalue() > _UNBLOCKED:
+            return aside
+    return solver
+
+
 class Solver:
     """`method` is the one in use, `step` how far the energy was moved, in eV."""
 
     def __init__(
-        self, wire: Wire, energy: float, method: str = "bloch", tolerance: float = DEFAULT_TOLERANCE
+        self, wire: Wire, energy: float, method: str, tolerance: float, step: float = 0.0
     ) -> None:
-        self.step, (self._modes,) = leads.step_aside([wire.lead], energy)
-        self.chain = Chain(wire, energy + self.step)
+        further, (self._modes,) = leads.step_aside([wire.lead], energy + step)
+        self.step, self.chain = step + further, Chain(wire, energy + step + further)
         self.channels = sum(each.channels for each in self._modes)
         self.method, self.leads_from_rda = method, False
         self.levels = rda.Levels(self.chain.a0, self.chain.a1)
@@ -105,19 +122,36 @@ class Solver:
             result, fallback = attempt(self.aside), Fallback.STEPPED_ASIDE
         return np.minimum(result, np.log(self.channels)), fallback
 
-    def defect_transmissions(self, kinds: Array) -> Array:
-        """T of one defect alone, for each of these kinds."""
-        if self.channels and self.method == "bloch":
-            alone = self.bloch.defect_transmissions[self.chain.wire.kinds[kinds, 0]]
-            return np.minimum(alone, self.channels)
-        singles = (Realization(np.array([kind]), np.array([0])) for kind in kinds)
-        return np.exp([self.after_every_defect(each)[0] for each in singles])
+    @cached_property
+    def defect_eigenvalues(self) -> Array:
+        """(scatterers, channels): the transmission eigenvalues of each alone."""
+        wire = self.chain.wire
+        if not self.channels:
+            return np.zeros((len(wire.scatterers), 0))
+        if self.method == "bloch":
+            return np.minimum(self.bloch.defect_eigenvalues, 1)
+        found = np.empty((len(wire.scatterers), self.channels))
+        for index, scatterer in enumerate(wire.scatterers):
+            try:
+                found[index] = self._alone(scatterer)
+            except Breakdown:
+                found[index] = self.aside._alone(scatterer)
+        return np.minimum(found, 1)
+
+    def _alone(self, scatterer: Scatterer) -> Array:
+        segment = Chain(Wire(self.chain.wire.lead, (scatterer,)), self.chain.energy).defect(0)
+        front = reduce(pivoted.absorb, segment.links, pivoted.start(self.waves))
+        matrix, log_size = pivoted.amplitudes(front, segment.exit, self.chain.a0, self.waves)
+        return np.linalg.svd(matrix, compute_uv=False) ** 2 * np.exp(2 * log_size)
+
+    def least_eigenvalue(self) -> float:
+        return float(self.defect_eigenvalues.min(initial=1.0))
 
     @cached_property
     def aside(self) -> "Solver":
         """The same wire, off a state that is bound at exactly this energy."""
-        for step in (1e-7, -1e-7):
-            solver = Solver(self.chain.wire, self.chain.energy + step, "pivoted")
+        for step in (_ASIDE, -_ASIDE):
+            solver = Solver(self.chain.wire, self.chain.energy, "pivoted", DEFAULT_TOLERANCE, step)
             if solver.channels == self.channels:
                 return solver
         raise Breakdown("no energy nearby has the same channels")

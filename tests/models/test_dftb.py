@@ -16,7 +16,7 @@ from ensemble.models.parameters import known_sets, load_tables
 from ensemble.models.skf import read_table
 from ensemble.models.slater_koster import two_centre
 from ensemble.structures.lattice import Lattice, bare
-from ensemble.transport.solver import Solver
+from ensemble.transport.solver import solver_at
 
 
 def tagged(path, name):
@@ -47,7 +47,7 @@ def test_channel_counts_match_dftbplus(data, skf):
     model = DftbModel(load_tables("mio", "C"))
     wire = build_system(Lattice("tube", cell, abs(period)), model).wire
     expected = tagged(case / "_autotest.tag", "total_tunneling").round()
-    assert [Solver(wire, e).channels for e in np.linspace(-6, -5.5, 26)] == list(expected)
+    assert [solver_at(wire, e).channels for e in np.linspace(-6, -5.5, 26)] == list(expected)
     assert list(expected) == [6] * 5 + [2] * 21
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ensemble.blocks import Batch, Scatterer, Wire
+from ensemble.campaign.building import build
 from ensemble.models import slicing
 from ensemble.models.atomistic import Share, build_lead, build_system
 from ensemble.models.dftb import DftbModel
@@ -19,7 +20,8 @@ from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation
 from ensemble.structures.symmetry import Defect
 from ensemble.transport import rda
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.solver import METHODS, Solver
+from ensemble.transport.solver import METHODS, solver_at
+from tests.campaigns import small
 from tests.support import REFERENCE, realization
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -54,7 +56,7 @@ def pi_band_device(name):
 def test_pi_band_wires_match_kwant(name, method):
     wire, whole = pi_band_device(name)
     for point in PI_BAND[name]["points"]:
-        solver = Solver(wire, point["energy"], method)
+        solver = solver_at(wire, point["energy"], method)
         assert solver.channels == point["channels"]
         found = np.exp(solver.after_every_defect(whole)[-1])
         assert found == pytest.approx(point["transmission"], rel=1e-6, abs=0), point
@@ -79,7 +81,7 @@ def test_dftb_tubes_match_kwant(n, case, method, skf):
     gaps = [0] + [entry["ideal_cells_after"] for entry in case["sequence"][:-1]]
     whole = realization(list(map(kind_of, case["sequence"])), gaps)
     for point in case["points"]:
-        solver = Solver(system.wire, point["energy"], method)
+        solver = solver_at(system.wire, point["energy"], method)
         found = np.exp(solver.after_every_defect(whole))
         assert (solver.channels, solver.method) == (point["channels"], method)
         for count, expected in point["transmission_after_defect"].items():
@@ -102,7 +104,7 @@ def with_one_site(lattice_name, shift):
 
 
 def transmission(wire, energy, method, gaps=(0,)):
-    solver = Solver(wire, energy, method)
+    solver = solver_at(wire, energy, method)
     return np.exp(solver.after_every_defect(realization([0] * len(gaps), gaps))[-1]), solver
 
 
@@ -164,7 +166,7 @@ def test_all_methods_agree_close_to_the_singular_energy(name, energy):
     wire, rng = with_one_site(name, 3.0), np.random.default_rng(5)
     batch = Batch.of(*(realization([0] * 8, rng.integers(1, 40, 8)) for _ in range(4)))
     counts = np.tile(np.arange(9), (4, 1))
-    first, *others = (Solver(wire, energy, method).solve(batch, counts)[0] for method in METHODS)
+    first, *others = (solver_at(wire, energy, method).solve(batch, counts)[0] for method in METHODS)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-6)
 
@@ -173,5 +175,19 @@ def test_all_methods_agree_close_to_the_singular_energy(name, energy):
 @pytest.mark.parametrize("energy", [1e-12, 1e-10, 1e-8])
 def test_a_weakly_bound_zero_mode_does_not_spoil_the_result(energy, method):
     wire, whole = pi_band_device("tube-9-0")
-    found = np.exp(Solver(wire, energy, method).after_every_defect(whole)[-1])
+    found = np.exp(solver_at(wire, energy, method).after_every_defect(whole)[-1])
     assert found == pytest.approx(PI_BAND["tube-9-0"]["points"][0]["transmission"], rel=1e-6)
+
+
+@pytest.mark.parametrize("chirality", [(5, 5), (6, 0)])
+@pytest.mark.parametrize("energy", [0.0, 1e-6, 1e-5, 1e-3])
+def test_vacancies_that_block_channels_do_not_magnify_truncation(chirality, energy):
+    system = build(small(wire={"chirality": chirality}, defects=[{"kind": "vacancy"}]))
+    rng, kinds = np.random.default_rng(2), len(system.weights)
+    draws = (realization(rng.integers(kinds, size=10), rng.integers(1, 40, 10)) for _ in range(6))
+    batch, counts = Batch.of(*draws), np.tile(np.arange(11), (6, 1))
+    fast, plain = (solver_at(system.wire, energy, method) for method in ("bloch", "pivoted"))
+    assert fast.method == "bloch" and fast.step == plain.step == (0 if energy else 1e-7)
+    np.testing.assert_allclose(
+        *(s.solve(batch, counts)[0] for s in (fast, plain)), rtol=1e-6, atol=1e-6
+    )

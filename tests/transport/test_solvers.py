@@ -8,7 +8,7 @@ from scipy.stats import unitary_group
 
 from ensemble.blocks import Batch, Block, Lead, Scatterer, Wire
 from ensemble.transport import rda
-from ensemble.transport.solver import METHODS, Solver
+from ensemble.transport.solver import METHODS, solver_at
 from tests.support import (
     chain,
     dense_lead,
@@ -32,7 +32,7 @@ def prefixes(whole):
 @given(wires, defect_lists)
 def test_solver_agrees_with_a_dense_inverse_after_every_defect(method, wire, defects):
     energy, whole = open_energy(wire), realization(*zip(*defects, strict=True))
-    solver = Solver(wire, energy, method)
+    solver = solver_at(wire, energy, method)
     expected = [dense_transmission(wire, each, energy) for each in prefixes(whole)]
     found = np.exp(solver.after_every_defect(whole))
     assert solver.method == method
@@ -44,7 +44,10 @@ def test_solver_agrees_with_a_dense_inverse_after_every_defect(method, wire, def
 def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
     wire = random_wire(7)
     energy = open_energy(wire)
-    solver, pairs = Solver(wire, energy, method), [realization([0, 1], [0, m]) for m in range(71)]
+    solver, pairs = (
+        solver_at(wire, energy, method),
+        [realization([0, 1], [0, m]) for m in range(71)],
+    )
     found, fallbacks = solver.solve(Batch.of(*pairs), np.full((71, 1), 2))
     expected = [dense_transmission(wire, each, energy) for each in pairs]
     np.testing.assert_allclose(np.exp(found[:, 0]), expected, rtol=1e-7)
@@ -55,7 +58,7 @@ def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
 def test_fast_solver_is_right_with_blocks_large_enough_for_blas(complex_blocks):
     wire = replace(random_wire(3, 40, complex_blocks), contacts={})
     energy, whole = open_energy(wire), realization([0, 1, 2, 0, 1, 2], [0, 1, 9, 30, 3, 17])
-    found, fallbacks = Solver(wire, energy).solve(Batch.of(whole), np.array([[6]]))
+    found, fallbacks = solver_at(wire, energy).solve(Batch.of(whole), np.array([[6]]))
     assert np.exp(found[0, 0]) == pytest.approx(dense_transmission(wire, whole, energy), rel=1e-7)
     assert not fallbacks.any()
 
@@ -67,7 +70,7 @@ def test_ideal_wire_transmits_exactly_its_channels(method, wire):
     ideal = Wire(lead, (Scatterer((lead.onsite,), (lead.coupling,) * 2),))
     left, _ = lead_self_energies(*dense_lead(lead), energy)
     channels = (np.linalg.eigvalsh(1j * (left - left.conj().T)) > 1e-6).sum()
-    solver = Solver(ideal, energy, method)
+    solver = solver_at(ideal, energy, method)
     assert solver.channels == channels
     found = solver.after_every_defect(realization([0, 0, 0], [0, 5, 200]))
     np.testing.assert_allclose(found, np.log(channels), atol=1e-8)
@@ -94,7 +97,7 @@ def test_transmission_is_the_same_from_either_end_and_in_any_basis(method, wire,
 
     def last(other, kinds, gaps):
         return np.exp(
-            Solver(other, energy, method).after_every_defect(realization(kinds, gaps))[-1]
+            solver_at(other, energy, method).after_every_defect(realization(kinds, gaps))[-1]
         )
 
     def rotated(block):
@@ -112,7 +115,7 @@ def test_transmission_is_the_same_from_either_end_and_in_any_basis(method, wire,
 @every_method
 def test_chain_with_overlap_conducts_from_minus_five_thirds_to_two_and_a_half(method):
     def at(energy):
-        solver = Solver(chain([0], overlap=0.1), energy, method)
+        solver = solver_at(chain([0], overlap=0.1), energy, method)
         return solver.after_every_defect(realization([0, 0], [0, 40]))[-1]
 
     for energy in (-5 / 3 + 1e-5, -1, 0, 0.3, 2.5 - 1e-5):
@@ -123,7 +126,9 @@ def test_chain_with_overlap_conducts_from_minus_five_thirds_to_two_and_a_half(me
 
 @every_method
 def test_a_thousand_raised_sites_do_not_underflow(method):
-    found = Solver(chain([3]), 0.0, method).after_every_defect(realization([0] * 1000, [0] * 1000))
+    found = solver_at(chain([3]), 0.0, method).after_every_defect(
+        realization([0] * 1000, [0] * 1000)
+    )
     assert found[-1] == pytest.approx(-1924.04879254, abs=1e-7)
 
 
@@ -131,7 +136,7 @@ def test_a_thousand_raised_sites_do_not_underflow(method):
 def test_one_block_of_a_thousand_raised_sites_does_not_underflow(method):
     site = chain([3]).scatterers[0]
     wire = Wire(chain().lead, (Scatterer(site.slices * 1000, site.couplings[:1] * 1001, 1000),))
-    found = Solver(wire, 0.0, method).after_every_defect(realization([0], [0]))
+    found = solver_at(wire, 0.0, method).after_every_defect(realization([0], [0]))
     assert found[0] == pytest.approx(-1924.04879254, abs=1e-7)
 
 
@@ -139,7 +144,7 @@ def test_one_block_of_a_thousand_raised_sites_does_not_underflow(method):
 def test_a_cut_wire_gives_minus_infinity(method):
     nothing = Block.coupling([[0.0]])
     wire = Wire(chain().lead, (Scatterer((Block.onsite([[1.0]]),), (nothing, nothing)),))
-    found = Solver(wire, 0.3, method).after_every_defect(realization([0, 0], [0, 3]))
+    found = solver_at(wire, 0.3, method).after_every_defect(realization([0, 0], [0, 3]))
     assert (found == -np.inf).all()
 
 
@@ -157,4 +162,4 @@ def test_rda_tells_left_from_right_with_complex_blocks_and_overlap():
     found, a0 = rda.greens_functions(wire.lead, energy), wire.lead.onsite.at(energy)
     for green, sigma in zip(found, (left, right, left + right), strict=True):
         np.testing.assert_allclose(green, np.linalg.inv(a0 - sigma), atol=1e-8)
-    assert Solver(wire, energy, "rgf-rda").leads_from_rda
+    assert solver_at(wire, energy, "rgf-rda").leads_from_rda

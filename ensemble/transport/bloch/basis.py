@@ -75,8 +75,11 @@ def real_basis(modes: list[Modes]) -> Basis:
     opened = slice(basis.channels)
     waves = np.hstack([basis.x[:, opened], basis.y[:, opened]])
     expected = np.kron([[0, 1], [-1, 0]], np.eye(basis.channels))
-    if not largest(wronskian(waves, waves) - expected) < 1e-7:
+    error = wronskian(waves, waves) - expected
+    if not largest(error) < 1e-6:
         raise Breakdown("the open channels do not conserve flux")
+    # Near a crossing of bands, rounding mixes their waves. That is harmless if flux is conserved.
+    basis.x[:, opened], basis.y[:, opened] = np.hsplit(waves + waves @ expected @ error / 2, 2)
     return basis
 
 

@@ -1,8 +1,9 @@
-"""Products and solves on the leading corners of row-major work arrays, without allocation.
+"""Products and solves on parts of row-major work arrays, without allocation.
 
 Small ones are plain loops. The others call SciPy's BLAS by symbol, which Numba can cache.
 """
 
+from functools import cache
 from typing import Any
 
 import llvmlite.binding
@@ -11,10 +12,9 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from ensemble.blocks import Array
-from ensemble.compiled import compiled
+from ensemble.compiled import compiled_in_place
 
-_SMALL_PRODUCT = 150  # multiplications
-_SMALL_SOLVE = 20  # unknowns
+_SMALL_PRODUCT = 64  # multiplications
 
 
 def _fortran(library: str, name: str, arguments: int) -> Any:
@@ -56,37 +56,44 @@ def _at(_context: Any, array: Any, _row: Any, _column: Any) -> Any:
 
 # A matrix is (array, first row, first column).
 Corner = tuple[Array, int, int]
+Shape = tuple[int, int, int]  # of a product: rows, inner, columns
 
 
-@compiled
+@compiled_in_place
 def product(
-    out: Corner, left: Corner, right: Corner, shape: tuple[int, int, int], flip: bool, keep: float
+    out: Corner, left: Corner, right: Corner, shape: Shape, flip: bool, sign: float, keep: float
 ) -> None:
-    """out = keep out + left right, or with rightᵀ if `flip`. `shape` is (rows, inner, columns)."""
+    """out = keep out + sign left right, or with rightᵀ if `flip`."""
     (c, ci, cj), (a, ai, aj), (b, bi, bj) = out, left, right
     rows, inner, columns = shape
     if rows * inner * columns > _SMALL_PRODUCT:
         _dgemm(
             _ref(ord("T") if flip else ord("N")), _ref(ord("N")),
             _ref(columns), _ref(rows), _ref(inner),
-            _ref(1.0), _at(b, bi, bj), _ref(b.shape[1]), _at(a, ai, aj), _ref(a.shape[1]),
+            _ref(sign), _at(b, bi, bj), _ref(b.shape[1]), _at(a, ai, aj), _ref(a.shape[1]),
             _ref(keep), _at(c, ci, cj), _ref(c.shape[1]),
         )  # fmt: skip
         return
     for i in range(rows):
         for j in range(columns):
-            total = c[ci + i, cj + j] if keep else 0.0
+            total = 0.0
             for k in range(inner):
                 total += a[ai + i, aj + k] * (b[bi + j, bj + k] if flip else b[bi + k, bj + j])
-            c[ci + i, cj + j] = total
+            c[ci + i, cj + j] = sign * total + (c[ci + i, cj + j] if keep else 0.0)
 
 
-@compiled
-def divide(rows: Array, count: int, matrix: Array, n: int, pivots: Array) -> None:
-    """rows[:count, :n] ← rows matrix⁻¹. The matrix is overwritten."""
-    if n <= _SMALL_SOLVE:
-        divide_small(rows, count, matrix, n)
-        return
+@compiled_in_place
+def copy(out: Corner, source: Corner, rows: int, columns: int) -> None:
+    (c, ci, cj), (a, ai, aj) = out, source
+    for i in range(rows):
+        target, values = c[ci + i, cj:], a[ai + i, aj:]
+        for j in range(columns):
+            target[j] = values[j]
+
+
+@compiled_in_place
+def lapack_divide(rows: Array, count: int, matrix: Array, n: int, pivots: Array) -> None:
+    """rows[:count, :n] ← rows matrix⁻¹. The matrix is overwritten by its LU factors."""
     lead, status = _ref(matrix.shape[1]), _ref(0)
     _dgetrf(_ref(n), _ref(n), _at(matrix, 0, 0), lead, _at(pivots, 0, 0), status)
     _dgetrs(
@@ -95,30 +102,15 @@ def divide(rows: Array, count: int, matrix: Array, n: int, pivots: Array) -> Non
     )  # fmt: skip
 
 
-@compiled
-def divide_small(rows: Array, count: int, matrix: Array, n: int) -> None:
-    """Gaussian elimination on columns, with partial pivoting. Real or complex."""
-    for k in range(n):
-        best, size = k, 0.0
-        for j in range(k, n):
-            if abs(matrix[k, j].real) + abs(matrix[k, j].imag) > size:
-                best, size = j, abs(matrix[k, j].real) + abs(matrix[k, j].imag)
-        if best != k:
-            for i in range(k, n):
-                matrix[i, k], matrix[i, best] = matrix[i, best], matrix[i, k]
-            for i in range(count):
-                rows[i, k], rows[i, best] = rows[i, best], rows[i, k]
-        pivot = matrix[k, k]
-        inverse = pivot.conjugate() * (1.0 / (pivot.real**2 + pivot.imag**2))
-        for i in range(k + 1, n):
-            matrix[i, k] *= inverse
-            for j in range(k + 1, n):
-                matrix[i, j] -= matrix[i, k] * matrix[k, j]
-        for i in range(count):
-            rows[i, k] *= inverse
-            for j in range(k + 1, n):
-                rows[i, j] -= rows[i, k] * matrix[k, j]
-    for i in range(count):
-        for k in range(n - 1, 0, -1):
-            for j in range(k):
-                rows[i, j] -= rows[i, k] * matrix[k, j]
+@cache
+def compile_once() -> None:
+    """Numba would compile these anew for each set of constants that a caller passes."""
+    corner = types.Tuple((types.float64[:, ::1], types.int64, types.int64))
+    shape, flag, number = types.UniTuple(types.int64, 3), types.boolean, types.float64
+    for function, signature in (
+        (product, (corner, corner, corner, shape, flag, number, number)),
+        (copy, (corner, corner, types.int64, types.int64)),
+    ):
+        if hasattr(function, "compile"):  # unless NUMBA_DISABLE_JIT is set
+            function.compile(signature)
+            function.disable_compile()  # type: ignore[attr-defined]

@@ -79,6 +79,8 @@ def k_matrix(equations: Array, basis: Basis) -> Array:
 
 def shifted(k: Array, phases: Array) -> Array:
     """K in the basis `basis.shifted(phases)`: (a, b) ← (a cos - b sin, b cos + a sin)."""
+    if not phases.any():
+        return k
     n, k = len(k) // 2, k.copy()
     # K gives b from a on the left, and a from b on the right: hence the two signs.
     for index, angle in (*enumerate(phases), *enumerate(-phases, start=n)):
@@ -90,8 +92,12 @@ def shifted(k: Array, phases: Array) -> Array:
     return k
 
 
-def transmission(k: Array, channels: int) -> float:
-    """Of the defect alone, from S = (1 - iK)⁻¹ (1 + iK) among the open channels."""
+def open_part(k: Array, channels: int) -> Array:
     opened = np.r_[:channels, len(k) // 2 : len(k) // 2 + channels]
-    resolvent = np.linalg.inv(np.eye(2 * channels) - 1j * k[np.ix_(opened, opened)])
-    return float(4 * np.linalg.norm(resolvent[channels:, :channels]) ** 2)
+    return k[np.ix_(opened, opened)]
+
+
+def eigenvalues(k: Array, channels: int) -> Array:
+    """Of t† t for the defect alone, falling, from S = (1 - iK)⁻¹ (1 + iK) among the open channels."""
+    resolvent = np.linalg.inv(np.eye(2 * channels) - 1j * open_part(k, channels))
+    return 4 * np.linalg.svd(resolvent[channels:, :channels], compute_uv=False) ** 2

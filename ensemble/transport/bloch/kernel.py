@@ -14,11 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.blocks import Array
-from ensemble.compiled import compiled
-from ensemble.transport.bloch.blas import divide, divide_small, product
+from ensemble.compiled import compiled_in_place
+from ensemble.transport.bloch.blas import compile_once, copy, product
+from ensemble.transport.bloch.division import Room, divide, divide_plainly, room_for
 
 # Standing waves have poles. Passing one costs digits, but never more than the tolerance allows.
 _GROWTH_LIMIT = 1e8
+_NO_RETURN = -40.0  # ln σ, below which nothing comes back to the left lead
+
+Kept = tuple[int, int]  # slow and kept
 
 
 class Gaps(NamedTuple):
@@ -31,6 +35,7 @@ class Gaps(NamedTuple):
     reach: Array
     bounce_reach: Array
     dense_powers: Array
+    sensitivity_limit: float  # how far a step may magnify what truncation has dropped
 
 
 class Work(NamedTuple):
@@ -40,11 +45,12 @@ class Work(NamedTuple):
     waves: Array
     bounce: Array
     factors: Array
-    pivots: Array
+    room: Room
     small: Array
 
 
 def workspace(modes: int, channels: int) -> Work:
+    compile_once()
     square = (modes + channels, modes)
     return Work(
         np.zeros(square),
@@ -52,13 +58,13 @@ def workspace(modes: int, channels: int) -> Work:
         np.zeros(1),
         np.zeros(square),
         np.zeros(square),
-        np.zeros((2, modes)),
-        np.zeros((1, modes), np.int32),
+        np.zeros((3, modes)),
+        room_for(*square),
         np.zeros((3, channels, channels), complex),
     )
 
 
-@compiled
+@compiled_in_place
 def begin(work: Work) -> None:
     """Nothing lies to the left: a = a0 and b0 = b."""
     p = len(work.q)
@@ -68,8 +74,8 @@ def begin(work: Work) -> None:
             work.q[i, j], work.state[i, j], work.state[p + i, j] = 0.0, i == j, 0.0
 
 
-@compiled
-def modes_across(gaps: Gaps, layers: int) -> tuple[int, int]:
+@compiled_in_place
+def modes_across(gaps: Gaps, layers: int) -> Kept:
     """`slow` and `kept` for so many ideal layers."""
     slow = kept = gaps.channels
     while kept < len(gaps.reach) and gaps.reach[kept] >= layers - 1:
@@ -80,49 +86,55 @@ def modes_across(gaps: Gaps, layers: int) -> tuple[int, int]:
     return (kept if kept <= 8 else slow), kept
 
 
-@compiled
-def cross_defect(work: Work, k: Array, before: tuple[int, int], after: tuple[int, int]) -> None:
-    """[X1; X2] = [τᵀ; t R] (1 - r R)⁻¹, then τᵀ ← X1 tᵀ, R ← r' + X2 tᵀ and Q += σ² X1 r τ."""
+@compiled_in_place
+def cross_defect(work: Work, gaps: Gaps, k: Array, before: Kept, after: Kept) -> bool:
+    """[X1; X2] = [τᵀ; t R] (1 - r R)⁻¹, then τᵀ ← X1 tᵀ, R ← r' + X2 tᵀ and Q += σ² X1 r τ.
+
+    False where a sharp resonance or a cancellation makes the dropped modes matter.
+    """
     state, x, w = work.state, work.waves, work.bounce
     p, right = len(work.q), len(k) // 2
     (s, n), (next_slow, next_kept) = before, after
-    fast, rows = n - s, p + next_slow
+    fast, rows, size = n - s, p + next_slow, _largest(state, p, p)
 
-    for i in range(p):
-        for j in range(n):
-            x[i, j] = state[i, j]
-    product((x, p, 0), (k, right, 0), (state, p, 0), (next_slow, n, s), True, 0.0)
-    product((w, 0, 0), (k, 0, 0), (state, p, 0), (s, n, s), True, 0.0)
-    if fast:  # w = r R has no fast-fast block, so the fast modes drop out without a solve
-        product((x, p, s), (k, right, 0), (state, p, s), (next_slow, s, fast), False, 0.0)
-        product((w, 0, s), (k, 0, 0), (state, p, s), (s, s, fast), False, 0.0)
-        product((w, s, 0), (k, s, 0), (state, p, 0), (fast, s, s), False, 0.0)
-        product((w, 0, 0), (w, 0, s), (w, s, 0), (s, fast, s), False, 1.0)
-        product((x, 0, 0), (x, 0, s), (w, s, 0), (rows, fast, s), False, 1.0)
+    copy((x, 0, 0), (state, 0, 0), p, n)
+    product((x, p, 0), (k, right, 0), (state, p, 0), (next_slow, n, s), fast > 0, 1.0, 0.0)
+    product((w, 0, 0), (k, 0, 0), (state, p, 0), (s, n, s), fast > 0, -1.0, 0.0)
+    if fast:  # r R has no fast-fast block, so the fast modes drop out without a solve
+        product((x, p, s), (k, right, 0), (state, p, s), (next_slow, s, fast), False, 1.0, 0.0)
+        product((w, 0, s), (k, 0, 0), (state, p, s), (s, s, fast), False, 1.0, 0.0)
+        product((w, s, 0), (k, s, 0), (state, p, 0), (fast, s, s), False, 1.0, 0.0)
+        product((w, 0, 0), (w, 0, s), (w, s, 0), (s, fast, s), False, -1.0, 1.0)
+        product((x, 0, 0), (x, 0, s), (w, s, 0), (rows, fast, s), False, 1.0, 1.0)
     for i in range(s):
-        for j in range(s):
-            w[i, j] = -w[i, j]
         w[i, i] += 1.0
-    divide(x, rows, w, s, work.pivots)
+    resonance = divide(x, rows, w, s, work.room)
     if fast:
-        product((x, 0, s), (x, 0, 0), (w, 0, s), (rows, s, fast), False, 1.0)
+        product((x, 0, s), (x, 0, 0), (w, 0, s), (rows, s, fast), False, 1.0, 1.0)
 
-    if work.log_sigma[0] > -40:  # beyond that, nothing returns to the left lead
-        product((w, 0, 0), (state, 0, 0), (k, 0, 0), (p, n, s), False, 0.0)
-        product((w, 0, s), (state, 0, 0), (k, 0, s), (p, s, fast), False, 0.0)
-        weight = np.exp(2 * work.log_sigma[0])
-        for i in range(p):
-            for j in range(p):
-                for mode in range(n):
-                    work.q[i, j] += weight * w[i, mode] * x[j, mode]
-    for i in range(rows):
+    if work.log_sigma[0] > _NO_RETURN:
+        product((w, 0, 0), (state, 0, 0), (k, 0, 0), (p, n, s), False, 1.0, 0.0)
+        product((w, 0, s), (state, 0, 0), (k, 0, s), (p, s, fast), False, 1.0, 0.0)
+        product(
+            (work.q, 0, 0),
+            (w, 0, 0),
+            (x, 0, 0),
+            (p, n, p),
+            True,
+            np.exp(2 * work.log_sigma[0]),
+            1.0,
+        )
+    product((state, 0, 0), (x, 0, 0), (k, 0, right), (rows, n, next_kept), False, 1.0, 0.0)
+    for i in range(next_slow):
+        row, reflection = state[p + i], k[right + i, right:]
         for j in range(next_kept):
-            state[i, j] = k[right + i - p, right + j] if i >= p else 0.0
-    product((state, 0, 0), (x, 0, 0), (k, 0, right), (rows, n, next_kept), False, 1.0)
+            row[j] += reflection[j]
+    sensitivity = resonance + size / _largest(state, p, p)
+    return sensitivity < gaps.sensitivity_limit * max(1.0, -2 * work.log_sigma[0])
 
 
-@compiled
-def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: tuple[int, int]) -> bool:
+@compiled_in_place
+def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> bool:
     """τ ← Λ^m τ and R ← Λ^m R Λᵀ^m for m = layers - 1. False if a pole came too close.
 
     Amplitudes are in each defect's own frame, so the phases of the `turns` between the two
@@ -130,14 +142,14 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: tuple[int,
     """
     state, p, (slow, kept), steps = work.state, gaps.channels, modes, layers - 1
     real, imag = work.factors[0], work.factors[1]
-    for i in range(kept):
+    for i in range(p, kept):
         if gaps.partners[i] < 0:
-            real[i], imag[i] = real[i - 1], -imag[i - 1]
+            real[i], imag[i] = real[i - 1], 0.0
         else:
-            phase = steps * gaps.log_factors[i].imag + turns * gaps.angles[i]
-            size = np.exp(steps * gaps.log_factors[i].real) if i >= p else 1.0
-            real[i], imag[i] = size * np.cos(phase), size * np.sin(phase)
-    _decay(state, gaps.partners, real, imag, p, slow, kept)
+            size, phase = np.exp(steps * gaps.log_factors[i].real), _phase(gaps, i, steps, turns)
+            real[i], imag[i] = size * np.cos(phase), size * np.sin(phase) * gaps.partners[i]
+    if kept > p:
+        _decay(work, gaps.partners, slow, kept)
     dense = gaps.dense_powers.shape[1]
     if dense and kept == len(gaps.reach):
         _decay_densely(work, gaps.dense_powers[steps], kept)
@@ -146,25 +158,38 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: tuple[int,
     for i in range(slow):
         growth += abs(state[p + i, i])
     for channel in range(p):
-        growth += _rotate(work, channel, real[channel], imag[channel], slow, kept)
+        phase = _phase(gaps, channel, steps, turns)
+        growth += _rotate(work, channel, np.cos(phase), np.sin(phase), slow, kept)
     _rescale(work, kept)
     return growth < limit
 
 
-@compiled
-def _decay(
-    state: Array, partners: Array, real: Array, imag: Array, p: int, slow: int, kept: int
-) -> None:
+@compiled_in_place
+def _phase(gaps: Gaps, mode: int, steps: int, turns: int) -> float:
+    return steps * gaps.log_factors[mode].imag + turns * gaps.angles[mode]
+
+
+@compiled_in_place
+def _decay(work: Work, partners: Array, slow: int, kept: int) -> None:
+    """Λ^m has `real` on its diagonal, `above` just above it, and minus that just below."""
+    state, p = work.state, len(work.q)
+    real, above, spare = work.factors[0], work.factors[1], work.factors[2]
+    for i in range(p):
+        real[i], above[i] = 1.0, 0.0
     for i in range(p + slow):
-        for j in range(p, kept):
-            if partners[j] == 0:
-                state[i, j] *= real[j]
-            elif partners[j] > 0:
-                one, two = state[i, j], state[i, j + 1]
-                state[i, j] = real[j] * one + imag[j] * two
-                state[i, j + 1] = real[j] * two - imag[j] * one
+        row, mixed = state[i, :kept], spare[:kept]
+        # Without branches, for vector instructions. A mode's partner is on one side of it at most.
+        for j in range(kept):
+            mixed[j] = real[j] * row[j]
+        ahead, behind = row[1:], mixed[1:]
+        for j in range(kept - 1):
+            mixed[j] += above[j] * ahead[j]
+        for j in range(kept - 1):
+            behind[j] -= above[j] * row[j]
+        for j in range(kept):
+            row[j] = mixed[j]
     for i in range(p, slow):
-        first, second, c, s = state[p + i], state[p + i + partners[i]], real[i], imag[i]
+        first, second, c, s = state[p + i], state[p + i + partners[i]], real[i], above[i]
         if partners[i] == 0:
             for j in range(kept):
                 first[j] *= c
@@ -173,28 +198,24 @@ def _decay(
                 first[j], second[j] = c * first[j] + s * second[j], c * second[j] - s * first[j]
 
 
-@compiled
+@compiled_in_place
 def _decay_densely(work: Work, power: Array, n: int) -> None:
     state, spare, p, size = work.state, work.waves, len(work.q), len(power)
     first = n - size
-    product((spare, 0, 0), (state, 0, first), (power, 0, 0), (p + n, size, size), True, 0.0)
-    for i in range(p + n):
-        for j in range(size):
-            state[i, first + j] = spare[i, j]
-    product((spare, 0, 0), (power, 0, 0), (state, p + first, 0), (size, size, n), False, 0.0)
-    for i in range(size):
-        for j in range(n):
-            state[p + first + i, j] = spare[i, j]
+    product((spare, 0, 0), (state, 0, first), (power, 0, 0), (p + n, size, size), True, 1.0, 0.0)
+    copy((state, 0, first), (spare, 0, 0), p + n, size)
+    product((spare, 0, 0), (power, 0, 0), (state, p + first, 0), (size, size, n), False, 1.0, 0.0)
+    copy((state, p + first, 0), (spare, 0, 0), size, n)
 
 
-@compiled
+@compiled_in_place
 def _rotate(work: Work, channel: int, cos: float, sin: float, slow: int, kept: int) -> float:
     """(a, b) ← (a cos + b sin, b cos - a sin) in one channel: a rank-one change. Gives its size."""
     state, p = work.state, len(work.q)
     own = state[p + channel]
     diagonal = own[channel]
     inverse = 1.0 / (cos - sin * diagonal)
-    if work.log_sigma[0] > -40:
+    if work.log_sigma[0] > _NO_RETURN:
         weight = sin * inverse * np.exp(2 * work.log_sigma[0])
         for i in range(p):
             for j in range(p):
@@ -212,12 +233,18 @@ def _rotate(work: Work, channel: int, cos: float, sin: float, slow: int, kept: i
     return abs(inverse) + abs(own[channel])
 
 
-@compiled
-def _rescale(work: Work, kept: int) -> None:
+@compiled_in_place
+def _largest(matrix: Array, rows: int, columns: int) -> float:
     size = 0.0
-    for i in range(len(work.q)):
-        for j in range(kept):
-            size = max(size, abs(work.state[i, j]))
+    for i in range(rows):
+        for j in range(columns):
+            size = max(size, abs(matrix[i, j]))
+    return size
+
+
+@compiled_in_place
+def _rescale(work: Work, kept: int) -> None:
+    size = _largest(work.state, len(work.q), len(work.q))
     if not 1e-3 < size < 1e3:
         work.log_sigma[0] += np.log(size)
         for i in range(len(work.q)):
@@ -225,7 +252,7 @@ def _rescale(work: Work, kept: int) -> None:
                 work.state[i, j] /= size
 
 
-@compiled
+@compiled_in_place
 def log_transmission(work: Work) -> float:
     """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
     state, p = work.state, len(work.q)
@@ -235,13 +262,13 @@ def log_transmission(work: Work) -> float:
         growth += abs(state[p + i, i]) + abs(work.q[i, i])
         for j in range(p):
             rows[i, j], matrix[i, j] = state[i, j], complex(1.0 * (i == j), -state[p + i, j])
-    divide_small(rows, p, matrix, p)
+    divide_plainly(rows, p, matrix, p)
     for i in range(p):
         for j in range(p):
             out[j, i], matrix[i, j] = rows[i, j], complex(1.0 * (i == j), -work.q[i, j])
             for channel in range(p):
                 matrix[i, j] += weight * rows[i, channel] * state[j, channel]
-    divide_small(out, p, matrix, p)
+    divide_plainly(out, p, matrix, p)
     total = 0.0
     for i in range(p):
         for j in range(p):
@@ -251,7 +278,7 @@ def log_transmission(work: Work) -> float:
     return np.log(4 * total) + 2 * work.log_sigma[0]
 
 
-@compiled
+@compiled_in_place
 def sweep(
     work: Work,
     gaps: Gaps,
@@ -263,7 +290,7 @@ def sweep(
 ) -> None:
     """result[i, l] = ln T of realization i after counts[i, l] defects.
 
-    A realization that passes too close to a pole, or whose defects touch, ends in NaN.
+    A realization that one of the steps does not trust, or whose defects touch, ends in NaN.
     """
     defects, layers, offsets = batch
     p = gaps.channels
@@ -276,8 +303,9 @@ def sweep(
                 j = first + done
                 done += 1
                 after = modes_across(gaps, layers[j + 1]) if j < last else (p, p)
-                cross_defect(work, matrices[kinds[defects[j], 0]], before, after)
-                if done == counts[index, column]:
+                if not cross_defect(work, gaps, matrices[kinds[defects[j], 0]], before, after):
+                    value = np.nan
+                elif done == counts[index, column]:
                     value = log_transmission(work)
                 if j < last:
                     turns = kinds[defects[j], 1] - kinds[defects[j + 1], 1]

@@ -1,176 +1,123 @@
 """The Bloch solver at one energy: set up once, then run for any number of realizations."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array, Batch, Realization, Wire, largest
+from ensemble.blocks import Array, Batch, Realization, Scatterer, Wire
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects, kernel
-from ensemble.transport.bloch.basis import Basis, real_basis
+from ensemble.transport.bloch.basis import real_basis
 from ensemble.transport.bloch.real_form import doubled
-from ensemble.transport.bloch.truncation import truncate
+from ensemble.transport.bloch.table import Table, phases
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
 from ensemble.transport.modes import Modes
 
-_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # never lands on the poles that symmetry causes
-_GAUGES = 6
-_LARGEST_OPEN, _LARGEST_CLOSED = 30.0, 3e7  # entries of K
-_LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
+_FINEST = 1e-18  # a tolerance below rounding
+
+
+class _Cluster(NamedTuple):
+    k: Array
+    turns: int
+    first: int  # its defects
+    stop: int
+    is_whole: bool
 
 
 class BlochSolver:
     """Raises Breakdown where the basis or a defect's K matrix cannot be trusted."""
 
     def __init__(self, wire: Wire, energy: float, modes: list[Modes], tolerance: float) -> None:
-        self._log_copies = 0.0
+        self._copies = 1
         if wire.is_complex:
-            wire, self._log_copies = doubled(wire), np.log(2)
+            wire, self._copies = doubled(wire), 2
             modes = lead_modes(wire.lead, energy)
-        self._wire, self._energy, self._tolerance = wire, energy, tolerance
-        self._scale, self._basis = modes[0].scale, real_basis(modes)
-        self._table = self._tabulate(first_gauge=1)
+        self._wire, self._energy, self._scale = wire, energy, modes[0].scale
+        basis = real_basis(modes)
+        basis = basis.shifted(phases(basis.channels, 1))
+        matrices = [defects.k_matrix(self._equations(each), basis) for each in wire.scatterers]
+        self.table = Table(basis, matrices, tolerance, bool(wire.contacts))
 
     @property
-    def defect_transmissions(self) -> Array:
-        """T of each scatterer alone."""
-        return self._table.transmissions / np.exp(self._log_copies)
-
-    def modes_across(self, layers: int) -> tuple[int, int]:
-        return kernel.modes_across(self._table.gaps, layers)
+    def defect_eigenvalues(self) -> Array:
+        """(scatterers, channels): the transmission eigenvalues of each alone, falling."""
+        return self.table.eigenvalues[:, :: self._copies]
 
     def solve(self, batch: Batch, counts: Array) -> Array:
         """ln T after counts[i, l] defects. A row that ends in NaN needs another method."""
-        result = self._sweep(self._table, batch, counts)
+        result = self._sweep(self.table, batch, counts)
         for index in np.flatnonzero(np.isnan(result[:, -1])):
-            try:
-                result[index] = self._again(batch[index], counts[index])
-            except Breakdown:
-                continue
-        return result - self._log_copies
-
-    def _again(self, realization: Realization, counts: Array) -> Array:
-        if (realization.gaps[1:] == 0).any():
-            return self._with_clusters(realization, counts)
-        return self._sweep(self._spare_table, Batch.of(realization), counts[None])[0]
+            realization, own = batch[index], counts[index]
+            with suppress(Breakdown):
+                if (realization.gaps[1:] == 0).any():
+                    result[index] = self._with_clusters(realization, own)
+                else:
+                    result[index] = self._sweep(self._fine_table, Batch.of(realization), own[None])
+        return result - np.log(self._copies)
 
     @cached_property
-    def _spare_table(self) -> "_Table":
-        """Has its poles elsewhere."""
-        return self._tabulate(first_gauge=1 + _GAUGES)
+    def _fine_table(self) -> Table:
+        """Drops nothing that a double can hold, and has its poles elsewhere."""
+        return Table(self.table.basis, list(self.table.matrices), _FINEST, first_gauge=7)
 
-    def _tabulate(self, first_gauge: int) -> "_Table":
-        equations = [self._equations(index) for index in range(len(self._wire.scatterers))]
-        p, n = self._basis.channels, self._wire.lead.size
-        opened = np.ix_(*[np.r_[:p, n : n + p]] * 2)
-        matrices = [defects.k_matrix(each, self._gauge(first_gauge)) for each in equations]
-        # Moving to another gauge is a change of rank 2p, so it needs no new solve.
-        shifts = [self._phases(first_gauge + i) - self._phases(first_gauge) for i in range(_GAUGES)]
-        sizes = [
-            max((largest(defects.shifted(k[opened], shift)) for k in matrices), default=0.0)
-            for shift in shifts
-        ]
-        best = int(np.argmin(np.maximum(sizes, _LARGEST_OPEN)))
-        matrices = [defects.shifted(k, shifts[best]) for k in matrices]
-        if not all(largest(k) < _LARGEST_CLOSED for k in matrices):
-            raise Breakdown("a defect holds a bound state at this energy")
-        return _Table(self._gauge(first_gauge + best), matrices, self._tolerance, self._wire)
-
-    def _phases(self, gauge: int) -> Array:
-        return gauge * _GOLDEN_ANGLE * np.sqrt(np.arange(1, self._basis.channels + 1))
-
-    def _gauge(self, gauge: int) -> Basis:
-        return self._basis.shifted(self._phases(gauge))
-
-    def _equations(self, scatterer: int) -> Array:
+    def _equations(self, scatterer: Scatterer) -> Array:
         # A chain of its own, so that the dense blocks of one scatterer are held at a time.
-        chain = Chain(Wire(self._wire.lead, self._wire.scatterers), self._energy)
-        segment = chain.defect(scatterer)
+        chain = Chain(Wire(self._wire.lead, (scatterer,)), self._energy)
+        segment = chain.defect(0)
         relation = defects.extend(None, segment.links, self._scale)
         return defects.close(relation, segment.exit, chain.a0, self._scale)
 
-    def _sweep(self, table: "_Table", batch: Batch, counts: Array) -> Array:
-        result = np.empty(counts.shape)
-        work = kernel.workspace(self._wire.lead.size, self._basis.channels)
-        arrays = (batch.kinds, batch.gaps, batch.offsets)
-        counts = np.ascontiguousarray(counts, np.int64)
-        kernel.sweep(work, table.gaps, table.matrices, self._wire.kinds, arrays, counts, result)
+    def _workspace(self) -> kernel.Work:
+        return kernel.workspace(self._wire.lead.size, self.table.gaps.channels)
+
+    def _sweep(self, table: Table, batch: Batch, counts: Array) -> Array:
+        result, arrays = np.empty(counts.shape), (batch.kinds, batch.gaps, batch.offsets)
+        counts, kinds = np.ascontiguousarray(counts, np.int64), self._wire.kinds
+        kernel.sweep(self._workspace(), table.gaps, table.matrices, kinds, arrays, counts, result)
         return result
 
-    def _with_clusters(self, realization: Realization, counts: Array) -> Array:
-        """Defects that touch form one scatterer, decimated in real space."""
-        table, p, chain = self._table, self._basis.channels, Chain(self._wire, self._energy)
-        kinds, gaps, known = realization.kinds[: counts[-1]], realization.gaps, self._wire.kinds
-        work = kernel.workspace(self._wire.lead.size, p)
-        kernel.begin(work)
-        values = np.full(len(kinds) + 1, np.log(p))
-        before, relation, frame = (p, p), None, 0
-        for j, kind in enumerate(kinds):
-            is_last = j + 1 == len(kinds)
-            touched = not is_last and gaps[j + 1] == 0
-            if relation is None and not touched:
-                k, turns = table.matrices[known[kind, 0]], known[kind, 1]
-            else:
-                segment = chain.defect(kind, None if relation is None else kinds[j - 1])
+    def _clusters(self, realization: Realization, counts: Array) -> Iterator[_Cluster]:
+        """Defects that touch form one scatterer, decimated in real space.
+
+        Where T is wanted inside a cluster, the part up to there comes first.
+        """
+        chain, known = Chain(self._wire, self._energy), self._wire.kinds
+        kinds, gaps = realization.kinds[: counts[-1]], realization.gaps[: counts[-1]]
+        for first, stop in pairwise([0, *np.flatnonzero(gaps[1:]) + 1, len(gaps)]):
+            if stop - first == 1:
+                scatterer, turns = known[kinds[first]]
+                yield _Cluster(self.table.matrices[scatterer], turns, first, stop, True)
+                continue
+            relation = None
+            for j in range(first, stop):
+                segment = chain.defect(kinds[j], kinds[j - 1] if j > first else None)
                 relation = defects.extend(relation, segment.links, self._scale)
-                if touched and j + 1 not in counts:
-                    continue
-                equations = defects.close(relation, segment.exit, chain.a0, self._scale)
-                k, turns = table.cluster(equations), 0
-            # Inside a cluster, T is taken on a copy: the next defect changes this one's K.
-            own = kernel.Work(*(part.copy() for part in work)) if touched else work
-            if j and (first := _cluster_start(gaps, j)):
-                if not kernel.cross_gap(own, table.gaps, gaps[first], frame - turns, before):
-                    raise Breakdown("a pole of the standing waves")
-            after = (p, p) if is_last or touched else self.modes_across(gaps[j + 1])
-            kernel.cross_defect(own, k, before, after)
-            values[j + 1] = kernel.log_transmission(own)
-            if not touched:
-                before, relation, frame = after, None, turns
-        if np.isnan(values).any():
-            raise Breakdown("a pole of the standing waves")
+                if j + 1 == stop or j + 1 in counts:
+                    equations = defects.close(relation, segment.exit, chain.a0, self._scale)
+                    yield _Cluster(self.table.cluster(equations), 0, first, j + 1, j + 1 == stop)
+
+    def _with_clusters(self, realization: Realization, counts: Array) -> Array:
+        gaps, p, work = self.table.gaps, self.table.gaps.channels, self._workspace()
+        values, before, frame = np.full(counts[-1] + 1, np.log(p)), (p, p), 0
+        kernel.begin(work)
+        for k, turns, first, stop, is_whole in self._clusters(realization, counts):
+            own = work if is_whole else copy.deepcopy(work)
+            goes_on = is_whole and stop < counts[-1]
+            after = kernel.modes_across(gaps, realization.gaps[stop]) if goes_on else (p, p)
+            if first and not kernel.cross_gap(
+                own, gaps, realization.gaps[first], frame - turns, before
+            ):
+                raise Breakdown("a pole of the standing waves")
+            is_sound = kernel.cross_defect(own, gaps, k, before, after)
+            values[stop] = kernel.log_transmission(own)
+            if not is_sound or np.isnan(values[stop]):
+                raise Breakdown("a sharp resonance")
+            if is_whole:
+                before, frame = after, turns
         return values[counts]
-
-
-def _cluster_start(gaps: Array, defect: int) -> int:
-    while defect and gaps[defect] == 0:
-        defect -= 1
-    return defect
-
-
-class _Table:
-    """The scatterers' K matrices in one gauge, with the modes ordered by their reach."""
-
-    def __init__(self, basis: Basis, matrices: list[Array], tolerance: float, wire: Wire) -> None:
-        n, p = len(basis.factors), basis.channels
-        self.transmissions = np.array([defects.transmission(k, p) for k in matrices])
-        weakest = self.transmissions.min(initial=1.0)
-        if not weakest > _LEAST_TRANSMISSION:
-            raise Breakdown("a defect transmits almost nothing")
-        # A cluster may excite modes that none of its members does.
-        judged = [*matrices, np.ones((2 * n, 2 * n))] if wire.contacts else matrices
-        cut = truncate(basis, judged, tolerance * np.sqrt(weakest))
-        self.basis, both = basis.ordered(cut.order), np.r_[cut.order, cut.order + n]
-        self.matrices = np.array([k[np.ix_(both, both)] for k in matrices]).reshape(
-            -1, 2 * n, 2 * n
-        )
-        factors = self.basis.factors
-        self.gaps = kernel.Gaps(
-            p,
-            np.log(np.maximum(abs(factors), 1e-300)) + 1j * np.angle(factors),
-            self.basis.angles,
-            self.basis.partners,
-            cut.reach,
-            cut.bounce_reach,
-            cut.dense_powers,
-        )
-
-    def cluster(self, equations: Array) -> Array:
-        k = defects.k_matrix(equations, self.basis)
-        if not (
-            largest(k) < _LARGEST_CLOSED
-            and defects.transmission(k, self.basis.channels) > np.sqrt(_LEAST_TRANSMISSION)
-        ):
-            raise Breakdown("a cluster of defects transmits almost nothing, or holds a bound state")
-        return k

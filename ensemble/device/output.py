@@ -1,0 +1,72 @@
+"""One device's result as tables and as a figure."""
+
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble.analysis.accessor import check_figure_name
+
+_MOST_CURVES = 7
+
+
+def energy_table(result: xr.Dataset, eigenvalues: bool, fano: bool) -> pd.DataFrame:
+    names = ["log_transmission", "transmission", "channels", "energy_step", *["fano_factor"] * fano]
+    table = result[names].to_dataframe().reset_index()
+    for channel in range(result.sizes["channel"] * eigenvalues):
+        table[f"eigenvalue_{channel + 1}"] = result.eigenvalue.values[:, channel]
+    return table
+
+
+def density_table(result: xr.Dataset) -> pd.DataFrame:
+    return result.density_of_states.to_dataframe().reset_index()
+
+
+def save_figure(result: xr.Dataset, path: Path) -> None:
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+    from ensemble.analysis.plots import COLOURS
+
+    check_figure_name(path)
+    result, panels = result.sortby("energy"), 1 + ("density_of_states" in result)
+    figure = Figure(figsize=(6.4, 3.4 * panels), layout="constrained")
+    top, *below = figure.subplots(panels, squeeze=False)[:, 0]
+    marker = "o" if result.sizes["energy"] < 30 else ""
+    top.plot(
+        result.energy, result.channels, ":", drawstyle="steps-mid", color="0.4", label="ideal wire"
+    )
+    top.plot(result.energy, result.transmission, marker=marker, color=COLOURS[0], label="device")
+    lines = top.plot(
+        result.energy,
+        result.eigenvalue,
+        marker=marker,
+        markersize=3,
+        linewidth=0.7,
+        color=COLOURS[1],
+    )
+    for line in lines[:1]:
+        line.set_label("its eigenvalues")
+    top.set(xlabel="energy from the Fermi level (eV)", ylabel="transmission")
+    top.legend(fontsize="small", frameon=False)
+    for ax in below:
+        density, label = result.density_of_states, "density of states (1/eV per spin)"
+        along = density[density.dims[1]]
+        ax.set_xlabel("position (nm)" if along.name == "position" else "orbital")
+        if len(density) <= _MOST_CURVES or not density.any():
+            for curve, colour in zip(density[:_MOST_CURVES], cycle(COLOURS)):
+                ax.plot(
+                    along, curve, color=colour, linewidth=1, label=f"E = {float(curve.energy):g} eV"
+                )
+            ax.set_ylabel(label)
+            ax.legend(fontsize="small", frameon=False)
+        else:
+            scale = LogNorm(*np.quantile(density.values[density.values > 0], [0.01, 1]))
+            mesh = ax.pcolormesh(
+                along, density.energy, density, norm=scale, cmap="cividis", rasterized=True
+            )
+            figure.colorbar(mesh, label=label)
+            ax.set_ylabel("energy (eV)")
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,169 @@
+"""Finding the ideal wire in one given structure, and the stretches that differ from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+from scipy.spatial import KDTree
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+from ensemble.structures.fit import AT_SITE, best_motion, guessed_motions
+from ensemble.structures.lattice import Lattice, Patch, joined, moved
+
+IDEAL = 2e-5  # Å: five decimals
+_SAME_CELL = 0.01  # Å
+
+
+def lead_from_header(atoms: Atoms, source: str) -> Atoms:
+    """The lowest period of the structure, as a periodic cell. The atoms may be in any order."""
+    try:
+        period, count = float(atoms.info["period"]), int(atoms.info["lead_atoms"])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{source} does not describe its lead: its header has no `period` and `lead_atoms`. "
+            "Give the lead's unit cell as a file, with --lead."
+        ) from None
+    heights = atoms.positions[:, 2] - atoms.positions[:, 2].min()
+    lowest = atoms[np.flatnonzero(heights < period + _SAME_CELL)]
+    # A ring that the end cuts through is there twice, one period apart.
+    images = KDTree(lowest.positions + np.array([0, 0, period])).query(lowest.positions)[0]
+    cell = lowest[images > AT_SITE] if 0.5 < period < np.inf else lowest[:0]
+    # A defect in the next cell may reach a little way into this one.
+    rises = cell.positions[:, 2] - atoms.positions[:, 2].min()
+    cell = cell[np.sort(np.argsort(rises)[: max(count, (rises < period - AT_SITE).sum())])]
+    if len(cell) != count or not count:
+        raise InputError(
+            f"The ends of {source} do not match the lead: its first {period:g} Å hold {len(cell)} "
+            f"atoms, and the header says lead_atoms = {count}. Mend the header or the end."
+        )
+    cell.cell, cell.pbc = [0, 0, period], (False, False, True)
+    return cell
+
+
+@dataclass(frozen=True, eq=False)
+class Recognized:
+    lattice: Lattice
+    atoms: Atoms  # in the lattice's frame, with the ends completed to whole ideal layers
+    layer_of: Array  # of each atom, from 0
+    is_ideal: Array  # for each layer
+    first_unit: int
+    size: int  # units in a layer
+
+    def patches(self) -> Iterator[tuple[int, Patch]]:
+        """Each stretch that is not ideal, with its first layer.
+
+        It gets an ideal layer at each end, so that its displaced atoms reach no further than the next.
+        """
+        inside = np.convolve(~self.is_ideal, np.ones(3), "same") > 0
+        for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
+            own = self.atoms[self._within(start, stop)]
+            at_origin = self.lattice.screwed(own, -(self.first_unit + start * self.size))
+            yield int(start), Patch(at_origin, int(stop - start) * self.size)
+
+    def layers_within(self, start: int, stop: int) -> Array:
+        """The layer of each atom of a patch."""
+        return self.layer_of[self._within(start, stop)]
+
+    @cached_property
+    def _by_layer(self) -> tuple[Array, Array]:
+        order = np.argsort(self.layer_of, kind="stable")
+        return order, np.searchsorted(self.layer_of[order], np.arange(len(self.is_ideal) + 1))
+
+    def _within(self, start: int, stop: int) -> Array:
+        order, firsts = self._by_layer
+        return order[firsts[start] : firsts[stop]]
+
+
+class _Sites:
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self._margin = lattice, lattice.units_across(2.0) + 1
+        self._ideal = lattice.units(-self._margin, lattice.units_per_cell + self._margin)
+        self._tree = KDTree(self._ideal.positions)
+
+    def nearest(self, positions: Array) -> tuple[Array, Array]:
+        """The offset from each atom's nearest site, and that site's index along the whole wire."""
+        size, cells = len(self.lattice.unit), positions[:, 2] // self.lattice.period
+        folded = positions - np.outer(cells, [0, 0, self.lattice.period])
+        index = self._tree.query(folded)[1]
+        along = index + size * (cells.astype(np.int64) * self.lattice.units_per_cell - self._margin)
+        return folded - self._ideal.positions[index], along
+
+
+def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str) -> Recognized:
+    sites, unit = _Sites(lattice), lattice.unit
+    atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
+    offsets, index = sites.nearest(atoms.positions)
+    distances, kind = np.linalg.norm(offsets, axis=1), index % len(unit)
+    at_site = (distances < AT_SITE) & (atoms.numbers == unit.numbers[kind])
+    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, source)
+
+    by_height = (atoms.positions[:, 2] - unit.positions[:, 2].mean()) / lattice.shift
+    unit_of = np.where(distances < 0.7, index // len(unit), by_height.round().astype(np.int64))
+    exact = at_site & (distances < IDEAL) & (atoms.arrays["onsite"] == unit.arrays["onsite"][kind])
+    exact[np.setdiff1d(np.arange(len(atoms)), np.unique(index, return_index=True)[1])] = False
+    layer_of = (np.r_[unit_of, added // len(unit)] - first) // size
+    layers, exact = (last - first) // size, np.r_[exact, np.ones(len(added), bool)]
+    counts = [np.bincount(layer_of[mask], minlength=layers) for mask in (exact, ~exact)]
+    is_ideal = (counts[0] == size * len(unit)) & (counts[1] == 0)
+    return Recognized(
+        lattice, joined(atoms, lattice.at_sites(added)), layer_of, is_ideal, first, size
+    )
+
+
+def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
+    """Shifted, and turned about z, so that its first period lies on the lattice."""
+    heights = atoms.positions[:, 2]
+    head = atoms[np.flatnonzero(heights < heights.min() + sites.lattice.period - AT_SITE)]
+
+    def offsets(motion: tuple[Array, Array]) -> Array:
+        return sites.nearest(head.positions @ motion[0].T + motion[1])[0]
+
+    best = (np.eye(3), np.zeros(3))
+    if abs(offsets(best)).max() < IDEAL:
+        return atoms
+    # Of equally good ones the first wins, and those that do not turn come first.
+    best = min(
+        guessed_motions(sites.lattice, head),
+        key=lambda m: round(float((offsets(m) ** 2).mean()), 8),
+        default=best,
+    )
+    placed = moved(head, *best).positions
+    return moved(moved(atoms, *best), *best_motion(placed, placed - offsets(best)))
+
+
+def _completed_ends(
+    atoms: Atoms, lattice: Lattice, index: Array, at_site: Array, size: int, source: str
+) -> tuple[Array, int, int]:
+    """The sites to add so that two ideal layers end each side; the first and the last unit."""
+    heights, per_cell = atoms.positions[:, 2], len(lattice.unit) * lattice.units_per_cell
+    lowest, highest = (
+        np.full(per_cell, index.max() + per_cell),
+        np.full(per_cell, index.min() - per_cell),
+    )
+    np.minimum.at(lowest, index[at_site] % per_cell, index[at_site])
+    np.maximum.at(highest, index[at_site] % per_cell, index[at_site])
+    is_whole_cells = np.ptp(highest - lowest) == 0
+    for side, outermost, sign in (("left", lowest, 1), ("right", highest, -1)):
+        depth = sign * heights - (sign * heights).min()
+        strays = (~at_site & (depth < lattice.period - AT_SITE)).sum()
+        # Each row of sites must begin within the first period, or the end lacks an atom.
+        begins = sign * lattice.at_sites(outermost).positions[:, 2] - (sign * heights).min()
+        lacking = (begins > lattice.period + (1.5 if is_whole_cells else AT_SITE)).sum()
+        if strays or lacking or (lowest > highest).any():
+            raise InputError(
+                f"The {side} end of {source} does not match the lead: in its outermost period, "
+                f"{strays} atoms are over {AT_SITE} Å from a site of theirs, and {lacking} sites "
+                "are empty. Both ends must be ideal cells of the lead, a whole number of periods apart."
+            )
+    margin = 2 * size + lattice.units_across(0.0)
+    first = int(lowest.min()) // len(lattice.unit) - margin
+    last = first + -(-(int(highest.max()) // len(lattice.unit) + 1 + margin - first) // size) * size
+    before = np.arange(first * len(lattice.unit), lowest.max())
+    after = np.arange(highest.min(), last * len(lattice.unit))
+    added = np.r_[
+        before[before < lowest[before % per_cell]], after[after > highest[after % per_cell]]
+    ]
+    return added, first, last

@@ -1,0 +1,103 @@
+"""What the benchmarks share: the paper's tubes, timing, and the peak memory of a fresh process."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble import Campaign
+from ensemble.blocks import Batch
+from ensemble.campaign.building import build
+from ensemble.campaign.experiment import Experiment
+from ensemble.campaign.job import Job, one_thread
+from ensemble.models.archive import pack
+
+CASES = {"A": (100, 10), "B": (1000, 10), "C": (1000, 100), "D": (10_000, 100), "E": (10_000, 1000)}
+ENERGY = 0.1  # eV from the Fermi level
+
+
+def campaign(n: int, cells: int, count: int, relax: str = "dftb", **tables: Any) -> Campaign:
+    """An (n,n) tube in 3ob, with all three divacancies at all their positions."""
+    usual = {
+        "wire": {"chirality": (n, n)},
+        "model": {"kind": "dftb"},
+        "defects": {"kind": "divacancy", "relax": relax},
+        "disorder": {"cells": cells, "count": count},
+        "sampling": {"energies": [ENERGY], "lengths": "every-defect", "realizations": 1000},
+    }
+    return Campaign(**{name: usual.get(name, {}) | tables.get(name, {}) for name in usual | tables})
+
+
+@cache
+def _packed(n: int, relax: str) -> bytes:
+    return pack(build(campaign(n, 100, 1, relax)))
+
+
+def tube(n: int, cells: int, count: int, relax: str = "dftb", **tables: Any) -> Job:
+    return Experiment(campaign(n, cells, count, relax, **tables), _packed(n, relax)).job
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The median, in seconds, on one thread."""
+    times = []
+    with one_thread():
+        for _ in range(repeats):
+            began = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def per_realization(job: Job, realizations: int = 1000, repeats: int = 3) -> float:
+    """As a worker does it: with the set-up, the drawing, and T after every defect."""
+    job.compute(0, 1, range(1))
+    return timed(lambda: job.compute(0, realizations, range(1)), repeats) / realizations
+
+
+def sweep_seconds(solver: Any, batch: Batch, repeats: int = 1) -> float:
+    """For each realization, with T after every defect, and without the set-up."""
+    counts = np.tile(np.arange(1, len(batch[0].kinds) + 1), (len(batch), 1))
+    return timed(lambda: solver.solve(batch, counts), repeats) / len(batch)
+
+
+def peak_memory() -> float:
+    """Of this process, in bytes. getrusage would also count the parent's."""
+    status = Path("/proc/self/status").read_text()
+    return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def _measured(work: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, float]:
+    import distributed  # noqa: F401  (a worker has it loaded)
+
+    return work(*arguments), peak_memory()
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result, and the peak memory."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, work, arguments).result()
+
+
+def seconds(value: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size or unit == "µs":
+            return f"{float(f'{value / size:.3g}'):g} {unit}"
+    raise AssertionError
+
+
+def times(ratio: float) -> str:
+    return f"{float(f'{ratio:.3g}'):,g} ×"
+
+
+def megabytes(count: float) -> str:
+    return f"{count / 1e6:,.0f} MB"
+
+
+def table(header: str, rows: list[list[Any]]) -> str:
+    lines = [header.split(" | "), ["---"] * len(header.split(" | ")), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

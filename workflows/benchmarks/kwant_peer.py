@@ -1,0 +1,67 @@
+"""Runs in Kwant's own environment. Reads a device as blocks of H - E S, and prints T and a time.
+
+The file has the lead's `h0` and `h1`, the distinct blocks `b0`, `b1`, ..., and for the device
+`onsite` (a block's number for each slice) and `hopping` (rows: slice, slice, block's number).
+`leads` lists the slices to which the leads `h0_i`, `h1_i` attach; `h1_i` points outwards.
+"""
+
+import json
+import resource
+import sys
+import time
+
+import kwant
+import numpy as np
+import threadpoolctl
+
+
+def build(data: dict) -> object:
+    # One site for each slice: Kwant drops the zeros, and has the least to do in Python.
+    system, families = kwant.Builder(), {}
+
+    def site(index: int) -> object:
+        size = len(data[f"b{data['onsite'][index]}"])
+        if size not in families:
+            families[size] = kwant.lattice.chain(name=f"size {size}", norbs=size)
+        return families[size](index)
+
+    sites = [site(index) for index in range(len(data["onsite"]))]
+    for number, index in enumerate(data["leads"]):
+        sites[index] = kwant.lattice.chain(name=f"lead {number}", norbs=len(data[f"h0_{number}"]))(
+            0
+        )
+    for each, block in zip(sites, data["onsite"], strict=True):
+        system[each] = data[f"b{block}"]
+    for i, j, block in data["hopping"]:
+        system[sites[i], sites[j]] = data[f"b{block}"]
+    for number, index in enumerate(data["leads"]):
+        lead, family = kwant.Builder(kwant.TranslationalSymmetry([1])), sites[index].family
+        lead[family(0)] = data[f"h0_{number}"]
+        lead[family(0), family(1)] = data[f"h1_{number}"]
+        system.attach_lead(lead)
+    return system.finalized().precalculate(what="modes")
+
+
+if __name__ == "__main__":
+    assert "mumps" in kwant.solvers.default.smodule.__name__, "Kwant is built without MUMPS"
+    data, repeats = dict(np.load(sys.argv[1])), int(sys.argv[2])
+    system, times = build(data), []
+    every = range(len(data["leads"]))
+    out, into = ([1], [0]) if len(every) == 2 else (every, every)
+    with threadpoolctl.threadpool_limits(1):
+        for _ in range(repeats):
+            began = time.perf_counter()
+            matrix = kwant.smatrix(system, 0, out_leads=out, in_leads=into, check_hermiticity=False)
+            times.append(time.perf_counter() - began)
+    blas = {
+        f"{each['version']} {each.get('architecture')}"
+        for each in threadpoolctl.threadpool_info()
+        if each["user_api"] == "blas"
+    }
+    found = {
+        "transmission": [[matrix.transmission(i, j) for j in into] for i in out],
+        "seconds": min(times),
+        "memory": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+        "version": f"Kwant {kwant.__version__}, OpenBLAS {' and '.join(sorted(blas))}",
+    }
+    print(json.dumps(found))
