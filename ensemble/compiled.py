@@ -56,5 +56,5 @@ def compiled(function: Function, **options: Any) -> Function:
 
 
 def compiled_in_place(function: Function) -> Function:
-    """For a function that allocates nothing. Counting references would cost more than small blocks."""
+    """For a function that allocates nothing. It is spared the counting of references."""
     return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract"})

@@ -43,5 +43,5 @@ def sectors_of(lead: Lead) -> tuple[Sector, ...]:
             basis = np.linalg.svd(np.hstack([basis.real, basis.imag]))[0][:, : basis.shape[1]]
         projected = (dagger(basis) @ (block.astype(dtype) @ basis) for block in blocks)
         paired = not (is_real or lead.is_complex)
-        sectors.append(Sector(basis, angles[momentum], paired, *projected))
+        sectors.append(Sector(basis, float(angles[momentum]), paired, *projected))
     return tuple(sectors)

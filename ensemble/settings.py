@@ -55,9 +55,9 @@ def as_list(value: Any) -> Any:
 
 def _chirality(value: Any) -> Any:
     if isinstance(value, str) and (
-        m := re.fullmatch(r"[\s(\[]*(\d+)\s*[,;\s]\s*(\d+)[\s)\]]*", value)
+        found := re.fullmatch(r"[\s(\[]*(\d+)\s*[,;\s]\s*(\d+)[\s)\]]*", value)
     ):
-        value = [int(m[1]), int(m[2])]
+        value = [int(found[1]), int(found[2])]
     if len(pair := as_list(value)) != 2:
         raise ValueError("it must be two whole numbers, as in [10, 10]")
     n, m = map(_whole, pair)

@@ -44,7 +44,7 @@ class Accessor:
     def distribution(
         self, *, energy: float | None = None, length: float | None = None, bins: int = 40
     ) -> xr.Dataset:
-        """A histogram of ln T at the nearest energy and length. Default: Fermi level, full length."""
+        """A histogram of ln T at the nearest energy and length: by default 0, and the longest."""
         return distribution(self._dataset, energy, length, bins)
 
     def plot(

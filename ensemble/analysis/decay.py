@@ -40,8 +40,8 @@ class Fits:
         ]
         if fit_range and masks[0].sum() < 2:
             raise InputError(
-                f"fit_range = {list(fit_range)} nm holds {masks[0].sum()} of the lengths, which run "
-                f"from {lengths[0]:.4g} to {lengths[-1]:.4g} nm. Give a range with two or more."
+                f"fit_range = {list(fit_range)} nm holds {masks[0].sum()} of the lengths, which "
+                f"run from {lengths[0]:.4g} to {lengths[-1]:.4g} nm. Give a range with two or more."
             )
         self.masks = [mask for mask in masks if mask.sum() > 1]
         rows = [np.where(mask, lengths - lengths[mask].mean(), 0) for mask in self.masks]

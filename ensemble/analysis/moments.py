@@ -1,4 +1,4 @@
-"""Statistics over realizations, gathered a block at a time. NaN is a realization not computed yet."""
+"""Statistics over realizations, gathered a block at a time. NaN means not computed yet."""
 
 import numpy as np
 

@@ -64,9 +64,8 @@ def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
 
 def _band(ax: Axes, x: Any, y: Any, error: Any, style: dict[str, Any]) -> None:
     ax.plot(x, y, markevery=max(1, np.size(x) // 8), markersize=4, **style)
-    ax.fill_between(
-        *np.atleast_1d(x, y - error, y + error), color=style["color"], alpha=0.25, linewidth=0
-    )
+    x, low, high = np.atleast_1d(x, y - error, y + error)
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
 
 
 def conductance(summary: xr.Dataset, ax: Axes) -> Axes:
@@ -96,7 +95,8 @@ def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") ->
     name, unsure = f"{prefix}localization_length", False
     if along not in summary.coords:
         raise InputError(
-            f"There is no '{along}' to plot against. Use one of {', '.join(map(str, summary.dims))}."
+            f"There is no '{along}' to plot against. Use one of "
+            f"{', '.join(map(str, summary.dims))}."
         )
     for curve, style in _curves(summary, name, along):
         x = np.atleast_1d(curve[along].values)
@@ -163,5 +163,8 @@ def distribution(histogram: xr.Dataset, ax: Axes) -> Axes:
     ax.errorbar(
         x, histogram.density, histogram.density_error, drawstyle="steps-mid", color=COLOURS[0]
     )
-    title = f"E = {float(histogram.energy):g} eV, L = {float(histogram.length):.4g} nm, {int(histogram.realizations)} realizations"
+    title = (
+        f"E = {float(histogram.energy):g} eV, L = {float(histogram.length):.4g} nm, "
+        f"{int(histogram.realizations)} realizations"
+    )
     return _label(ax, x, "probability density", title)

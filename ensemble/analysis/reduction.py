@@ -81,9 +81,10 @@ class _Average:
         if bias > max(_VISIBLE_BIAS, 2 * error):
             warnings.warn(
                 f"At {self.temperature:g} K and μ = {self.potential:g} eV, the energy grid is too "
-                f"coarse for the longest wires' resonances: ⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} "
-                f"falls by {bias:.2f} ± {error:.2f} with every second energy. The typical "
-                "conductance and the thermal ξ come out too low. Use more energies.",
+                "coarse for the longest wires' resonances: ⟨ln G⟩ = "
+                f"{self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with every "
+                "second energy. The typical conductance and the thermal ξ come out too low. Use "
+                "more energies.",
                 EnsembleWarning,
                 stacklevel=2,
             )

@@ -28,7 +28,10 @@ def report(summary: xr.Dataset) -> str:
     tables.append(_table(end, thermal, "thermal_" if is_wire else None))
     counts = sorted({int(n) for n in (end.realizations.min(), end.realizations.max())})
     length = f" of {float(end.length):.6g} nm" if not end.length.ndim else ""
-    heading = f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is one standard error."
+    heading = (
+        f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is "
+        "one standard error."
+    )
     text = "\n\n".join([heading + f" {CONVENTION}." * is_wire, *tables])
     return text + "\n* This mean rests on a few realizations." * (" *" in "".join(tables))
 

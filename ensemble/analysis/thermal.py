@@ -30,6 +30,8 @@ def weights(energies: Array, temperature: float, potential: float) -> Array | No
     order = np.argsort(energies)
     grid, kt = energies[order] - potential, BOLTZMANN * temperature
     steps = np.diff(grid)
+    nodes: Array
+    sizes: Array
     if not temperature:
         nodes, sizes = np.where(abs(grid).min() < 1e-9, grid[[abs(grid).argmin()]], 0.0), np.ones(1)
     elif steps.max() < kt and np.ptp(steps) < 1e-6 * steps.max():
@@ -46,7 +48,8 @@ def weights(energies: Array, temperature: float, potential: float) -> Array | No
     sizes = sizes * expit(nodes / kt) * expit(-nodes / kt) if temperature else sizes
     place = np.interp(nodes, grid, np.arange(len(grid)))
     below, result = place.astype(int), np.zeros((2, len(grid)))
-    for row, factor in zip(result, (1.0, -nodes / (temperature or np.inf)), strict=True):
+    factors = np.ones_like(nodes), -nodes / (temperature or np.inf)
+    for row, factor in zip(result, factors, strict=True):
         for index, share in ((below, 1 - (place - below)), (below + 1, place - below)):
             row[order] += np.bincount(index, sizes * factor * share, len(grid) + 1)[:-1]
     return result / result[0].sum()
@@ -59,8 +62,9 @@ def problems(energies: Array, temperature: float, potential: float) -> list[str]
     if (share := coverage(grid, temperature, potential)) < 0.99:
         found.append(
             f"{where}, the energy window is too narrow: {grid[0]:g} to {grid[-1]:g} eV holds "
-            f"{share:.0%} of the thermal weight{', so there is no result' * (share < _LEAST_COVERAGE)}."
-            f" Cover {potential - WINDOW * kt:.3g} to {potential + WINDOW * kt:.3g} eV."
+            f"{share:.0%} of the thermal "
+            f"weight{', so there is no result' * (share < _LEAST_COVERAGE)}. Cover "
+            f"{potential - WINDOW * kt:.3g} to {potential + WINDOW * kt:.3g} eV."
         )
     near = (grid[1:] > potential - 3 * kt + 1e-9) & (grid[:-1] < potential + 3 * kt - 1e-9)
     if (step := np.diff(grid)[near].max(initial=0)) > kt:

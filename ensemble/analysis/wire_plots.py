@@ -55,7 +55,8 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
                 chemical_symbols[number] * is_front,
             )
             ax.scatter(
-                *points[chosen].T,
+                points[chosen, 0],
+                points[chosen, 1],
                 s=70 * covalent_radii[number],
                 color=colour,
                 alpha=alpha,

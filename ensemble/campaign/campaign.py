@@ -154,7 +154,8 @@ class Campaign(Table):
             for defect in defects:
                 if (defect.kind == "matrices") != has_matrices:
                     raise ValueError(
-                        f'a defect of kind "{defect.kind}" does not go with this wire. Give both as '
+                        f'a defect of kind "{defect.kind}" does not go with this wire. Give both '
+                        "as "
                         "matrices, or both as atoms"
                     )
         if self.sampling.lengths == "every-defect" and (self.junction or not self.disorder.count):
@@ -219,7 +220,7 @@ def points(campaign: Campaign) -> list[tuple[dict[str, Any], Campaign]]:
     axes = [
         list(zip(sweep.coordinates[key], values, strict=True)) for key, values in sweep.axes.items()
     ]
-    found = []
+    found: list[tuple[dict[str, Any], Campaign]] = []
     for combination in product(*axes):
         if len(found) == MOST_POINTS:
             raise InputError(

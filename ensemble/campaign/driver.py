@@ -72,7 +72,7 @@ class _Flight:
 
     def arrivals(self, wait: float = _TICK) -> list[tuple[Any, Any]]:
         """Tags, each with a result or an error."""
-        found = []
+        found: list[tuple[Any, Any]] = []
         with suppress(queue.Empty):
             while True:
                 future, result = self._arrived.get(timeout=0 if found else wait)

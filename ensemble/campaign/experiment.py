@@ -35,8 +35,9 @@ def energies_of(campaign: Campaign) -> Array:
     high = math.ceil((potentials.max() + WINDOW * warm.max()) / step)
     if high - low >= MOST_ENERGIES:
         raise InputError(
-            f"{source_of(campaign)}: these temperatures would need {high - low:,} energies, and the "
-            f"most is {MOST_ENERGIES:,}. Give sampling.energies, or use 0 for the lowest temperature."
+            f"{source_of(campaign)}: these temperatures would need {high - low:,} energies, and "
+            f"the most is {MOST_ENERGIES:,}. Give sampling.energies, or use 0 for the lowest "
+            "temperature."
         )
     return np.union1d((step * np.arange(low, high + 1)).round(12), potentials) + 0.0
 
@@ -122,7 +123,8 @@ class Experiment:
 def _refuse_misfit(disorder: Disorder, cells_per_layer: float, source: str) -> None:
     if not disorder.layers:
         raise InputError(
-            f"{source}: the wire is shorter than one layer ({cells_per_layer:.3g} cells). Lengthen it."
+            f"{source}: the wire is shorter than one layer ({cells_per_layer:.3g} cells). Lengthen "
+            "it."
         )
     if not disorder.mean_count:
         return
@@ -139,11 +141,12 @@ def _refuse_misfit(disorder: Disorder, cells_per_layer: float, source: str) -> N
         )
     if disorder.density * (mean + gap) > 1 + 1e-9:
         raise InputError(
-            f"{source}: disorder.probability = {disorder.density / cells_per_layer:g} does not fit. "
-            f"A defect takes {mean * cells_per_layer:.3g} cells on average {between}, so the most "
-            f"is {1 / (mean + gap) / cells_per_layer:.3g}."
+            f"{source}: disorder.probability = {disorder.density / cells_per_layer:g} does not "
+            f"fit. A defect takes {mean * cells_per_layer:.3g} cells on average {between}, so the "
+            f"most is {1 / (mean + gap) / cells_per_layer:.3g}."
         )
     if disorder.layers < longest:
         raise InputError(
-            f"{source}: a defect of {longest * cells_per_layer:.3g} cells does not fit the wire. Lengthen it."
+            f"{source}: a defect of {longest * cells_per_layer:.3g} cells does not fit the wire. "
+            "Lengthen it."
         )

@@ -116,8 +116,9 @@ def refuse_difference(
     ]
     if differences:
         raise InputError(
-            f"{folder} holds another campaign than {source_of(campaign)}: {'; '.join(differences[:5])}."
-            " It is left as it is. Name a new store, or undo the change."
+            f"{folder} holds another campaign than {source_of(campaign)}: "
+            f"{'; '.join(differences[:5])}. It is left as it is. Name a new store, or undo the "
+            "change."
         )
 
 

@@ -121,8 +121,9 @@ def status(store: str | Path) -> Status:
         own = int((~results.is_missing(survey, manifest.realizations)).sum())
         tiles, done = tiles + survey.filled.size, done + own
         lines.append(
-            f"{name or folder}: {own:,} of {survey.filled.size:,} tiles done ({own / survey.filled.size:.0%}), "
-            f"for {manifest.realizations:,} realizations × {results.energies:,} energies"
+            f"{name or folder}: {own:,} of {survey.filled.size:,} tiles done "
+            f"({own / survey.filled.size:.0%}), for {manifest.realizations:,} realizations × "
+            f"{results.energies:,} energies"
         )
         details = [f"{len(survey.damaged)} chunks are damaged. The next run mends them."] * bool(
             survey.damaged
@@ -155,8 +156,8 @@ def method_notes(results: Results, manifest: Manifest) -> list[str]:
     methods, notes = recorded("method"), []
     if (stepped := abs(recorded("energy_step")) > 0).any():
         notes.append(
-            f"{at(stepped)}, a band edge or a perfect reflection made the solver step aside by up to "
-            "1e-6 eV (see `energy_step`). T can change quickly there."
+            f"{at(stepped)}, a band edge or a perfect reflection made the solver step aside by up "
+            "to 1e-6 eV (see `energy_step`). T can change quickly there."
         )
     asked = manifest.campaign["solver"]["method"]
     used = {METHOD_CODES[int(code)] for code in methods[methods >= 0]}
@@ -175,6 +176,6 @@ def audit_in_words(found: dict[str, Any]) -> str:
     return (
         f"Audit {'passed' if found['passed'] else 'FAILED'}: {found['values']:,} values of "
         f"{found['samples']} samples recomputed by {found['method']}. The largest difference is "
-        f"{found['largest_difference']:.1e} × max(1, |ln T|), in realization {found['realization']} "
-        f"at {found['energy']:g} eV."
+        f"{found['largest_difference']:.1e} × max(1, |ln T|), in realization "
+        f"{found['realization']} at {found['energy']:g} eV."
     )

@@ -35,7 +35,7 @@ def code_version() -> str:
 
 
 class _OneThread:
-    """Limits BLAS whatever the environment says. Tasks may overlap, so the last one out lifts it."""
+    """Limits BLAS whatever the environment says. Of tasks that overlap, the last lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

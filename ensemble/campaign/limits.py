@@ -105,14 +105,16 @@ def check_disk(campaign: Campaign, folder: Folder, needed: float) -> None:
     if needed > free:
         raise InputError(
             f"{source_of(campaign)}: the results would take {size(needed)} more, and the disk of "
-            f"{folder} has {size(free)} free. Make room, or use fewer realizations, energies or lengths."
+            f"{folder} has {size(free)} free. Make room, or use fewer realizations, energies or "
+            "lengths."
         )
 
 
 def _at_most(campaign: Campaign, what: str, value: float, limit: int, estimate: str = "") -> None:
     if value > limit:
         raise InputError(
-            f"{source_of(campaign)}: {value:,.0f} {what} are too many. {estimate}The most is {limit:,}."
+            f"{source_of(campaign)}: {value:,.0f} {what} are too many. {estimate}The most is "
+            f"{limit:,}."
         )
 
 

@@ -60,9 +60,10 @@ class PointPlan:
         lines = [
             f"{self.labels}{': ' * bool(self.labels)}{self.realizations:,} realizations × "
             f"{self.energies:,} energies, {self.length:.6g} nm long",
-            f"  tiles       {self.tiles:,} of {self.tile[0]:,} realizations × {self.tile[1]} energies, "
-            f"about {self.tile_seconds:.2g} s each",
-            f"  core-hours  {self.core_hours:.2g} ({duration(3600 * self.core_hours)} on one core of this machine)",
+            f"  tiles       {self.tiles:,} of {self.tile[0]:,} realizations × {self.tile[1]} "
+            f"energies, about {self.tile_seconds:.2g} s each",
+            f"  core-hours  {self.core_hours:.2g} ({duration(3600 * self.core_hours)} on one core "
+            "of this machine)",
             f"  memory      {size(self.worker_memory)} for each worker",
             f"  disk        {size(self.disk)}",
         ]
@@ -106,7 +107,10 @@ class Plan:
         return sum(point.disk for point in self.points)
 
     def __str__(self) -> str:
-        total = f"In all: {self.tiles:,} tiles, {self.core_hours:.2g} core-hours, {size(self.disk)} on disk"
+        total = (
+            f"In all: {self.tiles:,} tiles, {self.core_hours:.2g} core-hours, {size(self.disk)} on "
+            "disk"
+        )
         return "\n".join([*map(str, self.points), *[total] * (len(self.points) > 1)])
 
 
@@ -174,7 +178,8 @@ def plan_point(experiment: Experiment, labels: str = "", samples: int = 1) -> Po
     if grid[0] * grid[1] > limits.MOST_TILES:
         raise InputError(
             f"The campaign has {grid[0] * grid[1]:,} tiles, and would take "
-            f"{duration(realizations * energies * each)} on one core. The most is {limits.MOST_TILES:,}. Split it."
+            f"{duration(realizations * energies * each)} on one core. The most is "
+            f"{limits.MOST_TILES:,}. Split it."
         )
     notes = [note for arm in experiment.arms for note in arm.notes] + grid_problems(experiment)
     if campaign.sampling.target_error:
@@ -225,7 +230,7 @@ def _trial(experiment: Experiment, samples: int) -> tuple[float, float, tuple[Es
     """Seconds for the set-up and for one realization, and estimates at the energies tried."""
     job, by_energy = experiment.job, np.argsort(experiment.energies)
     spread = by_energy[np.linspace(0, len(by_energy) - 1, 5).round().astype(int)]
-    estimates, setups, costs = [], [], []
+    estimates, setups, costs = [], [], list[float]()
     with one_thread():
         for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
             if number >= samples and costs:
@@ -241,7 +246,7 @@ def _trial(experiment: Experiment, samples: int) -> tuple[float, float, tuple[Es
 
 
 def _realization_seconds(solver: Any, disorders: tuple[Disorder, ...]) -> float:
-    """Times a short piece of the wire, then longer ones and more of them, until that takes a while."""
+    """Times a short piece of the wire, then longer and more, until that takes a while."""
 
     def work(share: float, realizations: int) -> None:
         for draw in draws(tuple(_shortened(each, share) for each in disorders), 0, realizations):
@@ -273,7 +278,7 @@ def _shortened(disorder: Disorder, share: float) -> Disorder:
 
 
 def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> Estimate:
-    """Resistances add for ℓ. For ξ, ln T adds in one channel, and N channels stretch it by (N + 1) / 2."""
+    """For ℓ, resistances add. For ξ, ln T adds, and N channels stretch it by (N + 1) / 2."""
     system, channels = experiment.arms[0], records["channels"]
     share = records["defect_transmission"] / max(channels, 1)
     per_nm = (

@@ -266,8 +266,8 @@ class _Runner:
         manifest.write(results.folder)
         if tally.failures:
             raise _FailedTiles(
-                f"{len(tally.failures):,} tiles kept failing, and the others are stored. The first: "
-                f"{tally.failures[0]}. `ensemble status` lists them."
+                f"{len(tally.failures):,} tiles kept failing, and the others are stored. The "
+                f"first: {tally.failures[0]}. `ensemble status` lists them."
             )
         if tally.seconds:
             share = tally.solver_seconds / tally.seconds

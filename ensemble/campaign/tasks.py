@@ -10,7 +10,7 @@ from ensemble.store.results import Outcome
 
 
 class Delivery(WorkerPlugin):
-    """Takes a job to every worker once, also to those that join later. Scattered data would die with them."""
+    """Takes a job to each worker once, also to late ones. Scattered data would die with them."""
 
     def __init__(self, job: Job, name: str) -> None:
         self.job, self.name = job, name

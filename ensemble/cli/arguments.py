@@ -26,8 +26,8 @@ def numbers(text: str | None, option: str) -> list[float] | None:
             raise ValueError
     except ValueError:
         raise InputError(
-            f"{option} {text!r} is not valid. Give numbers with commas between them, as in 0.1,0.6, "
-            "or start:stop:count, as in -1:1:201."
+            f"{option} {text!r} is not valid. Give numbers with commas between them, as in "
+            "0.1,0.6, or start:stop:count, as in -1:1:201."
         ) from None
     return values
 
@@ -38,7 +38,8 @@ def selected(dataset: Any, selections: list[str]) -> Any:
         name, _, value = (part.strip() for part in selection.partition("="))
         if name not in dataset.indexes or not value:
             raise InputError(
-                f"--select {selection!r} is not valid. Use NAME=VALUE with one of {', '.join(dataset.indexes)}."
+                f"--select {selection!r} is not valid. Use NAME=VALUE with one of "
+                f"{', '.join(dataset.indexes)}."
             )
         known = dataset[name].values
         if known.dtype.kind in "UO":
@@ -48,7 +49,7 @@ def selected(dataset: Any, selections: list[str]) -> Any:
                 )
             dataset = dataset.sel({name: value})
         else:
-            (number, *_) = numbers(value, "--select") or ()
+            number = (numbers(value, "--select") or [])[0]
             dataset = dataset.isel({name: abs(known - number).argmin()})
     return dataset
 

@@ -59,7 +59,7 @@ class Pool:
         raise NotImplementedError
 
     def tend(self, tasks_left: int) -> str:
-        """Called often while tasks are out. Says what is being waited for, if there is no worker."""
+        """Called often while tasks are out. Says what is awaited, should there be no worker."""
         return "waiting for workers"
 
     def _own_cluster(self, **options: Any) -> Client:
@@ -154,7 +154,7 @@ def quiet(*names: str) -> Iterator[None]:
 
 @contextmanager
 def _deaf_children() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group. Threads started here, and their children, ignore it."""
+    """Ctrl-C reaches the whole process group. The workers that start here ignore it."""
     if os.name == "nt":
         yield
         return
@@ -170,7 +170,7 @@ def _deaf_children() -> Iterator[None]:
 def _without_main_module() -> Iterator[None]:
     """A spawned worker would run the user's script again, unless that has a __main__ guard."""
     main = vars(sys.modules["__main__"])
-    before = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    before: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(before))
     try:
         yield

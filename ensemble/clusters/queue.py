@@ -79,7 +79,7 @@ class QueuePool(Pool):
             dashboard_address=profile.dashboard,
         )
         self._cluster = client.cluster
-        self._stack.callback(lambda: [self._cancel(name) for name in list(self._jobs)])
+        self._stack.callback(self._cancel_all)
         log.info("The jobs write their logs to %s.", self._folder)
         return client
 
@@ -153,6 +153,10 @@ class QueuePool(Pool):
             return True  # nothing is known against it
         words = answer.stdout.split()
         return answer.returncode == 0 and bool(words) and not {"DONE", "EXIT", "C"} & set(words)
+
+    def _cancel_all(self) -> None:
+        for name in list(self._jobs):
+            self._cancel(name)
 
     def _cancel(self, name: str) -> None:
         self._cluster.sync(self._jobs.pop(name).job.close)

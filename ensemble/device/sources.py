@@ -92,8 +92,8 @@ def from_atoms(
 
 def _two_pieces(source: str, height: float, model: Model) -> InputError:
     return InputError(
-        f"{source} is in two pieces: about {height:.1f} Å from its left end, no two atoms within the "
-        f"cutoff of {model.cutoff:.3g} Å join them. Close the gap, or raise the cutoff."
+        f"{source} is in two pieces: about {height:.1f} Å from its left end, no two atoms within "
+        f"the cutoff of {model.cutoff:.3g} Å join them. Close the gap, or raise the cutoff."
     )
 
 
@@ -112,8 +112,8 @@ def _check_one_piece(
         )
     if strays := int((~left & ~right & (model.counts(atoms) > 0)).sum()):
         warnings.warn(
-            f"{source} is in more than one piece: {strays} atoms couple to no part of the wire, and "
-            "have no effect.",
+            f"{source} is in more than one piece: {strays} atoms couple to no part of the wire, "
+            "and have no effect.",
             EnsembleWarning,
             stacklevel=2,
         )

@@ -121,9 +121,9 @@ def _choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
                 table[place], value = value, table[place]
             place += 1
     filled = 0
-    for value in table:
-        if value < slots:
-            chosen[filled] = value
+    for entry in table:
+        if entry < slots:
+            chosen[filled] = entry
             filled += 1
 
 

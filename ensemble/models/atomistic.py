@@ -122,7 +122,7 @@ def in_frames(
 
 
 def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
-    """Each layer's orbitals follow the twist, which makes a chiral tube periodic in short layers."""
+    """The orbitals follow the twist, which makes a chiral tube periodic in short layers."""
     layer = lattice.units(0, size)
     onsite = model.onsite(layer)
     coupling = in_frames(model, layer, lattice.units(size, 2 * size), 0.0, size * lattice.twist)

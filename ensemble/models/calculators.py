@@ -132,7 +132,7 @@ def _pair_terms(
     gradient = (Hartree / Bohr * slopes / distances)[:, None] * vectors
     for axis, step in enumerate(_DISPLACEMENT * np.eye(3)):
         ahead, behind = (model.pair_blocks(first, second, vectors + d) for d in (step, -step))
-        rows, columns = block_indices(*corners, ahead)
+        rows, columns = block_indices(corners[0], corners[1], ahead)
         change = (densities[:, rows, columns] * (ahead - behind)).sum(axis=(0, 2, 3))
         gradient[:, axis] += change / _DISPLACEMENT  # a block and its transpose, over two steps
     return float(Hartree * energies.sum()), gradient

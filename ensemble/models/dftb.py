@@ -32,7 +32,7 @@ class DftbModel(Model):
     def orbitals(self, number: int) -> int:
         """An element has the shells for which its table holds an overlap."""
         table = self.table(number, number)
-        filled = table.rows[table.first_row :].any(axis=0)
+        filled = np.count_nonzero(table.rows[table.first_row :], axis=0)
         return 9 if filled[_DD_OVERLAP] else 4 if filled[_PP_OVERLAP] else 1
 
     def energies(self, number: int) -> Array:

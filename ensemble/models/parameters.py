@@ -35,7 +35,7 @@ def set_name(text: str) -> str | None:
 
 def load_tables(parameters: str, elements: Iterable[str]) -> Tables:
     """`parameters` names a known set or a folder."""
-    pairs = list(product(sorted(set(elements)), repeat=2))
+    pairs = _pairs(elements)
     if name := set_name(parameters):
         tables = {pair: _from_known_set(name, pair) for pair in pairs}
     else:
@@ -55,9 +55,14 @@ def citation(name: str) -> str:
 
 def fingerprint(parameters: str, elements: Iterable[str]) -> str:
     """Equal for equal numbers, wherever they lie. For a known set, no file is needed."""
-    pairs = list(product(sorted(set(elements)), repeat=2))
+    pairs = _pairs(elements)
     name = set_name(parameters)
     return (name and _fingerprints(name, pairs)) or _of(load_tables(parameters, elements))
+
+
+def _pairs(elements: Iterable[str]) -> list[tuple[str, str]]:
+    symbols = sorted(set(elements))
+    return list(product(symbols, symbols))
 
 
 def _of(tables: Tables) -> str:
@@ -78,7 +83,7 @@ def _read(folder: Path, pair: tuple[str, str]) -> Table | None:
         found = {path.name.lower(): path for path in folder.iterdir()}.get(_file(pair).lower())
     except OSError:
         return None
-    return found and read_table(found, same_element=pair[0] == pair[1])
+    return None if found is None else read_table(found, same_element=pair[0] == pair[1])
 
 
 def _from_folder(folder: Path, pair: tuple[str, str]) -> Table:
@@ -111,7 +116,8 @@ def _from_known_set(name: str, pair: tuple[str, str]) -> Table:
         if table := _read(folder, pair):
             if expected and table.fingerprint != expected:
                 warnings.warn(
-                    f"{folder / file} differs from that of {known['release']}, and is used as it is.",
+                    f"{folder / file} differs from that of {known['release']}, and is used as it "
+                    "is.",
                     EnsembleWarning,
                     stacklevel=2,
                 )
@@ -123,7 +129,8 @@ def _from_known_set(name: str, pair: tuple[str, str]) -> Table:
     if checksum is None:
         raise InputError(
             f"There are no parameters for {pair[0]} with {pair[1]}: {file} is not among the files "
-            f"of {name} that can be downloaded. If the set has it, {remedy}. If not, use another set."
+            f"of {name} that can be downloaded. If the set has it, {remedy}. If not, use another "
+            "set."
         )
     _download(DOWNLOADS.format(**known) + file, checksum, cache_folder / file, remedy)
     return read_table(cache_folder / file, same_element=pair[0] == pair[1])

@@ -55,7 +55,7 @@ class Table:
     @cached_property
     def fingerprint(self) -> str:
         """Depends on the numbers alone, not on how the file was saved."""
-        parts = [[self.step], self.rows.ravel(), self.energies, self.occupations]
+        parts = [np.array([self.step]), self.rows.ravel(), self.energies, self.occupations]
         if self.repulsion:
             parts += [self.repulsion.head, self.repulsion.spline.c.ravel()]
         return hashlib.sha256((np.concatenate(parts) + 0.0).tobytes()).hexdigest()[:16]

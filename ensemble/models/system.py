@@ -27,7 +27,7 @@ class System:
 
 @dataclass(frozen=True, eq=False)
 class Junction:
-    """A centre with arms. Each arm runs outwards, from one ideal layer that couples to the centre."""
+    """A centre with arms. Each runs outwards, from one ideal layer that couples to the centre."""
 
     centre: Block
     couplings: tuple[Block, ...]  # centre to each arm's first layer

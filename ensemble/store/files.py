@@ -15,6 +15,8 @@ PARTIAL = ".partial"
 
 
 class Folder:
+    _root: str
+
     def __init__(self, location: str | Path) -> None:
         self.location = str(location).rstrip("/") or "/"
         try:
@@ -81,7 +83,8 @@ class Folder:
         except Exception as error:
             raise UnfinishedError(
                 f"The store {self} cannot be written: {getattr(error, 'strerror', None) or error}. "
-                "Finished tiles are kept. Make room or restore access, and run the same command again."
+                "Finished tiles are kept. Make room or restore access, and run the same command "
+                "again."
             ) from None
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""The parts of a store that are written whole: coordinates, the wire, the system and the summary."""
+"""What is written whole: coordinates, the wire, the system and the summary."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What a store is a store of. It is kept twice, with a checksum; all other metadata follow from it."""
+"""What a store holds. This is kept twice, with a checksum; all other metadata follow from it."""
 
 import hashlib
 import json

@@ -59,7 +59,7 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
 
 
 def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
-    """A point that has not begun is NaN. The variables that differ in shape stay with the points."""
+    """A point that has not begun is NaN. What differs in shape stays with the points."""
     assert manifest.points is not None and manifest.coordinates is not None
     found = {}
     for index, name in enumerate(manifest.points):

@@ -56,7 +56,7 @@ def refuse_overlaps(what: str, atoms: Atoms, others: Atoms | None = None) -> Non
         worst, others = distances.argmin(), atoms if others is None else others
         where = ", ".join(f"{x:.2f}" for x in atoms.positions[i[worst]])
         raise InputError(
-            f"{what} has overlapping atoms: {atoms.symbols[i[worst]]} and {others.symbols[j[worst]]}"
-            f" are {distances[worst]:.3f} Å apart, near ({where}). Remove one of them, and check "
-            "that lengths are in Å."
+            f"{what} has overlapping atoms: {atoms.symbols[i[worst]]} and "
+            f"{others.symbols[j[worst]]} are {distances[worst]:.3f} Å apart, near ({where}). "
+            "Remove one of them, and check that lengths are in Å."
         )

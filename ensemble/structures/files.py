@@ -74,8 +74,8 @@ def periodic_vector(atoms: Atoms, source: str, axis: str | None = None) -> Array
         ]
     if len(vectors) > 1:
         raise InputError(
-            f"{source} is bonded along {len(vectors)} cell vectors, so it is not a wire. Add vacuum "
-            "around it, or name the direction with `axis`."
+            f"{source} is bonded along {len(vectors)} cell vectors, so it is not a wire. Add "
+            "vacuum around it, or name the direction with `axis`."
         )
     return vectors[0] if vectors else None
 

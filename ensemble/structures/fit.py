@@ -111,7 +111,7 @@ def _place(lattice: Lattice, atoms: Atoms, units: int) -> Fit:
 
 
 def guessed_motions(lattice: Lattice, atoms: Atoms) -> Iterator[tuple[Array, Array]]:
-    """Take an atom of each end to each site of the unit: by a shift, or by a turn about the axis."""
+    """Take an atom of each end to each site of the unit: by a shift, or by a turn about z."""
     ends = atoms[np.argsort(atoms.positions[:, 2])[[0, -1]]]
     pairs = [
         (end.position, site.position)

@@ -45,7 +45,7 @@ class Geometry:
         layers: int,
         potential: Callable[[int], Array] | None = None,
     ) -> Atoms:
-        """The wire between ideal ends. The first and last `lead_atoms` atoms are one period each."""
+        """Between ideal ends: the first and last `lead_atoms` atoms are one period each."""
         lattice, size = self.lattice, self.units_per_layer
         parts, position = [], 0
         for (scatterer, turns), gap in zip(kinds[realization.kinds], realization.gaps, strict=True):

@@ -55,7 +55,7 @@ class Recognized:
     def patches(self) -> Iterator[tuple[int, Patch]]:
         """Each stretch that is not ideal, with its first layer.
 
-        It gets an ideal layer at each end, so that its displaced atoms reach no further than the next.
+        It gets an ideal layer at each end, so that displaced atoms reach only the next one.
         """
         inside = np.convolve(~self.is_ideal, np.ones(3), "same") > 0
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
@@ -156,7 +156,8 @@ def _completed_ends(
             raise InputError(
                 f"The {side} end of {source} does not match the lead: in its outermost period, "
                 f"{strays} atoms are over {AT_SITE} Å from a site of theirs, and {lacking} sites "
-                "are empty. Both ends must be ideal cells of the lead, a whole number of periods apart."
+                "are empty. Both ends must be ideal cells of the lead, a whole number of periods "
+                "apart."
             )
     margin = 2 * size + lattice.units_across(0.0)
     first = int(lowest.min()) // len(lattice.unit) - margin

@@ -51,8 +51,9 @@ class Relaxation:
                 patch.atoms.positions = patch.atoms.positions.round(8)
                 return patch, start
         raise InputError(
-            f"The {self.label} does not keep its shape when relaxed: with {free * lattice.shift:.0f}"
-            f" Å of the wire free to move, {missing} bonds are open and {surplus} others have "
+            f"The {self.label} does not keep its shape when relaxed: with "
+            f"{free * lattice.shift:.0f} Å of the wire free to move, {missing} bonds are open and "
+            f"{surplus} others have "
             'formed. Try another `relax`, or give the geometry as kind = "structure".'
         )
 

@@ -34,7 +34,7 @@ def operations(lattice: Lattice) -> list[Array]:
     if abs(outermost) < SAME_SITE:
         return [np.eye(3)]
     targets = plane[abs(abs(plane) - abs(outermost)) < SAME_SITE]
-    unit, found = Patch(lattice.unit, 1), []
+    unit, found = Patch(lattice.unit, 1), list[Array]()
     # A mirror would reverse a screw axis.
     for base in [np.eye(3), _MIRROR @ _FLIP] + ([] if lattice.twist else [_MIRROR, _FLIP]):
         source = outermost.conjugate() if base[1, 1] < 0 else outermost
@@ -64,7 +64,7 @@ def positions(
     lattice: Lattice, defect: Defect, matrices: list[Array], order: int
 ) -> Iterator[tuple[Patch, list[int]]]:
     """Each distinct position once: as a patch, and the turns by 2π / `order` that it takes."""
-    marker, seen = defect.marker or defect.patch, []
+    marker, seen = defect.marker or defect.patch, list[Atoms]()
     for matrix in matrices:
         turns = []
         for turn in range(order):

@@ -92,7 +92,7 @@ class _Walk:
                 *np.searchsorted(self.stops, [self.position, self.position + count], "right")
             )
             pivot, source, log_size = kernel(
-                *(np.ascontiguousarray(matrix, complex) for matrix in (*blocks, *incident)),
+                tuple(np.ascontiguousarray(matrix, complex) for matrix in (*blocks, *incident)),
                 log_size,
                 self._shifts(lead.sites, lead.size, count),
                 self.stops[own] - self.position,
@@ -113,18 +113,10 @@ class _Walk:
 
 @compiled
 def _through_layers(
-    a0: Array,
-    a1: Array,
-    right_self_energy: Array,
-    outgoing: Array,
-    self_energy: Array,
-    source: Array,
-    log_size: float,
-    shifts: Array,
-    stops: Array,
-    result: Array,
+    blocks: tuple[Array, ...], log_size: float, shifts: Array, stops: Array, result: Array
 ) -> tuple[Array, Array, float]:
     """Fills `result` at the `stops`. Returns g⁻¹, the source and its log size on the last layer."""
+    a0, a1, right_self_energy, outgoing, self_energy, source = blocks
     n, stop = len(a0), 0
     backward = np.ascontiguousarray(a1.conj().T)
     columns = np.empty((n, n + source.shape[1]), np.complex128)
@@ -148,18 +140,10 @@ def _through_layers(
 
 @compiled
 def _through_sites(
-    a0: Array,
-    a1: Array,
-    right_self_energy: Array,
-    outgoing: Array,
-    self_energy: Array,
-    source: Array,
-    log_size: float,
-    shifts: Array,
-    stops: Array,
-    result: Array,
+    blocks: tuple[Array, ...], log_size: float, shifts: Array, stops: Array, result: Array
 ) -> tuple[Array, Array, float]:
     """The same for one orbital a layer, where the source's phase does not matter."""
+    a0, a1, right_self_energy, outgoing, self_energy, source = blocks
     onsite, hopping = a0[0, 0].real, abs(a1[0, 0]) ** 2
     sigma, weight, stop = self_energy[0, 0], abs(source[0, 0]) ** 2, 0
     for site in range(len(shifts)):

@@ -36,7 +36,7 @@ class _Arm:
         self, realization: Realization, count: int, decimate: bool
     ) -> tuple[list[pivoted.Front], list[Link]]:
         run = self.levels.run if decimate else self.chain.every_layer
-        links, exit = [], self.chain.a1
+        links, exit = list[Link](), self.chain.a1
         for segment in self.chain.segments(backwards(realization, count), run):
             links += segment.links
             exit = segment.exit

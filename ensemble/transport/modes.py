@@ -99,6 +99,16 @@ class _Pencil:
         return basis, np.linalg.solve(n, m)
 
 
+def _eigenspace(transfer: Array, factors: Array, members: Array) -> Array:
+    """Eigenvectors of equal eigenvalues can come out parallel. Schur vectors cannot."""
+    form, vectors, size = la.schur(
+        transfer + 0j, sort=lambda value: bool(members[abs(factors - value).argmin()])
+    )
+    if size != members.sum() or largest(np.triu(form[:size, :size], 1)) > 1e-5 * largest(transfer):
+        raise Breakdown("a band edge")
+    return vectors[:, :size]
+
+
 def _waves(basis: Array, transfer: Array, sector: Sector) -> tuple[Array, Array, Array]:
     """Propagating states, their λ and their fluxes.
 
@@ -110,11 +120,7 @@ def _waves(basis: Array, transfer: Array, sector: Sector) -> tuple[Array, Array,
     for members in (labels == label for label in range(count)):
         factor = factors[members].mean()
         if members.sum() > 1:
-            # Eigenvectors of equal eigenvalues can come out parallel. A null space cannot.
-            _, values, rows = np.linalg.svd(transfer - factor * np.eye(len(factors)))
-            if values[-members.sum()] > 1e3 * _DEGENERATE * max(1.0, largest(transfer)):
-                raise Breakdown("a band edge")
-            vectors[:, members] = dagger(rows[-members.sum() :])
+            vectors[:, members] = _eigenspace(transfer, factors, members)
         states = basis @ vectors[:, members]
         psi = states[: len(states) // 2]
         overlap = sector.s0 + factor * sector.s1 + dagger(factor * sector.s1)

@@ -83,8 +83,12 @@ def step_back(
     own = np.where(driven.any(axis=0), front.log_size, -np.inf)
     common = np.nan_to_num(np.maximum(logs, own), neginf=0.0)
     state = state * np.exp(logs - common)
-    wave = elimination.solution(rest @ np.vstack([-state, driven * np.exp(own - common)]))
+    driven = driven * np.exp(own - common)
+    wave = elimination.solution(rest @ np.vstack([-state, driven]))
     state = np.vstack([wave, link.coupling / front.scale @ state[: len(link.onsite)]])
+    # Rounding would start a wave that grows backwards. The front's own equations rule that out.
+    rows = np.hstack([front.m, front.n])
+    state -= dagger(rows) @ (rows @ state - front.source @ driven)
     norms = np.abs(state).max(axis=0)
     with np.errstate(divide="ignore"):
         return state / np.where(norms, norms, 1.0), common + np.log(norms)

@@ -95,7 +95,7 @@ class Solver:
             result = self.bloch.solve(batch, counts)
         else:
             result = np.full(counts.shape, np.nan)
-        for row in np.flatnonzero(np.isnan(result[:, -1])):
+        for row in np.flatnonzero(np.isnan(result[:, -1])).tolist():
             result[row], fallbacks[row] = self._in_real_space(batch[row], counts[row])
         return np.minimum(result, np.log(self.channels)), fallbacks
 

@@ -1,5 +1,7 @@
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,7 @@ from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
 from ensemble.store.lock import locked
 from ensemble.transport.solver import METHODS
-from tests.campaigns import assert_same_results, chunks, contents, matrices_wire, small
+from tests.campaigns import SMALL, assert_same_results, chunks, contents, matrices_wire
 
 ALL_TILES = [(a, b, e) for a, b in ((0, 5), (5, 10), (10, 12)) for e in (0, 2)]
 
@@ -319,10 +321,10 @@ def test_tubes_of_equal_cells_and_different_periods_keep_their_own_lengths(run):
 
 
 def test_a_script_without_a_main_guard_runs_on_a_local_cluster(tmp_path):
-    import subprocess
-    import sys
-
-    script = f"import ensemble\nprint(ensemble.run(ensemble.Campaign(**{small().model_dump(exclude_none=True)}), 's.zarr', workers=1).sizes)"
+    script = f"""
+import ensemble
+print(ensemble.run(ensemble.Campaign(**{SMALL}), "s.zarr", workers=1).sizes)
+"""
     (tmp_path / "study.py").write_text(script)
     done = subprocess.run(
         [sys.executable, "study.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200

@@ -1,4 +1,4 @@
-"""For every kind of wire and defect, the store's T is that of a sparse solve on the exported atoms."""
+"""For every kind of wire and defect, the stored T is that of a sparse solve on its atoms."""
 
 import ase.io
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import ensemble
 from ensemble import Campaign, InputError
 from ensemble.campaign.building import bond_of, build, make_model
+from ensemble.campaign.experiment import Experiment
 from ensemble.settings import read_toml
 from ensemble.structures.bonds import neighbours
 from tests.campaigns import small
@@ -30,23 +31,54 @@ CASES = {
     "chiral-twofold": {"wire": {"chirality": [4, 2]}, "sampling": {"energies": [1.3]}},
     "chiral-touching": {"wire": {"chirality": [4, 1]}, "disorder": {"cells": 6, "min_gap": 0}},
     "long-cutoff": {"model": {"cutoff": 4.0, "decay": 3.0}, "disorder": {"cells": 61}},
-    "relaxed": {"wire": FOUR, "model": {"decay": 3.37}, "defects": [RELAXED], "disorder": {"cells": 50}},
-    "touching": {"wire": FOUR, "defects": [RELAXED], "disorder": {"cells": 32, "min_gap": 0}, "solver": {"method": "bloch"}},
+    "relaxed": {
+        "wire": FOUR,
+        "model": {"decay": 3.37},
+        "defects": [RELAXED],
+        "disorder": {"cells": 50},
+    },
+    "touching": {
+        "wire": FOUR,
+        "defects": [RELAXED],
+        "disorder": {"cells": 32, "min_gap": 0},
+        "solver": {"method": "bloch"},
+    },
     "touching-auto": {"disorder": {"cells": 13, "min_gap": 0}},
     "probability": {"disorder": {"count": None, "probability": 0.2}},
     "anderson": {"defects": None, "disorder": {"count": None, "anderson": 1.5}},
-    "anderson-zigzag": {"wire": {"chirality": [6, 0]}, "disorder": {"anderson": 1.0, "min_gap": 0}, "sampling": {"energies": [0.0, 0.3]}},
+    "anderson-zigzag": {
+        "wire": {"chirality": [6, 0]},
+        "disorder": {"anderson": 1.0, "min_gap": 0},
+        "sampling": {"energies": [0.0, 0.3]},
+    },
     "armchair-ribbon": {"wire": RIBBON | {"width": 5}, "defects": [VACANCY, DIVACANCY]},
     "zigzag-ribbon": {"wire": RIBBON | {"edge": "zigzag", "width": 4}},
-    "dftb-file": {"wire": FOUR, "model": DFTB, "defects": [{"kind": "structure", "file": DIAGONAL}]},
-    "dftb-chemistry": {"model": DFTB, "defects": [*ADSORBATES, {"kind": "substitution", "element": "N"}]},
-    "dftb-touching": {"wire": FOUR, "model": DFTB, "defects": [RELAXED], "disorder": {"cells": 40, "min_gap": 0}},
+    "dftb-file": {
+        "wire": FOUR,
+        "model": DFTB,
+        "defects": [{"kind": "structure", "file": DIAGONAL}],
+    },
+    "dftb-chemistry": {
+        "model": DFTB,
+        "defects": [*ADSORBATES, {"kind": "substitution", "element": "N"}],
+    },
+    "dftb-touching": {
+        "wire": FOUR,
+        "model": DFTB,
+        "defects": [RELAXED],
+        "disorder": {"cells": 40, "min_gap": 0},
+    },
     "dftb-anderson": {"model": DFTB, "defects": [ADSORBATES[0]], "disorder": {"anderson": 0.5}},
     "dftb-chiral": {"wire": {"chirality": [4, 1]}, "model": DFTB, "disorder": {"cells": 14}},
     "dftb-long-cutoff": {"model": DFTB | {"cutoff": 5.2}, "disorder": {"cells": 60}},
-    "dftb-ribbon": {"wire": RIBBON | {"width": 5}, "model": DFTB, "defects": [VACANCY | {"site": "edge"}], "sampling": {"energies": [0.7]}},
+    "dftb-ribbon": {
+        "wire": RIBBON | {"width": 5},
+        "model": DFTB,
+        "defects": [VACANCY | {"site": "edge"}],
+        "sampling": {"energies": [0.7]},
+    },
     "dftb-zigzag-ribbon": {"wire": RIBBON | {"edge": "zigzag", "width": 3}, "model": DFTB},
-}  # fmt: skip
+}
 
 
 def assert_store_matches_its_atoms(campaign, data, store, realization=1):
@@ -281,3 +313,19 @@ def test_fast_solver_is_within_its_promise_of_the_forward_iteration(n, count, ru
     assert not fast.method.any() and not fast.fallback.any()
     difference = abs(fast.log_transmission - plain.log_transmission)
     assert (difference <= 1e-6 * np.maximum(1, abs(plain.log_transmission))).all()
+
+
+def test_fast_solver_keeps_its_promise_where_the_wire_magnifies_errors(skf):
+    """At the crossing of the bands, realization 77 magnifies errors ten million times."""
+    sampling = {"energies": [0.0], "lengths": "every-defect"}
+    campaign = small(
+        wire=FOUR,
+        model=DFTB,
+        defects=[RELAXED],
+        disorder={"cells": 1000, "count": 100},
+        sampling=sampling,
+    )
+    job = Experiment(campaign, build(campaign)).job
+    drawn = job.disorders[0].batch(77, 78)[0]
+    fast, plain = (job.solver(0, m).after_every_defect(drawn) for m in ("bloch", "rgf-fis"))
+    assert (abs(fast - plain) <= 1e-6 * np.maximum(1, abs(plain))).all()

@@ -113,4 +113,4 @@ def compile_once() -> None:
     ):
         if hasattr(function, "compile"):  # unless NUMBA_DISABLE_JIT is set
             function.compile(signature)
-            function.disable_compile()  # type: ignore[attr-defined]
+            function.disable_compile()  # type: ignore[union-attr]

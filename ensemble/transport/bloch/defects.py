@@ -98,6 +98,6 @@ def open_part(k: Array, channels: int) -> Array:
 
 
 def eigenvalues(k: Array, channels: int) -> Array:
-    """Of t† t for the defect alone, falling, from S = (1 - iK)⁻¹ (1 + iK) among the open channels."""
+    """Of t† t for the defect alone, falling, from the open channels' S = (1 - iK)⁻¹ (1 + iK)."""
     resolvent = np.linalg.inv(np.eye(2 * channels) - 1j * open_part(k, channels))
     return 4 * np.linalg.svd(resolvent[channels:, :channels], compute_uv=False) ** 2

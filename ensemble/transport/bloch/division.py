@@ -15,7 +15,7 @@ from ensemble.transport.bloch.blas import copy, lapack_divide, product
 
 _BLOCK = 16
 _TINY = 4  # unknowns, up to which plain loops are fastest
-_GROWTH_LIMIT = 1e3  # of a block's inverse
+_GROWTH_LIMIT = 1e3  # of a block or its inverse; an explicit inverse loses digits as its square
 
 
 class Room(NamedTuple):
@@ -100,7 +100,7 @@ def _invert(block: Array, n: int, swaps: Array) -> float:
             for j in range(_BLOCK):
                 block[k, j], block[swaps[k], j] = block[swaps[k], j], block[k, j]
         inverse = 1.0 / block[k, k]
-        growth, block[k, k] = max(growth, abs(inverse)), 1.0
+        growth, block[k, k] = max(growth, abs(inverse), abs(block[k, k])), 1.0
         for j in range(_BLOCK):
             block[k, j] *= inverse
         for i in range(n):

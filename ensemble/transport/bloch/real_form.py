@@ -24,7 +24,7 @@ def doubled(wire: Wire) -> Wire:
     return Wire(
         Lead(_doubled(wire.lead.onsite), _doubled(wire.lead.coupling), turn, 4),
         tuple(
-            Scatterer(*(tuple(map(_doubled, part)) for part in (each.slices, each.couplings)))
+            Scatterer(tuple(map(_doubled, each.slices)), tuple(map(_doubled, each.couplings)))
             for each in wire.scatterers
         ),
         wire.turned,

@@ -11,8 +11,9 @@ import numpy as np
 
 from ensemble.blocks import Array, Batch, Realization, Scatterer, Wire
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.bloch import defects, kernel
+from ensemble.transport.bloch import defects, kernel, state
 from ensemble.transport.bloch.basis import real_basis
+from ensemble.transport.bloch.gaps import cross_gap, modes_across
 from ensemble.transport.bloch.real_form import doubled
 from ensemble.transport.bloch.table import Table, phases
 from ensemble.transport.chain import Chain
@@ -52,7 +53,7 @@ class BlochSolver:
     def solve(self, batch: Batch, counts: Array) -> Array:
         """ln T after counts[i, l] defects. A row that ends in NaN needs another method."""
         result = self._sweep(self.table, batch, counts)
-        for index in np.flatnonzero(np.isnan(result[:, -1])):
+        for index in np.flatnonzero(np.isnan(result[:, -1])).tolist():
             realization, own = batch[index], counts[index]
             with suppress(Breakdown):
                 if (realization.gaps[1:] == 0).any():
@@ -73,8 +74,8 @@ class BlochSolver:
         relation = defects.extend(None, segment.links, self._scale)
         return defects.close(relation, segment.exit, chain.a0, self._scale)
 
-    def _workspace(self) -> kernel.Work:
-        return kernel.workspace(self._wire.lead.size, self.table.gaps.channels)
+    def _workspace(self) -> state.Work:
+        return state.workspace(self._wire.lead.size, self.table.gaps.channels)
 
     def _sweep(self, table: Table, batch: Batch, counts: Array) -> Array:
         result, arrays = np.empty(counts.shape), (batch.kinds, batch.gaps, batch.offsets)
@@ -105,17 +106,15 @@ class BlochSolver:
     def _with_clusters(self, realization: Realization, counts: Array) -> Array:
         gaps, p, work = self.table.gaps, self.table.gaps.channels, self._workspace()
         values, before, frame = np.full(counts[-1] + 1, np.log(p)), (p, p), 0
-        kernel.begin(work)
+        state.begin(work)
         for k, turns, first, stop, is_whole in self._clusters(realization, counts):
             own = work if is_whole else copy.deepcopy(work)
             goes_on = is_whole and stop < counts[-1]
-            after = kernel.modes_across(gaps, realization.gaps[stop]) if goes_on else (p, p)
-            if first and not kernel.cross_gap(
-                own, gaps, realization.gaps[first], frame - turns, before
-            ):
+            after = modes_across(gaps, realization.gaps[stop]) if goes_on else (p, p)
+            if first and not cross_gap(own, gaps, realization.gaps[first], frame - turns, before):
                 raise Breakdown("a pole of the standing waves")
-            is_sound = kernel.cross_defect(own, gaps, k, before, after)
-            values[stop] = kernel.log_transmission(own)
+            is_sound = kernel.cross_defect(own, k, before, after, gaps.sensitivity_limit)
+            values[stop] = state.log_transmission(own.state, own.q, own.log_sigma[0], own.small)
             if not is_sound or np.isnan(values[stop]):
                 raise Breakdown("a sharp resonance")
             if is_whole:

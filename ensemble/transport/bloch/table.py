@@ -6,13 +6,13 @@ from ensemble.blocks import Array, largest
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects
 from ensemble.transport.bloch.basis import Basis
-from ensemble.transport.bloch.kernel import Gaps
+from ensemble.transport.bloch.gaps import Gaps
 from ensemble.transport.bloch.truncation import truncate
 
 _GAUGES = 6
 _LARGEST_OPEN, _LARGEST_CLOSED = 30.0, 1e8  # entries of K
 _LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
-_SENSITIVITY = (5e3, 1e9)  # that a step may have: at the default tolerance, and with no truncation
+_SENSITIVITY = (5e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
 
 
 def phases(channels: int, gauge: int) -> Array:

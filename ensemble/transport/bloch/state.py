@@ -1,0 +1,107 @@
+"""What the kernel carries along a wire, and the transmission that follows from it.
+
+All that lies to the left of an ideal layer is one real symmetric matrix. It ties the standing
+waves (a0, b0) in the left lead to the modes (a, b) on that layer:
+
+    b0 = Q a0 + σ τᵀ b        a = σ τ a0 + R b
+
+The scale σ is carried as a logarithm. Across a gap, `kept` modes matter and the first `slow` of
+them bounce. Only the rows R[:slow, :kept] are formed: the rest mirrors them, or is negligible.
+
+One more column of τ is a probe. It is fed noise of τ's own size at every defect, so its size over
+τ's shows how far the wire has magnified the errors of earlier steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.blocks import Array
+from ensemble.compiled import compiled_in_place
+from ensemble.transport.bloch.blas import compile_once
+from ensemble.transport.bloch.division import Room, divide_plainly, room_for
+
+# Standing waves have poles. Passing one costs digits, but never more than the tolerance allows.
+GROWTH_LIMIT = 1e7
+NO_RETURN = -40.0  # ln σ, below which nothing comes back to the left lead
+
+
+class Work(NamedTuple):
+    state: Array  # p rows of τᵀ, the probe, then the rows of R
+    q: Array
+    log_sigma: Array  # one number
+    waves: Array
+    bounce: Array
+    factors: Array
+    small: Array
+    room: Room
+
+
+def workspace(modes: int, channels: int) -> Work:
+    compile_once()
+    square = (channels + 1 + modes, modes)
+    return Work(
+        np.zeros(square),
+        np.zeros((channels, channels)),
+        np.zeros(1),
+        np.zeros(square),
+        np.zeros(square),
+        np.zeros((3, modes)),
+        np.zeros((3, channels, channels), complex),
+        room_for(*square),
+    )
+
+
+@compiled_in_place
+def begin(work: Work) -> None:
+    """Nothing lies to the left: a = a0 and b0 = b."""
+    p = len(work.q)
+    work.log_sigma[0] = 0.0
+    for i in range(p):
+        work.state[p, i] = 0.0
+        for j in range(p):
+            work.q[i, j], work.state[i, j], work.state[p + 1 + i, j] = 0.0, i == j, 0.0
+
+
+@compiled_in_place
+def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
+    """After a defect: keep τ near unit size, and feed the probe. Gives the magnification so far."""
+    size = probe = 0.0
+    for j in range(p):
+        probe = max(probe, abs(state[p, j]))
+        for i in range(p):
+            size = max(size, abs(state[i, j]))
+    for j in range(p):
+        digits = 1e6 * np.pi * state[j, j] / size  # the far digits are as good as random
+        state[p, j] += 2 * size * (digits - np.floor(digits) - 0.5)
+    if not 1e-3 < size < 1e3:
+        log_sigma[0] += np.log(size)
+        for i in range(p + 1):
+            for j in range(kept):
+                state[i, j] /= size
+    return probe / size
+
+
+@compiled_in_place
+def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
+    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
+    p, rows, matrix, out = len(q), small[0], small[1], small[2]
+    growth, weight = 0.0, np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
+    for i in range(p):
+        growth += abs(state[p + 1 + i, i]) + abs(q[i, i])
+        for j in range(p):
+            rows[i, j], matrix[i, j] = state[i, j], complex(1.0 * (i == j), -state[p + 1 + i, j])
+    divide_plainly(rows, p, matrix, p)
+    for i in range(p):
+        for j in range(p):
+            out[j, i], matrix[i, j] = rows[i, j], complex(1.0 * (i == j), -q[i, j])
+            for channel in range(p):
+                matrix[i, j] += weight * rows[i, channel] * state[j, channel]
+    divide_plainly(out, p, matrix, p)
+    total = 0.0
+    for i in range(p):
+        for j in range(p):
+            total += out[i, j].real ** 2 + out[i, j].imag ** 2
+    if not growth < GROWTH_LIMIT * max(1.0, -log_sigma):
+        return np.nan
+    return np.log(4 * total) + 2 * log_sigma

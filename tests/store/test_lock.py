@@ -1,0 +1,43 @@
+import json
+import threading
+import time
+
+import pytest
+
+from ensemble import InputError
+from ensemble.store import lock
+from ensemble.store.files import Folder
+from ensemble.store.manifest import LEASE
+
+ELSEWHERE = {"host": "another-node", "pid": 1, "started": 0, "token": "t"}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT", 0.2)
+    folder = Folder(tmp_path / "s.zarr")
+    folder.write(LEASE, json.dumps(ELSEWHERE).encode())
+    return folder
+
+
+def test_a_silent_lease_from_another_host_does_not_block(folder):
+    with lock.locked(folder):
+        assert "another-node" not in lock.holder_of(folder)
+    assert lock.holder_of(folder) is None
+
+
+def test_a_lease_that_another_host_renews_does(folder):
+    stop = threading.Event()
+
+    def renew():
+        while not stop.wait(0.01):
+            folder.write(LEASE, json.dumps(ELSEWHERE | {"beat": time.time()}).encode())
+
+    thread = threading.Thread(target=renew)
+    thread.start()
+    try:
+        with pytest.raises(InputError, match="process 1 on another-node"), lock.locked(folder):
+            pass
+    finally:
+        stop.set()
+        thread.join()

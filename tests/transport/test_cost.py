@@ -1,0 +1,71 @@
+"""Operation counts, against the paper's formulas. They need no clock."""
+
+import tracemalloc
+from math import log2
+
+import numpy as np
+import pytest
+
+from ensemble.campaign.building import build
+from ensemble.transport import fis, rda, rds
+from ensemble.transport.algebra import counting
+from ensemble.transport.solver import solver_at
+from tests.campaigns import small
+from tests.support import open_energy, random_wire, realization
+
+WIRE = random_wire(5)
+
+
+def counted(finish, gap, decimate=False):
+    """Two defects with a gap between them. Also N, the blocks with the two that hold the leads."""
+    solver = solver_at(WIRE, open_energy(WIRE), "rgf-rda")
+    solver.levels[12]
+    run = solver.levels.run if decimate else solver.chain.every_layer
+    segments = solver.chain.segments(realization([0, 1], [0, gap]), run)
+    with counting() as counts:
+        finish(segments, np.array([False, True]), solver.chain.a0, *solver.terminals)
+    blocks = 2 + gap + sum(len(each.slices) for each in WIRE.scatterers[:2])
+    return counts["inversions"], counts["multiplications"], blocks
+
+
+@pytest.mark.parametrize("gap", [1, 10, 117])
+def test_fis_and_rds_take_the_papers_operations_and_one_more_for_the_trace(gap):
+    inversions, multiplications, n = counted(fis.sweep, gap)
+    assert (inversions, multiplications) == (n, 3 * n - 3 + 1)
+    inversions, multiplications, n = counted(rds.sweep, gap)
+    assert (inversions, multiplications) == (n, 6 * n - 9 + 1)
+
+
+@pytest.mark.parametrize("k", [2, 5, 9])
+def test_the_rda_takes_one_inversion_and_six_multiplications_a_level(k):
+    solver = solver_at(WIRE, open_energy(WIRE), "pivoted")
+    with counting() as counts:
+        rda.Levels(solver.chain.a0, solver.chain.a1)[k - 1]
+    assert (counts["inversions"], counts["multiplications"]) == (k - 1, 6 * k - 6)
+
+
+@pytest.mark.parametrize("gap", [*range(4, 40), 255, 256, 1000])
+def test_a_decimated_run_takes_no_more_than_the_papers_operations(gap):
+    *touching, _ = counted(fis.sweep, 0)
+    inversions, multiplications = np.subtract(counted(fis.sweep, gap, True)[:2], touching)
+    assert inversions == (gap - 1).bit_count() + 1 <= 2 * int(log2(gap))
+    assert multiplications == 3 * inversions <= 14 * log2(gap / 3) + 35
+
+
+@pytest.mark.parametrize("method", ["rgf-fis", "rgf-rds", "rgf-rda", "bloch"])
+def test_memory_does_not_grow_with_the_cells(method):
+    wire = random_wire(5, size=24)
+    solver, peaks = solver_at(wire, open_energy(wire), method), []
+    for gap in (1500, 150, 1500):
+        tracemalloc.start()
+        solver.after_every_defect(realization([0, 1], [0, gap]))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < 1350 * 24**2 * 16 / 20  # far less than a block for each cell
+
+
+def test_long_defects_are_divided_and_each_block_is_stored_once(skf):
+    defects = [{"kind": "divacancy", "relax": "dftb"}]
+    wire = build(small(wire={"chirality": [10, 10]}, model={"kind": "dftb"}, defects=defects)).wire
+    assert (len(wire.kinds), len(wire.scatterers)) == (60, 6)
+    assert all(len(each.slices) == each.layers for each in wire.scatterers)

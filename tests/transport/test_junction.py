@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+import scipy.linalg as la
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ensemble
+from ensemble import Campaign, InputError
+from ensemble.blocks import Block, Scatterer, Wire
+from ensemble.transport.junction import JunctionSolver
+from ensemble.transport.mirror import mirrored
+from ensemble.transport.solver import solver_at
+from tests.support import (
+    ROOT,
+    chain,
+    dense_lead,
+    open_energy,
+    random_wire,
+    realization,
+    self_energy,
+    whole_matrix,
+)
+
+STRUCTURES = ROOT / "workflows" / "structures"
+KWANT = [
+    [0.04544590022, 0.632244730349, 0.322309369431],
+    [0.632244730349, 0.04544590022, 0.322309369431],
+    [0.322309369431, 0.322309369431, 0.355381261138],
+]
+
+
+def dense_junction(centre, couplings, wires, arms, energy):
+    parts = [whole_matrix(wire, arm, energy) for wire, arm in zip(wires, arms, strict=True)]
+    matrix, first = la.block_diag(centre.at(energy), *parts).astype(complex), centre.size
+    ends, gammas = [], []
+    for wire, coupling, part in zip(wires, couplings, parts, strict=True):
+        n, sigma = wire.lead.size, self_energy(*dense_lead(wire.lead), energy)
+        matrix[: centre.size, first : first + n] = coupling.at(energy)
+        matrix[first : first + n, : centre.size] = coupling.at(energy).conj().T
+        first += len(part)
+        ends.append(slice(first - n, first))
+        matrix[ends[-1], ends[-1]] -= sigma
+        gammas.append(1j * (sigma - sigma.conj().T))
+    green = np.linalg.inv(matrix)
+    leads = list(zip(ends, gammas, strict=True))
+    return np.array(
+        [
+            [np.trace(a @ green[i, j] @ b @ green[i, j].conj().T).real for j, b in leads]
+            for i, a in leads
+        ]
+    )
+
+
+@given(st.integers(0, 999), st.integers(2, 4), st.booleans())
+def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, decimate):
+    rng = np.random.default_rng(seed)
+    wires = [random_wire(seed + i, size=2 + i) for i in range(count)]
+    centre, energy = random_wire(seed, 5).lead.onsite, open_energy(wires[0])
+    couplings = [Block.coupling(rng.normal(size=(5, wire.lead.size)) / 2) for wire in wires]
+    arms = [realization(rng.integers(3, size=3), rng.integers(0, 9, 3)) for _ in wires]
+    counts = rng.integers(1, 4, count)
+    solver = JunctionSolver(centre, couplings, wires, energy, decimate)
+    found = np.exp(solver.solve(arms, counts)[0])
+    shortened = [realization(a.kinds[:n], a.gaps[:n]) for a, n in zip(arms, counts, strict=True)]
+    expected, others = (
+        dense_junction(centre, couplings, wires, shortened, energy),
+        ~np.eye(count, dtype=bool),
+    )
+    np.testing.assert_allclose(found[others], expected[others], rtol=1e-6, atol=1e-9)
+    for axis in (0, 1):
+        np.testing.assert_allclose(found.sum(axis), solver.channels, atol=1e-9)
+
+
+@pytest.mark.parametrize(("wire", "defects"), [(random_wire(3), 4), (chain([3, 2, 1]), 900)])
+def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
+    energy, lead, rng = open_energy(wire), wire.lead, np.random.default_rng(1)
+    left, right = (
+        realization(rng.integers(3, size=defects), rng.integers(1, 5, defects)) for _ in "lr"
+    )
+    middle = left.gaps[0] + 3 + right.gaps[0]
+    whole = realization(
+        [*left.kinds[::-1], *right.kinds], [0, *left.gaps[:0:-1], middle, *right.gaps[1:]]
+    )
+    backward = mirrored(
+        Wire(lead, (Scatterer((lead.onsite,), (lead.coupling,) * 2),))
+    ).lead.coupling
+    solver = JunctionSolver(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire], energy)
+    found = solver.solve([left, right], [defects] * 2)[0]
+    expected = solver_at(wire, energy).after_every_defect(whole)[-1]
+    assert found[[0, 1], [1, 0]] == pytest.approx([expected] * 2, rel=1e-8)
+
+
+def t_junction(arms=("left", "right", "stem"), **tables):
+    junction = {
+        "file": STRUCTURES / "t-centre.extxyz",
+        "arms": [{"file": STRUCTURES / f"t-{a}.extxyz"} for a in arms],
+    }
+    usual = {
+        "defects": [{"kind": "vacancy"}],
+        "disorder": {"length": 12, "count": 3},
+        "sampling": {"realizations": 4, "energies": [0.5], "lengths": 3},
+    }
+    return Campaign(junction=junction, **usual | tables)
+
+
+def test_a_campaign_of_junctions_gives_the_mean_conductance_matrix(run, tmp_path):
+    data = run(t_junction())
+    values = np.exp(data.log_transmission)
+    assert values.dims == ("realization", "energy", "length", "target", "source")
+    np.testing.assert_allclose(
+        values.sum("target") - data.channels.rename(lead="source"), 0, atol=1e-9
+    )
+    assert (data.defect_count.isel(length=-1) == 3).all()
+    assert (data.defect_count.sel(lead=0) != data.defect_count.sel(lead=1)).any()
+    mean = ensemble.reduce(data).mean_conductance.squeeze()
+    np.testing.assert_allclose(
+        mean.transpose("length", "target", "source"), values.mean("realization")[0]
+    )
+    assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed
+
+
+def test_the_t_junction_matches_kwant(run):
+    """Kwant 1.5.0 on the same atoms, with hopping -2.7 eV between neighbours."""
+    data = run(t_junction(defects=[], disorder={"length": 12}))
+    np.testing.assert_allclose(np.exp(data.log_transmission[0, 0, 0]), KWANT, rtol=1e-8)
+
+
+def test_two_arms_of_one_ribbon_are_transparent_in_dftb(run, skf, tmp_path):
+    from ensemble.structures import wires
+
+    cell, shift = wires.ribbon("armchair", 5, hydrogen=True).unit, np.array([0, 0, 4.26])
+    for name, side in (("centre", 0), ("back", -1), ("ahead", 1)):
+        atoms = cell.copy()
+        atoms.positions += side * shift
+        atoms.cell, atoms.pbc = [[0, 0, 0], [0, 0, 0], side * shift], (0, 0, side != 0)
+        atoms.rotate(50, (1, 1, 0.3), rotate_cell=True)
+        atoms.write(tmp_path / f"{name}.traj")
+    junction = {
+        "file": tmp_path / "centre.traj",
+        "arms": [{"file": tmp_path / f"{n}.traj"} for n in ("back", "ahead")],
+    }
+    sampling = {"realizations": 1, "energies": [0.8], "lengths": 1}
+    data = run(
+        Campaign(
+            junction=junction, model={"kind": "dftb"}, disorder={"cells": 5}, sampling=sampling
+        )
+    )
+    assert data.channels.min() > 0
+    np.testing.assert_allclose(
+        np.exp(data.log_transmission[0, 0, 0, 0, 1]), data.channels[0, 0], rtol=1e-8
+    )
+
+
+def test_arms_that_overlap_are_refused(run):
+    with pytest.raises(InputError, match="overlapping atoms"):
+        run(t_junction(("left", "left")))
