@@ -27,7 +27,7 @@ def _is_private(folder: Path) -> bool:
 
 
 @cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """One folder for each host, because caches shared over NFS get corrupted.
 
     Its name holds a hash of all kernels: Numba misses edits to a callee in another file.
@@ -45,7 +45,7 @@ def _cache_folder() -> Path | None:
 
 
 def compiled(function: Function, **options: Any) -> Function:
-    folder, before = _cache_folder(), numba.config.CACHE_DIR
+    folder, before = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or before)
     try:
         # Without the GIL, a worker keeps answering the scheduler during a long tile.

@@ -17,6 +17,8 @@ from ensemble.campaign.experiment import Experiment
 from ensemble.campaign.job import Job, one_thread
 from ensemble.models.archive import pack
 
+WORKFLOWS = Path(__file__).resolve().parent.parent
+DOCS = WORKFLOWS.parent / "docs"
 CASES = {"A": (100, 10), "B": (1000, 10), "C": (1000, 100), "D": (10_000, 100), "E": (10_000, 1000)}
 ENERGY = 0.1  # eV from the Fermi level
 

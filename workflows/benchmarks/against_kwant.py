@@ -1,0 +1,60 @@
+"""The default solver beside Kwant with MUMPS, on the same matrices."""
+
+import numpy as np
+from common import CASES, WORKFLOWS, megabytes, per_realization, seconds, table, times, tube
+from peer import Device, wire_device
+
+from ensemble import Campaign
+from ensemble.campaign.building import build
+from ensemble.campaign.experiment import Experiment
+from ensemble.transport.chain import Chain
+
+
+def tubes(python: str) -> str:
+    rows, version = [], ""
+    for case, n in ((case, n) for case in "BCD" for n in (4, 10)):
+        job = tube(n, *CASES[case])
+        solver, first = job.solver(0), job.disorders[0].batch(0, 1)[0]
+        peer = wire_device(solver.chain, first, CASES[case][0]).solve(
+            python, 1 if case == "D" else 2
+        )
+        ours = per_realization(job, repeats=5 if case == "B" else 1)
+        row = [case, f"({n},{n})", seconds(ours), "does not fit in memory", "", "", ""]
+        if peer:
+            difference = abs(
+                np.log(peer["transmission"][0][0]) - solver.after_every_defect(first)[-1]
+            )
+            assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
+            ratio, version = peer["seconds"] / ours, peer["version"]
+            row[3:] = (
+                seconds(peer["seconds"]),
+                megabytes(peer["memory"]),
+                times(ratio),
+                f"{difference:.0e}",
+            )
+        rows.append(row)
+    header = "Case | Tube | ensemble | Kwant | Kwant's memory | Speed-up | Difference in ln T"
+    return f"{table(header, rows)}\n\n{version}."
+
+
+def junction(python: str) -> str:
+    campaign = Campaign.from_file(WORKFLOWS / "t-junction.toml")
+    job = Experiment(campaign, system := build(campaign)).job
+    solver, arms = job.solver(0), [each.batch(0, 1)[0] for each in job.disorders]
+    energy, device = system.fermi_energy + job.energies[0], Device()
+    centre = device.add(system.centre.at(energy))
+    for arm, coupling, drawn, disorder in zip(
+        system.arms, system.couplings, arms, job.disorders, strict=True
+    ):
+        chain = Chain(arm.wire, energy)
+        device.add_wire(
+            device.add(chain.a0, centre, coupling.at(energy)), chain, drawn, disorder.layers
+        )
+    expected = np.log(device.solve(python)["transmission"])
+    difference = abs(solver.solve(arms, [len(each.kinds) for each in arms])[0] - expected).max()
+    assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
+    return (
+        "For the first realization of `workflows/t-junction.toml`, with "
+        f"{sum(len(a.kinds) for a in arms)} vacancies, all nine entries of ln T are within "
+        f"{difference:.0e} of Kwant's."
+    )
