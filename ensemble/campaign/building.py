@@ -183,6 +183,11 @@ class _Defects:
             (t, d, r) for t, each in zip(self.tables, self.classes, strict=True) for d, r in each
         ]
         atomistic.check(self.lattice, model, [defect for _, defect, _ in entries])
+        if any(r and r.holds_oxygen for _, _, r in entries):
+            self.notes.append(
+                "An adsorbed oxygen's bonds are held at the sum of the covalent radii while the "
+                "rest relaxes. Non-self-consistent DFTB would let it drift off."
+            )
         relaxed = {r: r.cached() for _, _, r in entries if r}
         jobs = [(r, self._calculator(t, d)) for t, d, r in entries if r and not relaxed[r]]
         if jobs and relaxer:

@@ -8,7 +8,6 @@ import scipy.linalg as la
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.calculators.tersoff import Tersoff, TersoffParameters
-from ase.neighborlist import neighbor_list
 from ase.units import Bohr, Hartree
 from scipy.optimize import brentq
 from scipy.special import entr, expit
@@ -18,6 +17,7 @@ from ensemble.errors import InputError
 from ensemble.models.dftb import DftbModel
 from ensemble.models.model import block_indices, element_pairs
 from ensemble.models.parameters import load_tables
+from ensemble.structures.bonds import periodic_pairs
 
 _DISPLACEMENT = 1e-5  # Å, for the derivative of a pair's block
 
@@ -74,10 +74,7 @@ class DftbCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         atoms = self.atoms
         model = self.load(set(atoms.symbols))
-        i, j, vectors = neighbor_list("ijD", atoms, model.cutoff)
-        # Each pair once. An atom meets its own images in both directions.
-        once = (i < j) | ((i == j) & (vectors @ [1, np.pi, np.pi**2] > 0))
-        i, j, vectors = i[once], j[once], vectors[once]
+        i, j, vectors = periodic_pairs(atoms, model.cutoff)
         upper = model.hoppings(atoms, atoms, i, j, vectors)
         h = (upper.h + upper.h.T).toarray() + np.diag(model.diagonal(atoms))
         s = (upper.s + upper.s.T).toarray() + np.eye(len(h))

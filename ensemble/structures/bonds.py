@@ -1,5 +1,7 @@
 """Which atoms are bonded, and which are too close."""
 
+from itertools import product
+
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
@@ -22,6 +24,21 @@ def close_pairs(left: Atoms, right: Atoms | None, reach: float) -> tuple[Array, 
         found = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
         i, j = found["i"], found["j"]
     return i, j, right.positions[j] - left.positions[i]
+
+
+def periodic_pairs(atoms: Atoms, reach: float) -> tuple[Array, Array, Array]:
+    """Each pair once, images included. ASE's own list takes longer than a DFTB step."""
+    cell = atoms.cell.complete()
+    home = Atoms(positions=atoms.get_positions(wrap=True))
+    extents = (np.ceil(reach * np.linalg.norm(cell.reciprocal(), axis=1)) * atoms.pbc).astype(int)
+    found = [close_pairs(home, None, reach)]
+    for image in product(*(range(-n, n + 1) for n in extents)):
+        if image > (0, 0, 0):
+            found.append(
+                close_pairs(home, Atoms(positions=home.positions + image @ cell[:]), reach)
+            )
+    i, j, vectors = map(np.concatenate, zip(*found, strict=True))
+    return i, j, vectors
 
 
 def _within(left: Atoms, right: Atoms | None, factor: float) -> tuple[Array, Array, Array]:

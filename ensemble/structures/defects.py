@@ -17,6 +17,7 @@ from ensemble.structures.sites import Site
 Bonds = set[tuple[int, int]]
 
 _PENTAGON_BOND = 1.55  # Å, to start a relaxation from
+_PUCKER = 0.35  # Å: a flat sheet would push an adsorbate off before it had time to rise
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Draft:
     unit_of: Array  # the unit that each atom belongs to
     required: Bonds
     allowed: Bonds = field(default_factory=set)
+    anchors: Bonds = field(default_factory=set)  # from the wire to an adsorbate
     removed: set[int] = field(default_factory=set)
 
     def patch(self, start: int, stop: int, lattice: Lattice) -> Patch:
@@ -78,7 +80,7 @@ def draft(
     elif recipe.kind == "stone-wales":
         _rotate_bond(result, own, around)
     elif recipe.kind == "adsorbate":
-        _adsorb(result, own, around, str(recipe.element))
+        _adsorb(result, own, around, str(recipe.element), _PUCKER * reconstruct)
     else:
         atoms.arrays["onsite"][own] += recipe.onsite
         if recipe.element:
@@ -140,14 +142,18 @@ def _rotate_bond(result: Draft, own: list[int], around: list[list[int]]) -> None
     result.required |= _pairs(zip(nearest, others, strict=True))
 
 
-def _adsorb(result: Draft, own: list[int], around: list[list[int]], species: str) -> None:
+def _adsorb(
+    result: Draft, own: list[int], around: list[list[int]], species: str, pucker: float
+) -> None:
     """H and OH on top of an atom, O across a bond."""
     atoms, normal = result.atoms, _outward(result.atoms, own, around)
+    atoms.positions[own] += pucker * normal
     length = covalent_radii[atoms.numbers[own[0]]] + covalent_radii[atomic_numbers[species[0]]]
     centre = atoms.positions[own].mean(axis=0)
     height = np.sqrt(length**2 - np.linalg.norm(atoms.positions[own[0]] - centre) ** 2)
     positions, first = [centre + height * normal], len(atoms)
-    result.required |= {(i, first) for i in own}
+    result.anchors = {(i, first) for i in own}
+    result.required |= result.anchors
     if species == "OH":  # bent over a ring
         sideways = centre - atoms.positions[around[own[0]][0]]
         sideways -= (sideways @ normal) * normal

@@ -10,8 +10,8 @@ from typing import Any
 import ase.io
 import numpy as np
 import platformdirs
-from ase.constraints import FixAtoms
-from ase.optimize import LBFGS
+from ase.constraints import FixAtoms, FixBondLengths
+from ase.optimize import BFGS, LBFGS
 
 from ensemble.errors import InputError
 from ensemble.structures.defects import Draft, Recipe, draft
@@ -20,6 +20,7 @@ from ensemble.structures.sites import Site
 
 SHIPPED = Path(__file__).parent / "relaxed"
 _FREE_MARGINS = (2.4, 4.8, 7.2, 9.6)  # Å on each side of the defect, tried in turn
+_QUICK_STEPS = 100
 _CLAMPED = 4.8  # Å between the free regions of the periodic images
 
 
@@ -32,6 +33,12 @@ class Relaxation:
     forces: str | None  # names the calculator and its parameters; None: do not cache
     fmax: float  # eV/Å
     steps: int
+
+    @property
+    def holds_oxygen(self) -> bool:
+        """Without self-consistent charges, an adsorbed oxygen fills its shell and drifts off."""
+        is_oxygen = self.recipe.kind == "adsorbate" and self.recipe.element != "H"
+        return is_oxygen and str(self.forces).startswith("dftb")
 
     def run(self, calculator: Any) -> tuple[Patch, int]:
         """The relaxed patch and its first unit. The free region grows until the bonds are right."""
@@ -79,9 +86,16 @@ class Relaxation:
             [*(atoms.positions.max(axis=0)[:2] + 10), length],
             (False, False, True),
         )
-        atoms.set_constraint(FixAtoms(mask=(units < start) | (units >= stop)))
+        held = [FixBondLengths(sorted(result.anchors), tolerance=1e-9)] if self.holds_oxygen else []
+        atoms.set_constraint([FixAtoms(mask=(units < start) | (units >= stop)), *held])
         atoms.calc = calculator
-        if not LBFGS(atoms, logfile=None, maxstep=0.1).run(fmax=self.fmax, steps=self.steps):
+        # L-BFGS is quick, but can lose its way where a bond opens. BFGS then starts afresh.
+        initial, quick = atoms.positions.copy(), min(self.steps, _QUICK_STEPS)
+        for optimizer, steps in ((LBFGS, quick), (BFGS, self.steps)):
+            atoms.positions = initial
+            if optimizer(atoms, logfile=None, maxstep=0.1).run(fmax=self.fmax, steps=steps):
+                break
+        else:
             force = np.linalg.norm(atoms.get_forces(), axis=1).max()
             raise InputError(
                 f"The relaxation of the {self.label} does not converge: after {self.steps} steps "

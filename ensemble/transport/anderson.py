@@ -1,6 +1,8 @@
 """The forward iteration through layers with random on-site energies, compiled."""
 
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -47,15 +49,24 @@ def sweep(
     return walk.result
 
 
+@lru_cache(maxsize=1)
+def _ends(chain: Chain, waves: Waves) -> tuple[pivoted.Front, tuple[Any, ...], tuple[Array, ...]]:
+    """What all realizations share: the first front, what it passes on, and the kernels' blocks."""
+    # Disorder lifts the ideal wire's end states, so a large Σ is a simple pole here.
+    right, start = terminal(waves.rightward, waves, pole=1e9), pivoted.start(waves)
+    outgoing = dagger(right.channels) / np.sqrt(2 * waves.scale)
+    blocks = chain.a0, chain.a1, right.self_energy, outgoing
+    return start, pivoted.as_self_energy(start, chain.a1), blocks
+
+
 class _Walk:
     stops: Array
     result: Array
 
     def __init__(self, chain: Chain, potential: Potential, waves: Waves) -> None:
         self.chain, self.potential, self.waves = chain, potential, waves
-        # Disorder lifts the ideal wire's end states, so a large Σ is a simple pole here.
-        self.right = terminal(waves.rightward, waves, pole=1e9)
-        self.front, self.exit, self.position = pivoted.start(waves), chain.a1, 0
+        self.start, self.incident, self.blocks = _ends(chain, waves)
+        self.front, self.exit, self.position = self.start, chain.a1, 0
 
     def through_defect(self, kind: int, touching: int | None) -> None:
         scatterer = self.chain.wire.scatterers[self.chain.wire.kinds[kind, 0]]
@@ -83,16 +94,18 @@ class _Walk:
     def through_layers(self, layers: int) -> None:
         lead = self.chain.wire.lead
         kernel = _through_sites if lead.size == 1 else _through_layers
-        outgoing = dagger(self.right.channels) / np.sqrt(2 * self.waves.scale)
-        blocks = (self.chain.a0, self.chain.a1, self.right.self_energy, outgoing)
         while layers > 0:
             count = min(layers, max(1, _SITES_AT_ONCE // lead.size))
-            *incident, log_size = pivoted.as_self_energy(self.front, self.exit)
+            if self.front is not self.start:
+                self.incident = pivoted.as_self_energy(self.front, self.exit)
+            *incident, log_size = self.incident
             own = slice(
                 *np.searchsorted(self.stops, [self.position, self.position + count], "right")
             )
             pivot, source, log_size = kernel(
-                tuple(np.ascontiguousarray(matrix, complex) for matrix in (*blocks, *incident)),
+                tuple(
+                    np.ascontiguousarray(matrix, complex) for matrix in (*self.blocks, *incident)
+                ),
                 log_size,
                 self._shifts(lead.sites, lead.size, count),
                 self.stops[own] - self.position,

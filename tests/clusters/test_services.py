@@ -134,7 +134,6 @@ def test_the_mpi_job_script_requeues_itself_until_it_is_done(slurm, undisturbed,
     ask("scancel", "--batch", "--signal=USR1", job)  # as SLURM does shortly before the walltime
     wait_for(lambda: "PD" in ask("squeue", "-h", "-o", "%t"), 60)
     assert len(chunks(store)) < 40
-    ask("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_for(lambda: not ask("squeue", "-h"), 300)
     assert "ExitCode=0:0" in ask("scontrol", "show", "job", job), (
         tmp_path / f"slurm-{job}.out"

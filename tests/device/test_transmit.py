@@ -129,6 +129,7 @@ def test_dftbplus_ribbon_looks_like_its_published_curves(data, skf):
         "vacancy2": [2.92, 1.51, 0.0, 0, 0.62, 1.77, 2.94],
     }
     for name, curve in published.items():
-        np.testing.assert_allclose(
-            dftbplus_ribbon(data, name, energies).transmission, curve, atol=0.05
-        )
+        # A figure fixes an energy to 3 pixels, or 0.015 eV, and T to 0.03.
+        found = dftbplus_ribbon(data, name, np.add.outer([-0.015, 0.015], energies).ravel())
+        sides = found.transmission.values.reshape(2, -1)
+        assert (sides.min(axis=0) - 0.03 < curve).all() and (curve < sides.max(axis=0) + 0.03).all()

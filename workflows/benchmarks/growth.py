@@ -55,7 +55,7 @@ def _operations(solver: object, batch: object) -> float:
 
 def kernel() -> str:
     rows, matrix = [], np.full((400, 400), 1 + 0.5j)
-    peak = 8 * 400**3 / timed(lambda: matrix @ matrix, 15)
+    peak = 8 * 400**3 / min(timed(lambda: matrix @ matrix) for _ in range(40))
     for n in (4, 10):
         job = tube(n, *CASES["C"])
         solver, batch = job.solver(0), job.disorders[0].batch(0, 100)
