@@ -152,7 +152,14 @@ class _Defects:
             if table.relax != "none":
                 forces = self._forces(table, set(patch.atoms.symbols) | set(lattice.unit.symbols))
                 relaxation = Relaxation(
-                    label, lattice, site, recipe, forces, table.fmax, table.relax_steps
+                    label,
+                    lattice,
+                    site,
+                    recipe,
+                    forces,
+                    table.fmax,
+                    table.relax_steps,
+                    table.relax_margin,
                 )
             found.append((self._marked(label, site, patch, first), relaxation))
         return found

@@ -55,15 +55,22 @@ def _physics(campaign: Campaign) -> dict[str, Any]:
     }
 
 
-def sources(campaign: Campaign, arms: tuple[System, ...]) -> dict[str, str]:
-    """A digest of each input that is at hand. A store can be resumed without any of them."""
+def sources(
+    campaign: Campaign, arms: tuple[System, ...], stored: Manifest | None = None
+) -> dict[str, str]:
+    """A digest of each input. One that the store was made from may be gone, and is left out."""
+    before = dict(_flat(stored.campaign)) if stored else {}
+
+    def is_gone(key: str) -> bool:
+        return tables[key] == before.get(key) and not Path(tables[key]).exists()
+
     tables, found = dict(_flat(as_json(campaign))), {}
     for key, value in tables.items():
-        if key.endswith(".file") and Path(value).exists():
+        if key.endswith(".file") and not is_gone(key):
             found[key] = _digest(Path(value), tables.get(key.removesuffix("file") + "kind"))
     name = campaign.model.parameters
     uses_dftb = campaign.model.kind == "dftb" or "dftb" in tables.values()
-    if uses_dftb and (parameters.set_name(name) or Path(name).exists()):
+    if uses_dftb and (parameters.set_name(name) or not is_gone("model.parameters")):
         geometries = [arm.geometry for arm in arms if arm.geometry]
         parts = [
             part for g in geometries for part in (g.lattice.unit, *(p.atoms for p in g.patches))

@@ -79,9 +79,12 @@ class PointPlan:
             if self.length >= 3 * xi
             else f"the wire is too short: use {3 * xi:.3g} nm or more"
         )
+        mixing = " if the channels mix" * (estimate.channels > 1)
         if math.isinf(xi):
             return "the defects do not scatter"
-        return f"mean free path ≈ {estimate.mean_free_path:.3g} nm, ξ ≈ {xi:.3g} nm; {enough}"
+        return (
+            f"mean free path ≈ {estimate.mean_free_path:.3g} nm, ξ ≈ {xi:.3g} nm{mixing}; {enough}"
+        )
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,8 @@ import hashlib
 import logging
 import math
 import re
-import signal
-import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +22,7 @@ from ensemble.campaign.building import Relaxer, build
 from ensemble.campaign.campaign import Campaign, as_campaign, as_json, described, points
 from ensemble.campaign.experiment import Experiment
 from ensemble.campaign.inspection import audit_in_words, method_notes
+from ensemble.campaign.interrupts import interruptible
 from ensemble.campaign.job import one_thread
 from ensemble.campaign.progress import reporting
 from ensemble.campaign.verification import audit
@@ -44,10 +41,6 @@ log = logging.getLogger("ensemble")
 
 _AUDIT_SHARE, _AUDIT_FLOOR, _AUDIT_SAMPLES = 0.02, 0.5, 20  # of the run's time; s; at most
 _MOST_FAILURES = 100  # that are kept
-
-
-class Terminated(KeyboardInterrupt):
-    """SIGTERM, handled like Ctrl-C."""
 
 
 def run(
@@ -73,7 +66,7 @@ def run(
     pool: Pool = LocalPool(workers) if client is None else BorrowedPool(client)
     if cluster is not None:
         pool = QueuePool(Profile.from_file(cluster))
-    with reporting(progress) as console, _terminable(), pool:
+    with reporting(progress) as console, interruptible(), pool:
         runner = _Runner(pool, console)
         if campaign.sweep:
             runner.sweep(campaign, folder)
@@ -82,26 +75,6 @@ def run(
             with locked(folder):
                 runner.finish(start, folder)
     return open_store(folder)
-
-
-@contextmanager
-def _terminable() -> Iterator[None]:
-    """The first signal ends the run in good order. A second one must not cut that short."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def stop(number: int, _frame: Any) -> None:
-        for each in before:
-            signal.signal(each, signal.SIG_IGN)
-        raise Terminated if number == signal.SIGTERM else KeyboardInterrupt
-
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def point_name(labels: dict[str, Any]) -> str:
@@ -167,7 +140,7 @@ class _Runner:
             )
         if manifest:
             identity.refuse_difference(
-                campaign, manifest, folder, identity.sources(campaign, experiment.arms)
+                campaign, manifest, folder, identity.sources(campaign, experiment.arms, manifest)
             )
         return experiment, manifest
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ensemble.campaign.campaign import as_json
 from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.job import code_version, draws
-from ensemble.models.bands import WAVE_NUMBERS
+from ensemble.campaign.job import code_version, draws, one_thread
+from ensemble.models.bands import for_display
 from ensemble.models.system import Junction, System
 from ensemble.store import groups
 from ensemble.store.files import Folder
@@ -84,15 +84,17 @@ def _root(experiment: Experiment, manifest: Manifest) -> xr.Dataset:
 
 
 def _wire(system: System) -> xr.Dataset:
+    with one_thread():
+        k, bands = for_display(system.wire.lead, system.bands, system.fermi_energy)
     wire = xr.Dataset(
         {
             "band_energy": (
                 ("k", "band"),
-                system.bands - system.fermi_energy,
+                bands - system.fermi_energy,
                 described("bands from the Fermi level", "eV"),
             )
         },
-        {"k": ("k", WAVE_NUMBERS / np.pi, described("wave number", "π per layer"))},
+        {"k": ("k", k / np.pi, described("wave number", "π per layer"))},
     )
     if not system.labels:
         return wire

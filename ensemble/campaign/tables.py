@@ -30,6 +30,7 @@ from ensemble.settings import (
     as_list,
     choice,
 )
+from ensemble.structures.relax import FREE_MARGIN
 from ensemble.text import existing_path
 
 MOST_ENERGIES = 100_000
@@ -136,6 +137,7 @@ class DefectTable(Table):
     relax: Any = "none"  # in Python, also an ASE calculator
     fmax: Positive = 0.02
     relax_steps: Count = 300
+    relax_margin: Annotated[Positive, Field(le=100)] = FREE_MARGIN
     weight: Positive = 1.0
 
     @field_validator("element")
@@ -173,7 +175,7 @@ class DefectTable(Table):
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:
-        built = ("site", "relax", "fmax", "relax_steps")
+        built = ("site", "relax", "fmax", "relax_steps", "relax_margin")
         on_bond = ("orientation",) if self.element == "O" else ()
         allowed, needed = {
             "vacancy": (built, ()),

@@ -134,12 +134,14 @@ def run(
             ensemble.run(loaded, store, client, workers=workers, cluster=cluster)
         _present(store)
     except KeyboardInterrupt as stop:
+        from ensemble.campaign.interrupts import Terminated
+
         command = shlex.join(["ensemble", *sys.argv[1:]])
         print(
             f"\nStopped. Finished tiles are kept. To resume, run the same command:\n  {command}",
             file=sys.stderr,
         )
-        raise typer.Exit(143 if type(stop).__name__ == "Terminated" else 130) from None
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
 
 
 def _present(store: str) -> None:

@@ -77,3 +77,12 @@ def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
         )
         best = min(best, found.fun)
     return float(sign * best)
+
+
+def for_display(lead: Lead, bands: Array, fermi: float) -> tuple[Array, Array]:
+    """With the k nearest to the Fermi level added, so that a crossing does not look like a gap."""
+    closest = WAVE_NUMBERS[abs(bands - fermi).min(axis=1).argmin()]
+    bounds = np.clip(closest + WAVE_NUMBERS[1] * np.array([-1, 1]), 0, np.pi)
+    k = minimize_scalar(lambda k: abs(levels_at(lead, k) - fermi).min(), bounds=bounds).x
+    place = np.searchsorted(WAVE_NUMBERS, k)
+    return np.insert(WAVE_NUMBERS, place, k), np.insert(bands, place, levels_at(lead, k), axis=0)

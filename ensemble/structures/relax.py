@@ -19,7 +19,7 @@ from ensemble.structures.lattice import Lattice, Patch, bare
 from ensemble.structures.sites import Site
 
 SHIPPED = Path(__file__).parent / "relaxed"
-_FREE_MARGINS = (2.4, 4.8, 7.2, 9.6)  # Å on each side of the defect, tried in turn
+FREE_MARGIN = 2.4  # Å on each side of the defect, and what each of three more attempts adds
 _QUICK_STEPS = 100
 _CLAMPED = 4.8  # Å between the free regions of the periodic images
 
@@ -33,6 +33,7 @@ class Relaxation:
     forces: str | None  # names the calculator and its parameters; None: do not cache
     fmax: float  # eV/Å
     steps: int
+    margin: float = FREE_MARGIN
 
     @property
     def holds_oxygen(self) -> bool:
@@ -43,7 +44,9 @@ class Relaxation:
     def run(self, calculator: Any) -> tuple[Patch, int]:
         """The relaxed patch and its first unit. The free region grows until the bonds are right."""
         lattice = self.lattice
-        for margin in dict.fromkeys(map(self._margin, _FREE_MARGINS)):
+        for margin in dict.fromkeys(
+            self._units(self.margin + more * FREE_MARGIN) for more in range(4)
+        ):
             free = self.site.units + 2 * margin
             cells = np.ceil((free + _CLAMPED / lattice.shift) / lattice.units_per_cell - 1e-9)
             clamped = int(cells) * lattice.units_per_cell - free
@@ -66,12 +69,12 @@ class Relaxation:
 
     def estimate(self) -> tuple[Patch, int]:
         """A stand-in of about the same size and strength, for planning."""
-        margin = self._margin(_FREE_MARGINS[0])
+        margin = self._units(self.margin)
         start, stop = -margin, self.site.units + margin
         result = draft(self.lattice, self.site, self.recipe, 2 * start, stop + margin, False)
         return result.patch(start, stop, self.lattice), start
 
-    def _margin(self, length: float) -> int:
+    def _units(self, length: float) -> int:
         # A screw unit ends at its atoms, while a cell has room around them.
         return int(np.ceil((length + bool(self.lattice.twist)) / self.lattice.shift))
 
@@ -110,7 +113,7 @@ class Relaxation:
         numbers = np.r_[
             unit.positions.ravel(), unit.numbers, self.lattice.shift, self.lattice.twist
         ]
-        recipe = (
+        recipe: tuple[Any, ...] = (
             self.recipe.kind,
             self.recipe.element,
             self.recipe.onsite,
@@ -118,6 +121,7 @@ class Relaxation:
             self.forces,
             self.fmax,
         )
+        recipe += (self.margin,) * (self.margin != FREE_MARGIN)
         digest = hashlib.sha256((numbers.round(5) + 0.0).tobytes() + repr(recipe).encode())
         name = f"{self.lattice.name}-{self.recipe.kind}-{self.site.orientation or 'atom'}"
         return f"{name}-{digest.hexdigest()[:12]}.extxyz"

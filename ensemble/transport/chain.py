@@ -1,12 +1,16 @@
 """A wire at one energy, and a realization of it as a block-tridiagonal chain."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, repeat
-from typing import NamedTuple
+from itertools import chain, islice, repeat
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from ensemble.blocks import Array, Block, Realization, Wire
 from ensemble.errors import InputError
+
+State = TypeVar("State")
 
 
 class Link(NamedTuple):
@@ -75,3 +79,19 @@ class Chain:
                 "Keep an ideal cell between them."
             )
         return block.at(self.energy)
+
+
+def after_defects(
+    segments: Iterable[Segment],
+    wanted: Array,
+    state: State,
+    advance: Callable[[State, Iterator[Link]], State],
+    close: Callable[[State, Array], float],
+) -> Array:
+    """A solver's ln T after each defect that is `wanted`, and NaN after the others."""
+    result = np.full(len(wanted), np.nan)
+    for index, segment in enumerate(islice(segments, len(wanted))):
+        state = advance(state, segment.links)
+        if wanted[index]:
+            result[index] = close(state, segment.exit)
+    return result

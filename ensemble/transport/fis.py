@@ -7,12 +7,13 @@ Only G w_L is carried, at unit size and with its logarithm, so that nothing unde
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from ensemble.blocks import Array, dagger, largest
 from ensemble.transport.algebra import Inverse, multiply
-from ensemble.transport.chain import Link, Segment
+from ensemble.transport.chain import Link, Segment, after_defects
 from ensemble.transport.leads import Terminal
 
 GROWTH_LIMIT = 1e7
@@ -53,12 +54,9 @@ def log_transmission(matrix: Array, log_size: float) -> float:
 def sweep(
     segments: Iterable[Segment], wanted: Array, a0: Array, left: Terminal, right: Terminal
 ) -> Array:
-    """ln T after each defect that is `wanted`, and NaN after the others."""
-    result = np.full(len(wanted), np.nan)
-    front = start(a0, left)
-    for index, segment in zip(range(len(wanted)), segments, strict=False):
-        for link in segment.links:
-            front = absorb(front, link)
-        if wanted[index]:
-            result[index] = log_transmission(*amplitudes(front, segment.exit, a0, right))
-    return result
+    def close(front: Front, exit: Array) -> float:
+        return log_transmission(*amplitudes(front, exit, a0, right))
+
+    return after_defects(
+        segments, wanted, start(a0, left), lambda front, links: reduce(absorb, links, front), close
+    )

@@ -10,13 +10,14 @@ instead of their solution. They have no poles, and cost about three times as muc
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.linalg as la
 
 from ensemble.blocks import Array, dagger, largest
 from ensemble.transport.algebra import Breakdown, Elimination
-from ensemble.transport.chain import Link, Segment
+from ensemble.transport.chain import Link, Segment, after_defects
 from ensemble.transport.fis import log_transmission
 from ensemble.transport.leads import Waves
 
@@ -105,11 +106,9 @@ def as_self_energy(front: Front, coupling: Array) -> tuple[Array, Array, float]:
 
 
 def sweep(segments: Iterable[Segment], wanted: Array, a0: Array, waves: Waves) -> Array:
-    """ln T after each defect that is `wanted`, and NaN after the others."""
-    result, front = np.full(len(wanted), np.nan), start(waves)
-    for index, segment in zip(range(len(wanted)), segments, strict=False):
-        for link in segment.links:
-            front = absorb(front, link)
-        if wanted[index]:
-            result[index] = log_transmission(*amplitudes(front, segment.exit, a0, waves))
-    return result
+    def close(front: Front, exit: Array) -> float:
+        return log_transmission(*amplitudes(front, exit, a0, waves))
+
+    return after_defects(
+        segments, wanted, start(waves), lambda front, links: reduce(absorb, links, front), close
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from ensemble.blocks import Array, dagger
 from ensemble.transport import fis
 from ensemble.transport.algebra import Inverse, multiply
-from ensemble.transport.chain import Link, Segment
+from ensemble.transport.chain import Link, Segment, after_defects
 from ensemble.transport.decimation import Span, decimate
 from ensemble.transport.leads import Terminal
 
@@ -54,13 +54,11 @@ def _two_blocks(span: Span, a0: Array, left: Terminal, right: Terminal) -> float
 def sweep(
     segments: Iterable[Segment], wanted: Array, a0: Array, left: Terminal, right: Terminal
 ) -> Array:
-    """ln T after each defect that is `wanted`, and NaN after the others."""
-    result = np.full(len(wanted), np.nan)
-    whole = None
-    for index, segment in zip(range(len(wanted)), segments, strict=False):
-        piece = _reduce(segment.links)
-        whole = piece if whole is None else _join(whole, piece)
-        if wanted[index]:
-            closed = _join(whole, _Piece(Span.bond(segment.exit), a0))
-            result[index] = _two_blocks(closed.span, a0, left, right)
-    return result
+    def advance(whole: _Piece | None, links: Iterable[Link]) -> _Piece | None:
+        return _reduce(links) if whole is None else _join(whole, _reduce(links))
+
+    def close(whole: _Piece | None, exit: Array) -> float:
+        assert whole is not None
+        return _two_blocks(_join(whole, _Piece(Span.bond(exit), a0)).span, a0, left, right)
+
+    return after_defects(segments, wanted, None, advance, close)

@@ -179,6 +179,8 @@ def test_input_files_count_by_their_contents_and_are_not_needed_to_resume(run, t
     with pytest.raises(InputError, match=r"wire\.file has other contents"):
         run(**changes)
     (tmp_path / "wire.npz").unlink()
+    with pytest.raises(InputError, match=r"other\.npz cannot be read"):
+        run(**changes | {"wire": changes["wire"] | {"file": tmp_path / "other.npz"}})
     assert (run(**changes, sampling={"realizations": 14}).log_transmission[:12] == first).all()
 
 

@@ -232,7 +232,9 @@ def test_any_ase_calculator_relaxes_and_failure_to_converge_is_refused(run):
     defects = [SHIFT | {"relax": EMT(), "relax_steps": 1, "fmax": 1e-6}]
     with pytest.raises(InputError, match="does not converge: after 1 steps"):
         run(defects=defects)
-    assert run(defects=[defects[0] | {"fmax": 100}]).log_transmission.notnull().all()
+    data = run(defects=[defects[0] | {"fmax": 100, "relax_margin": 4.9}])
+    assert data.sizes["atom"] == (5 + 2) * 12 and data.log_transmission.notnull().all()
+    assert abs(data.band_energy).min() < 1e-3  # the crossing of the bands is drawn
 
 
 def from_file(atoms, tmp_path):

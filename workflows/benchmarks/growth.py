@@ -135,7 +135,9 @@ def auto() -> str:
                 job = Experiment(
                     campaign(n, cells, count, solver={"method": method}, **tables), system
                 ).job
-                found[method] = per_realization(job, realizations, 3 if n == 4 else 1)
+                found[method] = min(
+                    per_realization(job, realizations, 1) for _ in range(5 if n == 4 else 2)
+                )
             best = min(list(found)[1:], key=found.get)
             rows.append(
                 [

@@ -53,10 +53,12 @@ def _placed(count: int, rng: np.random.Generator) -> Batch:
 
 def _corner(solver: Solver, batch: Batch) -> tuple[float, dict]:
     """G_N1 once. The levels are made anew, and count; the leads do not."""
-    solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
-    with counting() as counts:
-        time = timed(lambda: solver.solve(batch, np.array([[len(batch.kinds)]])))
-    return time, counts
+    times = []
+    for _ in range(3 if len(solver.chain.a0) < 100 else 1):
+        solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
+        with counting() as counts:
+            times.append(timed(lambda: solver.solve(batch, np.array([[len(batch.kinds)]]))))
+    return min(times), counts
 
 
 def _model(count: np.ndarray, a: float, b: float, c: float, d: float) -> np.ndarray:

@@ -35,6 +35,8 @@ by_diameter.swap_dims(chirality="diameter").ensemble.plot(
     "localization-length", along="diameter", ax=axes[0]
 )
 probability.ensemble.plot("localization-length", along="probability", ax=axes[1]).loglog()
+axes[1].set_xticks(probability.probability, map(str, probability.probability.values))
+axes[1].minorticks_off()
 temperature.ensemble.plot("localization-length", along="temperature", ax=axes[2])
 temperature.isel(energy=slice(None, None, 10)).ensemble.plot("localization-length", ax=axes[3])
 figure.savefig(FIGURES / "study-localization.png", dpi=90)
