@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import warnings
 
 import ase.io
 import numpy as np
@@ -23,7 +24,7 @@ def cli(monkeypatch, capsys, tmp_path):
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["ensemble", *map(str, arguments)])
-        monkeypatch.setattr("warnings.showwarning", None)  # to be restored
+        monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)  # to be restored
         with pytest.raises(SystemExit) as stop:
             main()
         return stop.value.code, "".join(capsys.readouterr())

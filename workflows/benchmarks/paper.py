@@ -183,3 +183,19 @@ def cases() -> str:
         "Tube | Case | RGF-FIS | RGF+RDA | Time saved | RGF-FIS, undivided | RGF+RDA, undivided",
         rows,
     )
+
+
+def dense_cases() -> str:
+    """As in the paper, both methods get the same leads. The levels are part of RGF+RDA's time."""
+    rows = []
+    for n, case in product((4, 10), "AC"):
+        job, found = tube(n, *CASES[case]), []
+        for method in ("rgf-fis", "rgf-rda"):
+            with one_thread():
+                solver, batch, times = job.solver(0, method), job.disorders[0].batch(0, 1), []
+            for _ in range(2):
+                solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
+                times.append(sweep_seconds(solver, batch))
+            found.append(min(times))
+        rows.append([f"({n},{n})", case, *map(seconds, found), f"{1 - found[1] / found[0]:.0%}"])
+    return table("Tube | Case | RGF-FIS | RGF+RDA | Time saved", rows)

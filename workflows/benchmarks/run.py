@@ -31,6 +31,7 @@ if __name__ == "__main__":
         "kernel": growth.kernel,
         "random": paper.random_matrices,
         "cases": paper.cases,
+        "dense-cases": paper.dense_cases,
         "length": growth.with_length,
         "diameter": growth.with_diameter,
         "auto": growth.auto,
