@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from dask.utils import key_split
 from distributed import Client, Future
 from rich.console import Console
 
@@ -67,6 +68,7 @@ class _Flight:
                     f"The scheduler is lost ({error}). Finished tiles are kept."
                 ) from None
             self._waiting = self._pool.tend(self._total - done)
+            key_split.cache_clear()  # it would keep the last 100,000 tasks' keys alive
             self._next_tick = time.monotonic() + _TICK
             self._bar.show(done, self.threads, self._waiting)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import OpenBLASController, threadpool_limits
 
 from ensemble import version
 from ensemble.blocks import Array, Batch
@@ -34,6 +34,15 @@ def code_version() -> str:
     return f"{version.__version__}+{digest.hexdigest()[:8]}"
 
 
+@contextmanager
+def _from_any_thread() -> Iterator[None]:
+    """From 3.8 on, threadpoolctl silently ignores all threads but the first that set a limit."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    yield
+    release(force=True)
+
+
 class _OneThread:
     """Limits BLAS whatever the environment says. Of tasks that overlap, the last lifts it."""
 
@@ -44,7 +53,8 @@ class _OneThread:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit = threadpool_limits(1)
+                with _from_any_thread():
+                    self._limit = threadpool_limits(1)
             self._users += 1
         try:
             yield
@@ -52,7 +62,8 @@ class _OneThread:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    with _from_any_thread():
+                        self._limit.restore_original_limits()
 
 
 one_thread = _OneThread()

@@ -182,6 +182,8 @@ class _Runner:
             )
             results = storing.prepare(folder, manifest, experiment, realizations)
             survey = results.survey()
+            for key in survey.damaged:
+                folder.remove(key)
             storing.count_defects(results, survey, experiment)
             computed += self._compute(experiment, manifest, results, survey, realizations)
             with warnings.catch_warnings(record=True) as caught:
@@ -220,8 +222,6 @@ class _Runner:
         survey: Survey,
         realizations: int,
     ) -> int:
-        for key in survey.damaged:
-            results.folder.remove(key)
         missing, tally = results.missing(survey, realizations), driver.Tally()
         kept = int(((survey.filled > 0) & ~results.is_missing(survey, realizations)).sum())
         log.info(
