@@ -122,7 +122,8 @@ def explained(error: ValidationError, source: str) -> InputError:
     where = "".join(f"[{x + 1}]" if isinstance(x, int) else f".{x}" for x in fault["loc"]).lstrip(
         "."
     )
-    value, message = fault["input"], fault["msg"].removeprefix("Value error, ")
+    value = fault["input"]
+    message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
         return InputError(f"{source}: {where} is missing. Add it.")
     if fault["type"] == "model_type":

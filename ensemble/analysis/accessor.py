@@ -53,7 +53,8 @@ class Accessor:
         """Draw one of the figures listed in docs/statistics.md, and return its axes."""
         from ensemble.analysis import plots, wire_plots
 
-        name, data = kind.lower().replace("-", "_"), on_length_axis(self._dataset)
+        name = kind.lower().replace("-", "_")
+        data = on_length_axis(self._dataset)
         if name not in PLOTS:
             raise InputError(f"There is no plot '{kind}'. Use one of {', '.join(PLOTS)}.")
         if unknown := set(options) - _OPTIONS.get(name, _STATISTICS):
@@ -63,7 +64,8 @@ class Accessor:
         elif not hasattr(wire_plots, name):
             along = {"along": options.pop("along")} if "along" in options else {}
             is_raw = "log_transmission" in data or options
-            data, options = (reduce(data, **options) if is_raw else data).compute(), along
+            data = (reduce(data, **options) if is_raw else data).compute()
+            options = along
         if ax is None:
             from matplotlib import pyplot
 

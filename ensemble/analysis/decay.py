@@ -51,7 +51,8 @@ class Fits:
 class Decay:
     def __init__(self, fits: Fits) -> None:
         self._fits, size = fits, len(fits.lengths)
-        self.logs, self._values = Moments((size,), powers=4), ArithmeticMean(size)
+        self.logs = Moments((size,), powers=4)
+        self._values = ArithmeticMean(size)
         self._slopes = Moments((len(fits.weights),))
 
     def add(self, logs: Array) -> None:
@@ -64,8 +65,10 @@ class Decay:
     def results(self, channels: float, density: float) -> dict[str, Array | float]:
         """`density` is in defects per nm."""
         logs, lengths = self.logs, self._fits.lengths
-        mean, relative = np.exp(self._values.log_mean), self._values.relative_error
-        depth, effective = np.log(channels) - logs.mean, self._values.effective_count
+        mean = np.exp(self._values.log_mean)
+        relative = self._values.relative_error
+        depth = np.log(channels) - logs.mean
+        effective = self._values.effective_count
         running = np.where(
             np.isfinite(depth), 2 * lengths / np.where(depth > 1e-9, depth, 0), np.nan
         )

@@ -14,8 +14,10 @@ class Moments:
     """
 
     def __init__(self, shape: tuple[int, ...], powers: int = 2) -> None:
-        self.count, self._infinite = np.zeros(shape), np.zeros(shape, bool)
-        self._origin, self._sums = np.zeros(shape), np.zeros((powers, *shape))
+        self.count = np.zeros(shape)
+        self._infinite = np.zeros(shape, bool)
+        self._origin = np.zeros(shape)
+        self._sums = np.zeros((powers, *shape))
 
     def add(self, values: Array) -> None:
         finite = np.isfinite(values)
@@ -64,12 +66,14 @@ class ArithmeticMean:
     """Of exp(values), held relative to the largest so far, so that it cannot underflow."""
 
     def __init__(self, size: int) -> None:
-        self._moments, self._log_unit = Moments((size,)), np.full(size, -1e300)
+        self._moments = Moments((size,))
+        self._log_unit = np.full(size, -1e300)
         self._groups = np.zeros((2, JACKKNIFE_GROUPS, size))  # sums and counts
 
     def add(self, logs: Array) -> None:
         unit = np.fmax(self._log_unit, np.fmax.reduce(logs, axis=0))
-        factor, self._log_unit = np.exp(self._log_unit - unit), unit
+        factor = np.exp(self._log_unit - unit)
+        self._log_unit = unit
         self._moments.scale(factor)
         self._groups[0] *= factor
         self._moments.add(values := np.exp(logs - unit))

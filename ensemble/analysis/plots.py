@@ -74,10 +74,8 @@ def conductance(summary: xr.Dataset, ax: Axes) -> Axes:
         decades = (curve[f"mean_log_conductance{x}"] / np.log(10) for x in ("", "_error"))
         _band(ax, curve.length, *decades, style)  # type: ignore[call-arg]
         mean = curve.mean_conductance.where(curve.mean_conductance > 0)
-        error, flagged = (
-            curve.mean_conductance_error / mean / np.log(10),
-            curve.mean_conductance_flag == 1,
-        )
+        error = curve.mean_conductance_error / mean / np.log(10)
+        flagged = curve.mean_conductance_flag == 1
         _band(
             ax,
             curve.length,

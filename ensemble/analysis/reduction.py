@@ -39,11 +39,9 @@ class _Average:
         self.temperature, self.potential = temperature, potential
         self.coverage = thermal.coverage(energies, temperature, potential)
         self.rows = thermal.weights(energies, temperature, potential)
-        self.decay, self.seebeck, self.bias = (
-            Decay(fits),
-            Moments(fits.lengths.shape),
-            Moments((1,)),
-        )
+        self.decay = Decay(fits)
+        self.seebeck = Moments(fits.lengths.shape)
+        self.bias = Moments((1,))
         # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
         self.half_rows, second = None, np.argsort(energies)[::2]
         half = thermal.weights(energies[second], temperature, potential)
@@ -74,7 +72,8 @@ class _Average:
     def results(self, channels: Array, density: float) -> dict[str, Any]:
         ideal = np.nan if self.rows is None else (self.rows[0] * channels)[self.rows[0] > 0].sum()
         found = self.decay.results(ideal, density)
-        typical, log_error = np.exp(found["mean_log"]), found["mean_log_error"]
+        typical = np.exp(found["mean_log"])
+        log_error = found["mean_log_error"]
         if self.rows is None:
             found["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
         bias, error = self.bias.mean[0], self.bias.error[0]
@@ -120,10 +119,8 @@ def _defect_density(wire: xr.Dataset, rows: int) -> float:
     """Per nm."""
     if "defect_count" not in wire or "lead" in wire.dims:
         return np.nan
-    counts, total = (
-        wire.defect_count.transpose("realization", "length").variable[:, -1],
-        Moments((1,)),
-    )
+    counts = wire.defect_count.transpose("realization", "length").variable[:, -1]
+    total = Moments((1,))
     for first in range(0, len(counts), rows):
         block = _values(counts[first : first + rows])[:, None]
         total.add(np.where(block >= 0, block, np.nan))
@@ -132,7 +129,8 @@ def _defect_density(wire: xr.Dataset, rows: int) -> float:
 
 def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr.Dataset:
     """For a dataset whose ln T has the dimensions CORE, with rising lengths."""
-    logs, energies = wire.log_transmission.transpose(*CORE).variable, wire.energy.values
+    logs = wire.log_transmission.transpose(*CORE).variable
+    energies = wire.energy.values
     fits = Fits(wire.length.values, options.fit_range)
     curves = [Decay(fits) for _ in energies]
     pairs = product(options.temperatures, options.potentials)

@@ -33,7 +33,8 @@ def long_table(summary: xr.Dataset) -> pd.DataFrame:
         frames.append(
             frame.assign(units=variable.attrs["units"], meaning=frame["value"].map(meanings))
         )
-    table, last = pd.concat(frames), ["value", "error", "units", "meaning"]
+    table = pd.concat(frames)
+    last = ["value", "error", "units", "meaning"]
     for name in summary.coords:
         if summary[name].dtype.kind in "UO":  # a spreadsheet must not take a name for a formula
             table[name] = table[name].str.replace(r"^(?=[=+\-@])", "'", regex=True)

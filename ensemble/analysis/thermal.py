@@ -17,7 +17,8 @@ _LEAST_COVERAGE = 0.5
 
 def coverage(energies: Array, temperature: float, potential: float) -> float:
     """The share of -f' that lies within the grid."""
-    low, high = energies.min() - potential, energies.max() - potential
+    low = energies.min() - potential
+    high = energies.max() - potential
     if not temperature:
         return float(low <= 1e-9 and high >= -1e-9)
     return float(expit(high / (BOLTZMANN * temperature)) - expit(low / (BOLTZMANN * temperature)))
@@ -33,21 +34,22 @@ def weights(energies: Array, temperature: float, potential: float) -> Array | No
     nodes: Array
     sizes: Array
     if not temperature:
-        nodes, sizes = np.where(abs(grid).min() < 1e-9, grid[[abs(grid).argmin()]], 0.0), np.ones(1)
+        nodes = np.where(abs(grid).min() < 1e-9, grid[[abs(grid).argmin()]], 0.0)
+        sizes = np.ones(1)
     elif steps.max() < kt and np.ptp(steps) < 1e-6 * steps.max():
         # On an even grid that resolves -f', the trapezoid rule converges exponentially.
-        nodes, sizes = grid, np.r_[0.5, np.ones(len(grid) - 2), 0.5]
+        nodes = grid
+        sizes = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
     else:  # exact for T(E) drawn with straight lines, so that it tends to T(μ) as kT falls
         edges = np.union1d(grid, np.clip(kt * np.arange(-700, 701), grid[0], grid[-1]))
         points, shares = np.polynomial.legendre.leggauss(6)
         widths = np.diff(edges)[:, None]
-        nodes, sizes = (
-            (edges[:-1, None] + widths * (points + 1) / 2).ravel(),
-            (widths * shares).ravel(),
-        )
+        nodes = (edges[:-1, None] + widths * (points + 1) / 2).ravel()
+        sizes = (widths * shares).ravel()
     sizes = sizes * expit(nodes / kt) * expit(-nodes / kt) if temperature else sizes
     place = np.interp(nodes, grid, np.arange(len(grid)))
-    below, result = place.astype(int), np.zeros((2, len(grid)))
+    below = place.astype(int)
+    result = np.zeros((2, len(grid)))
     factors = np.ones_like(nodes), -nodes / (temperature or np.inf)
     for row, factor in zip(result, factors, strict=True):
         for index, share in ((below, 1 - (place - below)), (below + 1, place - below)):
@@ -58,7 +60,9 @@ def weights(energies: Array, temperature: float, potential: float) -> Array | No
 def problems(energies: Array, temperature: float, potential: float) -> list[str]:
     """What is wrong with the grid for this average, with numbers."""
     where = f"At {temperature:g} K and μ = {potential:g} eV"
-    kt, grid, found = BOLTZMANN * temperature, np.sort(energies), []
+    kt = BOLTZMANN * temperature
+    grid = np.sort(energies)
+    found = []
     if (share := coverage(grid, temperature, potential)) < 0.99:
         found.append(
             f"{where}, the energy window is too narrow: {grid[0]:g} to {grid[-1]:g} eV holds "

@@ -28,9 +28,11 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
         )
     one = dataset.isel(defect_class=which if isinstance(which, int) else labels.index(which))
     present = one.defect_numbers.values > 0
-    numbers, positions = one.defect_numbers.values[present], one.defect_positions.values[present]
+    numbers = one.defect_numbers.values[present]
+    positions = one.defect_positions.values[present]
     plane = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(-1j * float(one.defect_azimuth))
-    points, front = np.column_stack([positions[:, 2], plane.imag]), plane.real > -0.3
+    points = np.column_stack([positions[:, 2], plane.imag])
+    front = plane.real > -0.3
     radii = covalent_radii[numbers]
     i, j = np.nonzero(
         np.triu(
@@ -50,10 +52,8 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
             )
         )
         for number, colour in zip(np.unique(numbers), cycle(COLOURS)):
-            chosen, label = (
-                (numbers == number) & (front == is_front),
-                chemical_symbols[number] * is_front,
-            )
+            chosen = (numbers == number) & (front == is_front)
+            label = chemical_symbols[number] * is_front
             ax.scatter(
                 points[chosen, 0],
                 points[chosen, 1],

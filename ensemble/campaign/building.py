@@ -120,7 +120,9 @@ class _Defects:
     """The symmetry classes of a wire's defects."""
 
     def __init__(self, lattice: Lattice, tables: Sequence[DefectTable], model: ModelTable) -> None:
-        self.lattice, self.tables, self.parameters = lattice, tables, model.parameters
+        self.lattice = lattice
+        self.tables = tables
+        self.parameters = model.parameters
         self.notes: list[str] = []
         self.classes = [self._classes(table) for table in tables]
 
@@ -140,7 +142,8 @@ class _Defects:
         recipe = Recipe(table.kind, table.element, table.onsite or 0.0)
         everywhere = sites.site_classes(lattice, recipe.on_bonds)
         possible = [site for site in everywhere if site.coordination <= 3 or not recipe.needs_sp2]
-        alike, found = Counter(site.orientation for site in possible), []
+        alike = Counter(site.orientation for site in possible)
+        found = []
         for site in sites.chosen(possible, table.orientation, table.site, f"The {table.label}"):
             rank = [other for other in possible if other.orientation == site.orientation].index(
                 site

@@ -42,7 +42,10 @@ class _Flight:
     """Tasks that are out. Results are fetched aside, so that a lost one never blocks the driver."""
 
     def __init__(self, pool: Pool, client: Client, bar: Bar, total: int) -> None:
-        self._pool, self.client, self._bar, self._total = pool, client, bar, total
+        self._pool = pool
+        self.client = client
+        self._bar = bar
+        self._total = total
         self.out: dict[Future, Any] = {}
         self._arrived: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
         self._next_tick, self._waiting, self.threads = 0.0, "", 0
@@ -133,12 +136,15 @@ def compute(
     memory: float,
     console: Console,
 ) -> Tally:
-    client, name = _checked_client(pool, len(missing), memory), f"ensemble-{uuid.uuid4().hex}"
+    client = _checked_client(pool, len(missing), memory)
+    name = f"ensemble-{uuid.uuid4().hex}"
     # A worker that dies just now misses nothing: its successor gets the job when it joins.
     with suppress(OSError):
         client.register_plugin(tasks.Delivery(job, name))
     tally, attempts = Tally(), Counter[Tile]()
-    fresh, again, sent = (Tile(*row.tolist()) for row in missing), deque[Tile](), 0
+    fresh = (Tile(*row.tolist()) for row in missing)
+    again = deque[Tile]()
+    sent = 0
 
     def energies(tile: Tile) -> range:
         return range(results.energies)[tile.column * results.columns :][: results.columns]
@@ -172,7 +178,8 @@ def compute(
                     t for _ in range(room) if (t := again.popleft() if again else next(fresh, None))
                 ]
                 for tile in tiles:
-                    span, key = (tile.start, tile.stop, energies(tile)), (name, sent := sent + 1)
+                    span = (tile.start, tile.stop, energies(tile))
+                    key = (name, sent := sent + 1)
                     flight.send(
                         client.submit(tasks.compute_tile, span, name, code_version(), key=key), tile
                     )

@@ -128,11 +128,9 @@ def _refuse_misfit(disorder: Disorder, cells_per_layer: float, source: str) -> N
         )
     if not disorder.mean_count:
         return
-    gap, longest, mean = (
-        disorder.min_gap,
-        int(disorder.spans.max()),
-        disorder.weights @ disorder.spans,
-    )
+    gap = disorder.min_gap
+    longest = int(disorder.spans.max())
+    mean = disorder.weights @ disorder.spans
     between = f"and {gap * cells_per_layer:.3g} more to the next"
     if disorder.count > (most := (disorder.layers + gap) // (longest + gap)):
         raise InputError(

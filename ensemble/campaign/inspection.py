@@ -111,7 +111,11 @@ class Status:
 
 def status(store: str | Path) -> Status:
     """How far a campaign is. This reads every chunk, so a damaged one counts as missing."""
-    root, tiles, done, failures, lines = Folder(store), 0, 0, [], []
+    root = Folder(store)
+    tiles = 0
+    done = 0
+    failures = []
+    lines = []
     for name, folder, manifest in stores_in(root):
         if manifest is None:
             lines.append(f"{folder}: not begun")

@@ -96,7 +96,8 @@ class Job:
         began, solving = time.perf_counter(), 0.0
         pair = (len(self.disorders),) * 2 if isinstance(self.system, Junction) else ()
         values = np.empty((stop - start, len(energies), self.disorders[0].outputs, *pair))
-        fallback, records = np.zeros(values.shape[:2], np.int8), []
+        fallback = np.zeros(values.shape[:2], np.int8)
+        records = []
         size = (stop - start) * sum(each.mean_count for each in self.disorders)
         kept = list(draws(self.disorders, start, stop)) if size < _REUSED_DEFECTS else None
         with one_thread():
@@ -145,7 +146,9 @@ class Draw:
         self, solver: Solver | JunctionSolver, lengths: int | None = None
     ) -> tuple[Array, Array]:
         """ln T at the first so many lengths, and each realization's fallback."""
-        disorder, batch, counts = self.disorders[0], self.batches[0], self.counts[0][:, :lengths]
+        disorder = self.disorders[0]
+        batch = self.batches[0]
+        counts = self.counts[0][:, :lengths]
         if isinstance(solver, JunctionSolver):
             rows = [self._junction(solver, row, lengths) for row in range(len(batch))]
         elif disorder.anderson:

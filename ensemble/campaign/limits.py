@@ -44,8 +44,11 @@ def most_realizations(campaign: Campaign) -> int:
 
 def check_sizes(campaign: Campaign) -> None:
     """Takes no time, whatever the campaign."""
-    wire, disorder, realizations = campaign.wire, campaign.disorder, most_realizations(campaign)
-    lengths, statistics = length_count(campaign), campaign.statistics
+    wire = campaign.wire
+    disorder = campaign.disorder
+    realizations = most_realizations(campaign)
+    lengths = length_count(campaign)
+    statistics = campaign.statistics
     cells = disorder.cells or 4 * (disorder.length or 0)
     disk = f"The store would take {size(disk_size(campaign, realizations))}. "
     _at_most(campaign, "realizations", realizations, MOST_REALIZATIONS, disk)

@@ -160,7 +160,8 @@ def grid_problems(experiment: Experiment) -> list[str]:
 
 def plan_point(experiment: Experiment, labels: str = "", samples: int = 1) -> PointPlan:
     """Looks at `samples` energies, and at more if no channel is open at those."""
-    campaign, energies = experiment.campaign, len(experiment.energies)
+    campaign = experiment.campaign
+    energies = len(experiment.energies)
     limits.check_memory(
         campaign,
         "A worker",
@@ -231,7 +232,8 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 
 def _trial(experiment: Experiment, samples: int) -> tuple[float, float, tuple[Estimate, ...]]:
     """Seconds for the set-up and for one realization, and estimates at the energies tried."""
-    job, by_energy = experiment.job, np.argsort(experiment.energies)
+    job = experiment.job
+    by_energy = np.argsort(experiment.energies)
     spread = by_energy[np.linspace(0, len(by_energy) - 1, 5).round().astype(int)]
     estimates, setups, costs = [], [], list[float]()
     with one_thread():
@@ -291,5 +293,6 @@ def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> E
     )
     with np.errstate(divide="ignore"):
         share = np.where(share > 1 - 1e-10, 1.0, share)
-        path, xi = 1 / (per_nm @ (1 / share - 1)), (channels + 1) / abs(per_nm @ np.log(share))
+        path = 1 / (per_nm @ (1 / share - 1))
+        xi = (channels + 1) / abs(per_nm @ np.log(share))
     return Estimate(float(experiment.energies[energy]), channels, float(path), float(xi))

@@ -46,7 +46,8 @@ class Bar:
         self._live = console.is_terminal or console.is_jupyter
         text = TextColumn("{task.description}", markup=False)
         self._progress = Progress(BarColumn(), text, console=console, disable=not self._live)
-        self._task, self._total = self._progress.add_task("", total=total), total
+        self._task = self._progress.add_task("", total=total)
+        self._total = total
         self._began: float | None = None  # when the first worker came
         self._logged, self._was_waiting = time.monotonic(), False
 
@@ -59,7 +60,8 @@ class Bar:
             self._progress.stop()
 
     def show(self, done: int, workers: int, waiting: str) -> None:
-        now, text = time.monotonic(), f"{done:,}/{self._total:,} {self._unit}"
+        now = time.monotonic()
+        text = f"{done:,}/{self._total:,} {self._unit}"
         if workers and self._began is None:
             self._began = now
         text += f", {workers} worker{'s' * (workers > 1)}" if workers else f", {waiting}"

@@ -174,7 +174,9 @@ class _Runner:
         experiment, campaign = start.experiment, start.experiment.campaign
         manifest = find_manifest(folder) or start.manifest  # another run may have come between
         identity.refuse_difference(campaign, manifest, folder, start.manifest.sources)
-        began, computed, realizations = time.monotonic(), 0, campaign.sampling.realizations
+        began = time.monotonic()
+        computed = 0
+        realizations = campaign.sampling.realizations
         while True:
             growth = realizations - manifest.realizations
             limits.check_disk(
@@ -222,7 +224,8 @@ class _Runner:
         survey: Survey,
         realizations: int,
     ) -> int:
-        missing, tally = results.missing(survey, realizations), driver.Tally()
+        missing = results.missing(survey, realizations)
+        tally = driver.Tally()
         kept = int(((survey.filled > 0) & ~results.is_missing(survey, realizations)).sum())
         log.info(
             "%s: %s tiles are there, %s to compute.",
@@ -258,7 +261,8 @@ class _FailedTiles(UnfinishedError):
 
 def _realizations_for_target(campaign: Campaign, summary: xr.Dataset, realizations: int) -> int:
     """The same steps on every resume, because each looks at the first so many realizations only."""
-    target, most = campaign.sampling.target_error, limits.most_realizations(campaign)
+    target = campaign.sampling.target_error
+    most = limits.most_realizations(campaign)
     if not target:
         return realizations
     relative = (summary.localization_length_error / summary.localization_length).values

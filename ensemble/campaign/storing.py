@@ -119,12 +119,11 @@ def _wire(system: System) -> xr.Dataset:
         return wire
     scatterers = system.wire.kinds[np.unique(system.classes, return_index=True)[1], 0]
     atoms, azimuths = zip(*map(system.geometry.portrait, scatterers), strict=True)
-    numbers, positions = (
-        np.zeros((len(atoms), max(map(len, atoms))), np.int16),
-        np.full((len(atoms), max(map(len, atoms)), 3), np.nan),
-    )
+    numbers = np.zeros((len(atoms), max(map(len, atoms))), np.int16)
+    positions = np.full((len(atoms), max(map(len, atoms)), 3), np.nan)
     for index, each in enumerate(atoms):
-        numbers[index, : len(each)], positions[index, : len(each)] = each.numbers, each.positions
+        numbers[index, : len(each)] = each.numbers
+        positions[index, : len(each)] = each.positions
     return wire.assign(
         defect_numbers=(
             ("defect_class", "atom"),

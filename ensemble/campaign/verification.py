@@ -36,7 +36,9 @@ def audit(
     Within a limit on the `seconds`, only as many lengths as fit. A junction or Anderson disorder
     is checked by the pivoted forward iteration, which takes every layer in turn.
     """
-    job, rng, deadline = experiment.job, np.random.default_rng(seed), time.monotonic() + seconds
+    job = experiment.job
+    rng = np.random.default_rng(seed)
+    deadline = time.monotonic() + seconds
     layer_by_layer = experiment.campaign.junction or experiment.disorders[0].anderson
     method = "pivoted" if layer_by_layer else "rgf-rda"
     found: dict[str, Any] = {"method": method, "samples": 0, "values": 0, "largest_difference": 0.0}
@@ -48,7 +50,8 @@ def audit(
         if chunk is None or np.isneginf(chunk[0, offset]).all():  # a gap checks nothing
             continue
         own = int(rng.integers(survey.filled[row, column]))
-        index, energy = row * results.rows + own, int(column * results.columns + offset)
+        index = row * results.rows + own
+        energy = int(column * results.columns + offset)
         draw = next(draws(job.disorders, index, index + 1))
         lengths = int(
             (
@@ -117,7 +120,8 @@ def verify(store: str | Path, *, samples: int = 5, seed: int | None = None) -> V
             missing += 1
             continue
         results = Results(folder, manifest)
-        survey, whole = results.survey(), groups.damaged_arrays(folder)
+        survey = results.survey()
+        whole = groups.damaged_arrays(folder)
         damaged += [f"{name}/{key}".lstrip("/") for key in (*survey.damaged, *whole)]
         missing += len(results.missing(survey, manifest.realizations))
         if groups.read_system(folder):

@@ -54,7 +54,8 @@ def init(
 ) -> None:
     """Write a commented campaign file, or a cluster profile."""
     package = Path(ensemble.__file__).parent
-    source, command = package / "campaign" / "template.toml", "ensemble run {}"
+    source = package / "campaign" / "template.toml"
+    command = "ensemble run {}"
     if cluster is not None:
         # An installed package holds the profiles. In a checkout they lie beside it.
         places = (package / "cluster_profiles", package.parent / "cluster")
@@ -63,7 +64,8 @@ def init(
             raise InputError(
                 f"--cluster {cluster} is not known. Use one of {', '.join(sorted(profiles))}."
             )
-        source, command = profiles[cluster], "ensemble run campaign.toml --cluster {}"
+        source = profiles[cluster]
+        command = "ensemble run campaign.toml --cluster {}"
     path = path or Path()
     path = path / f"{cluster or 'campaign'}.toml" if path.is_dir() else path
     if path.exists():

@@ -85,7 +85,8 @@ class LocalPool(Pool):
             raise InputError(
                 f"workers = {workers} is not valid. This machine has {CPU_COUNT} cores."
             )
-        self._workers, self._memory = workers, psutil.virtual_memory().total
+        self._workers = workers
+        self._memory = psutil.virtual_memory().total
         self.worker_memory = self._memory / (workers or 1)
 
     def _count(self, tasks: int, memory: float) -> int:

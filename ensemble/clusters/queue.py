@@ -48,9 +48,12 @@ class _Job:
 class QueuePool(Pool):
     def __init__(self, profile: Profile) -> None:
         super().__init__()
-        self._profile, self._jobs, self._numbers = profile, dict[str, _Job](), itertools.count()
+        self._profile = profile
+        self._jobs = dict[str, _Job]()
+        self._numbers = itertools.count()
         self._false_starts, self._next_submission = 0, 0.0
-        self.worker_memory, self.longest_task = profile.worker_memory, profile.lifetime / 2
+        self.worker_memory = profile.worker_memory
+        self.longest_task = profile.lifetime / 2
 
     def _start(self, tasks: int, memory: float) -> Client:
         profile = self._profile

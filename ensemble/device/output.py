@@ -52,7 +52,8 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     top.set(xlabel="energy from the Fermi level (eV)", ylabel="transmission")
     top.legend(fontsize="small", frameon=False)
     for ax in below:
-        density, label = result.density_of_states, "density of states (1/eV per spin)"
+        density = result.density_of_states
+        label = "density of states (1/eV per spin)"
         along = density[density.dims[1]]
         ax.set_xlabel("position (nm)" if along.name == "position" else "orbital")
         if len(density) <= _MOST_CURVES or not density.any():

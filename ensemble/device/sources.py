@@ -76,7 +76,8 @@ def from_atoms(
     places.append(np.repeat(np.arange(position, layers), system.wire.lead.size))
 
     # The layers that were added to complete the ends are not reported.
-    first, last = found.layer_of[: len(atoms)].min(), found.layer_of[: len(atoms)].max()
+    first = found.layer_of[: len(atoms)].min()
+    last = found.layer_of[: len(atoms)].max()
     centre = lattice.units(0, size).positions[:, 2].mean()
     positions = (centre + np.arange(first, last + 1) * size * lattice.shift - origin) / 10
     every = np.concatenate(places)
@@ -101,11 +102,13 @@ def _check_one_piece(
     lattice: Lattice, patch: Patch, model: Model, source: str, height: float
 ) -> None:
     margin = lattice.units_across(model.cutoff)
-    atoms, outer = lattice.padded(patch, margin, margin).atoms, margin * len(lattice.unit)
+    atoms = lattice.padded(patch, margin, margin).atoms
+    outer = margin * len(lattice.unit)
     i, j, _ = close_pairs(atoms, None, model.cutoff)
     graph = sparse.coo_array((np.ones(len(i)), (i, j)), (len(atoms),) * 2)
     pieces = connected_components(graph, directed=False)[1]
-    left, right = np.isin(pieces, pieces[:outer]), np.isin(pieces, pieces[-outer:])
+    left = np.isin(pieces, pieces[:outer])
+    right = np.isin(pieces, pieces[-outer:])
     if not (left & right).any():
         raise _two_pieces(
             source, height + atoms.positions[left, 2].max() - margin * lattice.shift, model
@@ -128,6 +131,7 @@ def from_matrices(given: Mapping[str, Any] | Path) -> Device:
         arrays = matrices.Arrays("The device", dense, names)
     ideal = matrices.ideal_cell(arrays, default_period=1.0)
     system = matrices.build_system(ideal, [matrices.defect_cells(arrays, "device", ideal)], [1.0])
-    only, places = Realization(np.array([0]), np.array([0])), system.wire.scatterers[0].sites
+    only = Realization(np.array([0]), np.array([0]))
+    places = system.wire.scatterers[0].sites
     assert places is not None
     return Device(system.wire, only, 0, system.fermi_energy, places, None)

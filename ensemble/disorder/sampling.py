@@ -84,16 +84,16 @@ def _with_count(
     count: int,
 ) -> tuple[Array, Array, Array]:
     """Stars and bars: `count` of the free layers and defects together are the defects."""
-    kinds, gaps = (
-        np.empty((stop - start) * count, np.int64),
-        np.empty((stop - start) * count, np.int64),
-    )
-    offsets, chosen = np.empty(stop - start + 1, np.int64), np.empty(count, np.int64)
+    kinds = np.empty((stop - start) * count, np.int64)
+    gaps = np.empty((stop - start) * count, np.int64)
+    offsets = np.empty(stop - start + 1, np.int64)
+    chosen = np.empty(count, np.int64)
     offsets[0] = 0
     for index in range(start, stop):
         first = offsets[index - start]
         offsets[index - start + 1] = first + count
-        key, slots = key_of(seed, index, purpose + KINDS), layers + count - (count - 1) * min_gap
+        key = key_of(seed, index, purpose + KINDS)
+        slots = layers + count - (count - 1) * min_gap
         for j in range(count):
             kinds[first + j] = _kind(thresholds, uniform(key, j))
             slots -= spans[kinds[first + j]]
@@ -139,14 +139,13 @@ def _with_density(
     min_gap: int,
     mean_free: float,
 ) -> tuple[Array, Array, Array]:
-    rate, offsets = np.log1p(1 / mean_free), np.zeros(stop - start + 1, np.int64)
+    rate = np.log1p(1 / mean_free)
+    offsets = np.zeros(stop - start + 1, np.int64)
     kinds = gaps = np.empty(0, np.int64)
     for is_counted in (False, True):  # the first pass finds how much room is needed
         for index in range(start, stop):
-            kind_key, gap_key = (
-                key_of(seed, index, purpose + KINDS),
-                key_of(seed, index, purpose + GAPS),
-            )
+            kind_key = key_of(seed, index, purpose + KINDS)
+            gap_key = key_of(seed, index, purpose + GAPS)
             first, position, j = offsets[index - start], 0, 0
             while True:
                 kind = _kind(thresholds, uniform(kind_key, j))
@@ -161,7 +160,8 @@ def _with_density(
                 j += 1
             offsets[index - start + 1] = first + j
         if not is_counted:
-            kinds, gaps = np.empty(offsets[-1], np.int64), np.empty(offsets[-1], np.int64)
+            kinds = np.empty(offsets[-1], np.int64)
+            gaps = np.empty(offsets[-1], np.int64)
     return kinds, gaps, offsets
 
 

@@ -36,7 +36,8 @@ def key_of(seed: int, index: int, purpose: int) -> np.uint64:
 
 @compiled
 def _centred(seed: int, index: int, purpose: int, start: int, count: int, width: float) -> Array:
-    key, values = key_of(seed, index, purpose), np.empty(count)
+    key = key_of(seed, index, purpose)
+    values = np.empty(count)
     for i in range(count):
         values[i] = width * (uniform(key, start + i) - 0.5)
     return values

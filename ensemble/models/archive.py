@@ -52,17 +52,13 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         kind = "sparse"
         members = {"parts": (value.data, value.indices, value.indptr), "shape": value.shape}
     elif isinstance(value, Atoms):
-        kind, members = (
-            "Atoms",
-            {key: value.arrays[key] for key in ("numbers", "positions", "onsite")},
-        )
+        kind = "Atoms"
+        members = {key: value.arrays[key] for key in ("numbers", "positions", "onsite")}
     elif isinstance(value, dict):
         kind, members = "dict", {"items": list(value.items())}
     elif is_dataclass(value):
-        kind, members = (
-            type(value).__name__,
-            {f.name: getattr(value, f.name) for f in fields(value)},
-        )
+        kind = type(value).__name__
+        members = {f.name: getattr(value, f.name) for f in fields(value)}
     else:
         return value.item() if isinstance(value, np.generic) else value
     return {"type": kind} | {key: _encode(member, arrays) for key, member in members.items()}

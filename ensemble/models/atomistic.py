@@ -33,7 +33,8 @@ def build_system(
 ) -> System:
     defects = [defect for share in shares for defect in share.defects]
     check(lattice, model, defects)
-    size, matrices = units_per_layer(lattice, model), symmetry.operations(lattice)
+    size = units_per_layer(lattice, model)
+    matrices = symmetry.operations(lattice)
     while True:
         lead = build_lead(lattice, model, size, symmetry.turn_order(matrices))
         patches, turned, classes = _placed(lattice, defects, matrices, lead.order, size)
@@ -47,7 +48,8 @@ def build_system(
         refuse_overlaps("A pair of touching defects", before, after)
     neighbours = (before, after) if touching else None
     built = [build_scatterer(lattice, size, model, patch, neighbours) for patch in patches]
-    scatterers, slices = [each[0] for each in built], [each[1] for each in built]
+    scatterers = [each[0] for each in built]
+    slices = [each[1] for each in built]
     for index, defect in enumerate(defects):
         own = scatterers[turned[classes.index(index)][0]]
         slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, own)
@@ -131,7 +133,8 @@ def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
             f"The wire's cells have no coupling: no two of their atoms are within the cutoff of "
             f"{model.cutoff:.3g} Å. Raise model.cutoff, or check the cell vector."
         )
-    sites, rotation = model.sites(layer), rotation_about_z(2 * np.pi / order)
+    sites = model.sites(layer)
+    rotation = rotation_about_z(2 * np.pi / order)
     active = layer[model.counts(layer) > 0]
     targets = matching(moved(active, rotation), active, 1e-9)
     if order > 1 and targets is not None:
@@ -164,7 +167,8 @@ def _possible_neighbours(
 ) -> tuple[Atoms, Atoms]:
     """Every atom that can stand just before a boundary between layers, and just after it."""
     lattice, size = geometry.lattice, geometry.units_per_layer
-    before, after = [lattice.units(-size, 0)], [lattice.units(0, size)]
+    before = [lattice.units(-size, 0)]
+    after = [lattice.units(0, size)]
     for scatterer, turns in kinds:
         after.append(geometry.turned(scatterer, turns))
         before.append(lattice.screwed(after[-1], -geometry.patches[scatterer].units))
@@ -199,7 +203,9 @@ def build_scatterer(
 def _contacts(
     geometry: Geometry, model: Model, slices: list[list[Array]]
 ) -> dict[tuple[int, int, int], Block]:
-    contacts, lattice, count = {}, geometry.lattice, len(geometry.patches)
+    contacts = {}
+    lattice = geometry.lattice
+    count = len(geometry.patches)
     for a, b, turns in product(range(count), range(count), range(geometry.order)):
         left = geometry.patches[a]
         right = lattice.screwed(geometry.turned(b, turns), left.units)

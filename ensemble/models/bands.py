@@ -54,7 +54,8 @@ def fermi_energy(lead: Lead, bands: Array, electrons: float) -> float:
             # Rounded, so that a symmetric spectrum gives exactly 0.
             return round((top + bottom) / 2, 9) + 0.0
     fine = np.array([levels_at(lead, k) for k in np.linspace(0, np.pi, 385)])
-    low, high = np.minimum(fine[:-1], fine[1:]), np.maximum(fine[:-1], fine[1:])
+    low = np.minimum(fine[:-1], fine[1:])
+    high = np.maximum(fine[:-1], fine[1:])
 
     def surplus(energy: float) -> float:
         below = np.clip((energy - low) / np.maximum(high - low, 1e-12), 0, 1)

@@ -89,7 +89,8 @@ class DftbCalculator(Calculator):
         # E = Tr(ρ H) - Tr(ρ_E S) is stationary in the states, so only the blocks' changes count.
         densities = np.array([weighted @ filled, -(weighted * levels[filling > 1e-16]) @ filled])
 
-        starts, forces = np.r_[0, np.cumsum(model.counts(atoms))], np.zeros((len(atoms), 3))
+        starts = np.r_[0, np.cumsum(model.counts(atoms))]
+        forces = np.zeros((len(atoms), 3))
         for own, first, second in element_pairs(atoms.numbers[i], atoms.numbers[j]):
             corners = starts[i[own]], starts[j[own]]
             repulsion, gradient = _pair_terms(
@@ -123,7 +124,8 @@ def _pair_terms(
     model: DftbModel, first: int, second: int, vectors: Array, corners: Any, densities: Array
 ) -> tuple[float, Array]:
     """The repulsive energy, and the whole energy's gradient in each pair's vector."""
-    repulsion, distances = model.table(first, second).repulsion, np.linalg.norm(vectors, axis=1)
+    repulsion = model.table(first, second).repulsion
+    distances = np.linalg.norm(vectors, axis=1)
     assert repulsion is not None
     energies, slopes = repulsion(distances / Bohr)
     gradient = (Hartree / Bohr * slopes / distances)[:, None] * vectors

@@ -29,10 +29,8 @@ def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junct
         lattice, size = arm.geometry.lattice, arm.geometry.units_per_layer
         firsts.append(in_file_frame(lattice, lattice.units(0, size)))
         seconds.append(in_file_frame(lattice, lattice.units(size, 6 * size)))
-        block, turn = (
-            model.coupling(centre, firsts[-1]),
-            model.rotation(firsts[-1], lattice.frame[:3, :3].T),
-        )
+        block = model.coupling(centre, firsts[-1])
+        turn = model.rotation(firsts[-1], lattice.frame[:3, :3].T)
         couplings.append(Block.coupling(block.h @ turn, block.s @ turn))
         if not slicing.pattern(block).nnz:
             raise InputError(

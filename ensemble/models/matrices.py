@@ -66,7 +66,8 @@ class Arrays:
     """Named arrays from a user, checked as they are taken."""
 
     def __init__(self, source: str, arrays: dict[str, Array], allowed: Sequence[str]) -> None:
-        self.source, self.arrays = source, {key.lower(): value for key, value in arrays.items()}
+        self.source = source
+        self.arrays = {key.lower(): value for key, value in arrays.items()}
         if unknown := sorted(set(self.arrays) - set(allowed)):
             raise InputError(
                 f"{source} has the unknown array '{unknown[0]}'. Use {', '.join(allowed)}."
@@ -121,7 +122,8 @@ DEFECT_ARRAYS = ("h", "s", "h_left", "s_left", "h_right", "s_right", "cells")
 
 
 def ideal_cell(arrays: Arrays, default_period: float | None = None) -> IdealCell:
-    onsite, period = arrays.pair("0"), arrays.number("period", default_period)
+    onsite = arrays.pair("0")
+    period = arrays.number("period", default_period)
     if period <= 0:
         raise InputError(f"{arrays.source}: period = {period:g}. Give the cell's length in Å.")
     coupling = arrays.pair("1", onsite.shape[1:])
@@ -129,10 +131,12 @@ def ideal_cell(arrays: Arrays, default_period: float | None = None) -> IdealCell
 
 
 def defect_cells(arrays: Arrays, label: str, ideal: IdealCell) -> DefectCells:
-    onsite, n = arrays.pair(""), ideal.size * len(ideal.couplings)
+    onsite = arrays.pair("")
+    n = ideal.size * len(ideal.couplings)
     size, left, right = onsite.shape[1], None, None
     if size % n or any(key.endswith(("left", "right")) for key in arrays.arrays):
-        left, right = arrays.pair("_left", (n, size)), arrays.pair("_right", (size, n))
+        left = arrays.pair("_left", (n, size))
+        right = arrays.pair("_right", (size, n))
     cells = arrays.number("cells", max(1, round(size / n)) * len(ideal.couplings))
     if cells < 1 or cells % len(ideal.couplings):
         raise InputError(
@@ -169,7 +173,9 @@ def _embedded(
     defect: DefectCells, ideal: IdealCell, before: int
 ) -> tuple[Block, Block, Block, int]:
     """With ideal cells around it that make whole layers: on-site, left, right, and the layers."""
-    n, per_layer, size = ideal.size, len(ideal.couplings), defect.onsite.shape[1]
+    n = ideal.size
+    per_layer = len(ideal.couplings)
+    size = defect.onsite.shape[1]
     layer, after = n * per_layer, -(before + defect.cells) % per_layer
     link = ideal.stretch(2 * per_layer)[:, :layer, layer:]
     start, stop = layer + before * n, layer + before * n + size
@@ -197,7 +203,8 @@ def _embedded(
 
 
 def build_lead(ideal: IdealCell) -> Lead:
-    layer, two = ideal.size * len(ideal.couplings), ideal.stretch(2 * len(ideal.couplings))
+    layer = ideal.size * len(ideal.couplings)
+    two = ideal.stretch(2 * len(ideal.couplings))
     if not two[:, :layer, layer:].any():
         raise InputError("The wire's cells have no coupling: h1 is zero. Give the hoppings in h1.")
     return Lead(_block(two[:, :layer, :layer]), _block(two[:, :layer, layer:]))
@@ -210,7 +217,9 @@ def build_system(
     touching: bool = False,
 ) -> System:
     lead, per_layer = build_lead(ideal), len(ideal.couplings)
-    bands, scatterers, ends = band_structure(lead), list[Scatterer](), []
+    bands = band_structure(lead)
+    scatterers = list[Scatterer]()
+    ends = []
     if touching and any(defect.left is not None for defect in defects):
         raise InputError(
             "disorder.min_gap = 0 needs the coupling between two defects, which matrices with "

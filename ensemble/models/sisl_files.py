@@ -126,6 +126,7 @@ def defect_cells(defect: Periodic, wire: Periodic, label: str) -> DefectCells:
                 "each end ideal, with the same origin as the wire's."
             )
         ends.append(found)
-    first, last = np.concatenate(ends[:per_layer]), np.concatenate(ends[per_layer:])
+    first = np.concatenate(ends[:per_layer])
+    last = np.concatenate(ends[per_layer:])
     order = np.r_[first, np.setdiff1d(np.arange(len(defect.ranks)), np.r_[first, last]), last]
     return DefectCells(label, defect.blocks[0][:, order][:, :, order], cells)

@@ -25,11 +25,9 @@ class Repulsion:
     def __call__(self, distances: Array) -> tuple[Array, Array]:
         """The energy and its derivative."""
         (a, b, c), knots = self.head, self.spline.x
-        steep, below, inside = (
-            np.exp(b - a * distances),
-            distances < knots[0],
-            distances < knots[-1],
-        )
+        steep = np.exp(b - a * distances)
+        below = distances < knots[0]
+        inside = distances < knots[-1]
         energy = np.where(below, steep + c, self.spline(distances) * inside)
         return energy, np.where(below, -a * steep, self.spline(distances, 1) * inside)
 

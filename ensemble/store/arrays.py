@@ -111,7 +111,8 @@ def read_whole(folder: Folder, name: str) -> tuple[bool, Array | None]:
     """Whether an array of one chunk is sound, and its values."""
     try:
         document = json.loads(folder.read(f"{name}/zarr.json") or b"")
-        shape, dtype = tuple(document["shape"]), np.dtype(document["data_type"]).str
+        shape = tuple(document["shape"])
+        dtype = np.dtype(document["data_type"]).str
     except (ValueError, KeyError, TypeError):
         return False, None
     values = ChunkedArray(folder, name, (), shape, shape, dtype, 0).read()

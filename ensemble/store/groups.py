@@ -16,7 +16,8 @@ _WHOLE_GROUPS = ("wire", "summary")
 
 def write_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Text coordinates go into attributes, because Zarr has no settled type for them."""
-    prefix, attributes = group and f"{group}/", dict[str, Any](dataset.attrs)
+    prefix = group and f"{group}/"
+    attributes = dict[str, Any](dataset.attrs)
     for name, variable in dataset.variables.items():
         if variable.dtype.kind in "UO":
             attributes.setdefault("labels", {})[name] = variable.values.tolist()

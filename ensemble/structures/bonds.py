@@ -70,7 +70,8 @@ def neighbours(atoms: Atoms) -> list[list[int]]:
 def refuse_overlaps(what: str, atoms: Atoms, others: Atoms | None = None) -> None:
     i, j, distances = _within(atoms, others, _OVERLAPPING)
     if len(i):
-        worst, others = distances.argmin(), atoms if others is None else others
+        worst = distances.argmin()
+        others = atoms if others is None else others
         where = ", ".join(f"{x:.2f}" for x in atoms.positions[i[worst]])
         raise InputError(
             f"{what} has overlapping atoms: {atoms.symbols[i[worst]]} and "

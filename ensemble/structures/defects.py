@@ -72,9 +72,11 @@ def draft(
     lattice: Lattice, site: Site, recipe: Recipe, start: int, stop: int, reconstruct: bool
 ) -> Draft:
     """The defect within the units from `start` ≤ 0 to `stop`."""
-    atoms, size = lattice.units(start, stop), len(lattice.unit)
+    atoms = lattice.units(start, stop)
+    size = len(lattice.unit)
     result = Draft(atoms, np.repeat(np.arange(start, stop), size), bonds(atoms))
-    own, around = [i - start * size for i in site.atoms], neighbours(atoms)
+    own = [i - start * size for i in site.atoms]
+    around = neighbours(atoms)
     if recipe.kind in ("vacancy", "divacancy"):
         _remove(result, own, around, reconstruct)
     elif recipe.kind == "stone-wales":
@@ -93,7 +95,8 @@ def unrelaxed(lattice: Lattice, site: Site, recipe: Recipe) -> tuple[Patch, int]
     margin = lattice.units_across(4.0)
     result = draft(lattice, site, recipe, -margin, site.units + margin, reconstruct=False)
     lost = [int(result.unit_of[i]) for i in result.removed]  # a hydrogen may lie in the next unit
-    start, stop = min([0, *lost]), max([site.units - 1, *lost]) + 1
+    start = min([0, *lost])
+    stop = max([site.units - 1, *lost]) + 1
     if not len(result.patch(start, stop, lattice).atoms):
         stop += 1  # a block cannot be empty
     return result.patch(start, stop, lattice), start
@@ -146,7 +149,8 @@ def _adsorb(
     result: Draft, own: list[int], around: list[list[int]], species: str, pucker: float
 ) -> None:
     """H and OH on top of an atom, O across a bond."""
-    atoms, normal = result.atoms, _outward(result.atoms, own, around)
+    atoms = result.atoms
+    normal = _outward(result.atoms, own, around)
     atoms.positions[own] += pucker * normal
     length = covalent_radii[atoms.numbers[own[0]]] + covalent_radii[atomic_numbers[species[0]]]
     centre = atoms.positions[own].mean(axis=0)

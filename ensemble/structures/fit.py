@@ -60,7 +60,8 @@ def fit_structure(lattice: Lattice, path: Path) -> Fit:
 def _along_z(lattice: Lattice, path: Path) -> tuple[Atoms, int]:
     found = read_structure(path)
     atoms = plain(found)
-    rotation, vector = lattice.frame[:3, :3], periodic_vector(found, str(path))
+    rotation = lattice.frame[:3, :3]
+    vector = periodic_vector(found, str(path))
     if vector is None:
         length = np.ptp(atoms.positions @ rotation[2])
         cells = int(np.ceil(length / lattice.period - 0.1))
@@ -95,7 +96,8 @@ def _place(lattice: Lattice, atoms: Atoms, units: int) -> Fit:
     wrapped.positions[:, 2] -= (unit_of - start) // units * units * lattice.shift
     patch = Patch(lattice.screwed(wrapped, -int(start)), units)
 
-    ideal, tree = lattice.units(0, units), KDTree(patch.atoms.positions)
+    ideal = lattice.units(0, units)
+    tree = KDTree(patch.atoms.positions)
     shares, ends = [], []
     for outside, fallback in (
         ((-margin, 0), slice(size)),

@@ -20,7 +20,8 @@ _SAME_CELL = 0.01  # Å
 def lead_from_header(atoms: Atoms, source: str) -> Atoms:
     """The lowest period of the structure, as a periodic cell. The atoms may be in any order."""
     try:
-        period, count = float(atoms.info["period"]), int(atoms.info["lead_atoms"])
+        period = float(atoms.info["period"])
+        count = int(atoms.info["lead_atoms"])
     except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(
             f"{source} does not describe its lead: its header has no `period` and `lead_atoms`. "
@@ -79,13 +80,15 @@ class Recognized:
 
 class _Sites:
     def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self._margin = lattice, lattice.units_across(2.0) + 1
+        self.lattice = lattice
+        self._margin = lattice.units_across(2.0) + 1
         self._ideal = lattice.units(-self._margin, lattice.units_per_cell + self._margin)
         self._tree = KDTree(self._ideal.positions)
 
     def nearest(self, positions: Array) -> tuple[Array, Array]:
         """The offset from each atom's nearest site, and that site's index along the whole wire."""
-        size, cells = len(self.lattice.unit), positions[:, 2] // self.lattice.period
+        size = len(self.lattice.unit)
+        cells = positions[:, 2] // self.lattice.period
         folded = positions - np.outer(cells, [0, 0, self.lattice.period])
         index = self._tree.query(folded)[1]
         along = index + size * (cells.astype(np.int64) * self.lattice.units_per_cell - self._margin)
@@ -96,7 +99,8 @@ def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str) -> Recogni
     sites, unit = _Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
     offsets, index = sites.nearest(atoms.positions)
-    distances, kind = np.linalg.norm(offsets, axis=1), index % len(unit)
+    distances = np.linalg.norm(offsets, axis=1)
+    kind = index % len(unit)
     at_site = (distances < AT_SITE) & (atoms.numbers == unit.numbers[kind])
     added, first, last = _completed_ends(atoms, lattice, index, at_site, size, source)
 
@@ -105,7 +109,8 @@ def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str) -> Recogni
     exact = at_site & (distances < IDEAL) & (atoms.arrays["onsite"] == unit.arrays["onsite"][kind])
     exact[np.setdiff1d(np.arange(len(atoms)), np.unique(index, return_index=True)[1])] = False
     layer_of = (np.r_[unit_of, added // len(unit)] - first) // size
-    layers, exact = (last - first) // size, np.r_[exact, np.ones(len(added), bool)]
+    layers = (last - first) // size
+    exact = np.r_[exact, np.ones(len(added), bool)]
     counts = [np.bincount(layer_of[mask], minlength=layers) for mask in (exact, ~exact)]
     is_ideal = (counts[0] == size * len(unit)) & (counts[1] == 0)
     return Recognized(
@@ -138,11 +143,10 @@ def _completed_ends(
     atoms: Atoms, lattice: Lattice, index: Array, at_site: Array, size: int, source: str
 ) -> tuple[Array, int, int]:
     """The sites to add so that two ideal layers end each side; the first and the last unit."""
-    heights, per_cell = atoms.positions[:, 2], len(lattice.unit) * lattice.units_per_cell
-    lowest, highest = (
-        np.full(per_cell, index.max() + per_cell),
-        np.full(per_cell, index.min() - per_cell),
-    )
+    heights = atoms.positions[:, 2]
+    per_cell = len(lattice.unit) * lattice.units_per_cell
+    lowest = np.full(per_cell, index.max() + per_cell)
+    highest = np.full(per_cell, index.min() - per_cell)
     np.minimum.at(lowest, index[at_site] % per_cell, index[at_site])
     np.maximum.at(highest, index[at_site] % per_cell, index[at_site])
     is_whole_cells = np.ptp(highest - lowest) == 0

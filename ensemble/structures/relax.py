@@ -85,15 +85,14 @@ class Relaxation:
         atoms, units = result.atoms[present], result.unit_of[present]
         corner = atoms.positions.min(axis=0) * [1, 1, 0] - [10, 10, 0]
         atoms.positions -= corner
-        atoms.cell, atoms.pbc = (
-            [*(atoms.positions.max(axis=0)[:2] + 10), length],
-            (False, False, True),
-        )
+        atoms.cell = [*(atoms.positions.max(axis=0)[:2] + 10), length]
+        atoms.pbc = (False, False, True)
         held = [FixBondLengths(sorted(result.anchors), tolerance=1e-9)] if self.holds_oxygen else []
         atoms.set_constraint([FixAtoms(mask=(units < start) | (units >= stop)), *held])
         atoms.calc = calculator
         # L-BFGS is quick, but can lose its way where a bond opens. BFGS then starts afresh.
-        initial, quick = atoms.positions.copy(), min(self.steps, _QUICK_STEPS)
+        initial = atoms.positions.copy()
+        quick = min(self.steps, _QUICK_STEPS)
         for optimizer, steps in ((LBFGS, quick), (BFGS, self.steps)):
             atoms.positions = initial
             if optimizer(atoms, logfile=None, maxstep=0.1).run(fmax=self.fmax, steps=steps):

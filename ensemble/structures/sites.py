@@ -44,7 +44,8 @@ def site_classes(lattice: Lattice, on_bonds: bool) -> list[Site]:
 
 
 def _sites(lattice: Lattice, on_bonds: bool) -> list[Site]:
-    margin, size = lattice.units_across(4.0), len(lattice.unit)
+    margin = lattice.units_across(4.0)
+    size = len(lattice.unit)
     atoms = lattice.units(-margin, 2 * margin + 1)
     around, first = neighbours(atoms), margin * size
     is_host = (atoms.numbers != _HYDROGEN) | (atoms.numbers == _HYDROGEN).all()

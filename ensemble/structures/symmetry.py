@@ -16,7 +16,8 @@ from ensemble.structures.lattice import (
     rotation_about_z,
 )
 
-_MIRROR, _FLIP = np.diag([1.0, -1.0, 1.0]), np.diag([1.0, 1.0, -1.0])
+_MIRROR = np.diag([1.0, -1.0, 1.0])
+_FLIP = np.diag([1.0, 1.0, -1.0])
 
 
 def image(lattice: Lattice, patch: Patch, matrix: Array) -> Patch:
@@ -64,7 +65,8 @@ def positions(
     lattice: Lattice, defect: Defect, matrices: list[Array], order: int
 ) -> Iterator[tuple[Patch, list[int]]]:
     """Each distinct position once: as a patch, and the turns by 2π / `order` that it takes."""
-    marker, seen = defect.marker or defect.patch, list[Atoms]()
+    marker = defect.marker or defect.patch
+    seen = list[Atoms]()
     for matrix in matrices:
         turns = []
         for turn in range(order):

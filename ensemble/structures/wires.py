@@ -24,12 +24,14 @@ _EXACT = 1e-5  # Å
 
 def tube_cell(n: int, m: int, bond: float) -> tuple[int, float]:
     """The atoms in a tube's unit cell and its length, without building it."""
-    squared, divisor = n * n + n * m + m * m, gcd(2 * n + m, 2 * m + n)
+    squared = n * n + n * m + m * m
+    divisor = gcd(2 * n + m, 2 * m + n)
     return 4 * squared // divisor, 3 * bond * squared**0.5 / divisor
 
 
 def nanotube(n: int, m: int, bond: float = 1.42) -> Lattice:
-    name, cell = f"tube-{n}-{m}", build.nanotube(n, m, bond=bond)
+    name = f"tube-{n}-{m}"
+    cell = build.nanotube(n, m, bond=bond)
     period = cell.cell[2, 2]
     if n == m or 0 in (n, m):
         return _cut_in_widest_gap(name, bare(cell.numbers, cell.positions), period)

@@ -74,7 +74,8 @@ class Elimination:
         order = list(range(len(panel)))
         for row, other in enumerate(swaps.tolist()):
             order[row], order[other] = order[other], order[row]
-        self._pivots, self._others = order[: len(swaps)], order[len(swaps) :]
+        self._pivots = order[: len(swaps)]
+        self._others = order[len(swaps) :]
 
     def remainder(self, rest: Array) -> Array:
         """The equations that are left, from the columns of all other unknowns."""
@@ -83,7 +84,8 @@ class Elimination:
         return rest[self._others] - weights @ rest[self._pivots]
 
     def solution(self, right_side: Array) -> Array:
-        top, unpermuted = self._factors[: len(self._pivots)], np.arange(len(self._pivots))
+        top = self._factors[: len(self._pivots)]
+        unpermuted = np.arange(len(self._pivots))
         return get_lapack_funcs("getrs", (top, right_side))(
             top, unpermuted, right_side[self._pivots]
         )[0]

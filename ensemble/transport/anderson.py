@@ -36,7 +36,8 @@ def sweep(
     walk = _Walk(chain, potential, waves)
     walk.stops = np.minimum(stops, starts[np.searchsorted(ends, stops, side="right")])
     walk.result = np.full(len(stops), np.log(waves.channels))
-    through_layers, previous = walk.layer_by_layer if plainly else walk.through_layers, None
+    through_layers = walk.layer_by_layer if plainly else walk.through_layers
+    previous = None
     for kind, gap, end in zip(realization.kinds, realization.gaps, ends, strict=True):
         if end > walk.stops[-1]:
             break
@@ -53,7 +54,8 @@ def sweep(
 def _ends(chain: Chain, waves: Waves) -> tuple[pivoted.Front, tuple[Any, ...], tuple[Array, ...]]:
     """What all realizations share: the first front, what it passes on, and the kernels' blocks."""
     # Disorder lifts the ideal wire's end states, so a large Σ is a simple pole here.
-    right, start = terminal(waves.rightward, waves, pole=1e9), pivoted.start(waves)
+    right = terminal(waves.rightward, waves, pole=1e9)
+    start = pivoted.start(waves)
     outgoing = dagger(right.channels) / np.sqrt(2 * waves.scale)
     blocks = chain.a0, chain.a1, right.self_energy, outgoing
     return start, pivoted.as_self_energy(start, chain.a1), blocks
@@ -142,7 +144,8 @@ def _through_layers(
         columns[:, n:] = source
         passed = backward @ np.linalg.solve(pivot, columns)
         size = np.abs(passed[:, n:]).max()
-        self_energy, source = passed[:, :n].copy(), passed[:, n:] / -max(size, 1e-300)
+        self_energy = passed[:, :n].copy()
+        source = passed[:, n:] / -max(size, 1e-300)
         log_size += np.log(size)
         while stop < len(stops) and stops[stop] == layer + 1:
             matrix = outgoing @ np.linalg.solve(a0 - self_energy - right_self_energy, source)
@@ -158,12 +161,15 @@ def _through_sites(
     """The same for one orbital a layer, where the source's phase does not matter."""
     a0, a1, right_self_energy, outgoing, self_energy, source = blocks
     onsite, hopping = a0[0, 0].real, abs(a1[0, 0]) ** 2
-    sigma, weight, stop = self_energy[0, 0], abs(source[0, 0]) ** 2, 0
+    sigma = self_energy[0, 0]
+    weight = abs(source[0, 0]) ** 2
+    stop = 0
     for site in range(len(shifts)):
         pivot = onsite - shifts[site, 0] - sigma
         last_weight, last_log_size = weight, log_size
         ratio = hopping / (pivot.real**2 + pivot.imag**2)
-        sigma, weight = complex(ratio * pivot.real, -ratio * pivot.imag), weight * ratio
+        sigma = complex(ratio * pivot.real, -ratio * pivot.imag)
+        weight = weight * ratio
         if weight < 1e-100:
             log_size, weight = log_size + np.log(weight) / 2, 1.0
         while stop < len(stops) and stops[stop] == site + 1:

@@ -35,7 +35,8 @@ class Chain:
 
     def __init__(self, wire: Wire, energy: float) -> None:
         self.wire, self.energy = wire, energy
-        self.a0, self.a1 = wire.lead.onsite.at(energy), wire.lead.coupling.at(energy)
+        self.a0 = wire.lead.onsite.at(energy)
+        self.a1 = wire.lead.coupling.at(energy)
         self._kinds = wire.kinds
         self._dense: dict[Block, Array] = {}
 

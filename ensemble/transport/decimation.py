@@ -43,7 +43,8 @@ class Span:
 
 def decimate(before: Span, onsite: Array, after: Span, limit: float = GROWTH_LIMIT) -> Span:
     green = Inverse(onsite + before.right + after.left)
-    from_left, from_right = green.after(before.forward, limit), green.after(after.backward, limit)
+    from_left = green.after(before.forward, limit)
+    from_right = green.after(after.backward, limit)
     return Span(
         forward=-multiply(from_left, after.forward),
         backward=-multiply(from_right, before.backward),

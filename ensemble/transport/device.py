@@ -98,11 +98,14 @@ def _intensities(links: list[Link], waves: leads.Waves) -> Iterator[Array]:
 
     Only every √N-th front is kept. Those between are made again on the way back.
     """
-    stride, front, kept = isqrt(len(links)), pivoted.start(waves), []
+    stride = isqrt(len(links))
+    front = pivoted.start(waves)
+    kept = []
     for index, link in enumerate(links):
         kept += [front] * (index % stride == 0)
         front = pivoted.absorb(front, link)
-    state, driven = waves.rightward @ pivoted.outgoing(front, waves), np.eye(waves.channels)
+    state = waves.rightward @ pivoted.outgoing(front, waves)
+    driven = np.eye(waves.channels)
     logs = np.full(waves.channels, front.log_size)
     for first in range(0, len(links), stride)[::-1]:
         fronts, own = [kept.pop()], links[first : first + stride]

@@ -24,11 +24,10 @@ class _Arm:
     """Seen from its lead: waves to the right come in, and waves to the left go out."""
 
     def __init__(self, wire: Wire, energy: float, modes: list[Modes]) -> None:
-        self.chain, self.waves = Chain(wire, energy), leads.waves_of(modes)
-        self.levels, self.start = (
-            rda.Levels(self.chain.a0, self.chain.a1),
-            pivoted.start(self.waves),
-        )
+        self.chain = Chain(wire, energy)
+        self.waves = leads.waves_of(modes)
+        self.levels = rda.Levels(self.chain.a0, self.chain.a1)
+        self.start = pivoted.start(self.waves)
         complete = np.hstack([self.waves.leftward, self.waves.rightward])
         self.outgoing = np.linalg.inv(complete)[: self.waves.channels]
 
@@ -59,11 +58,9 @@ class JunctionSolver:
     ) -> None:
         inward = [mirrored(wire) for wire in wires]
         self.step, modes = leads.step_aside([wire.lead for wire in inward], energy)
-        self._energy, self._blocks, self._decimate = (
-            energy + self.step,
-            (centre, couplings, wires),
-            decimate,
-        )
+        self._energy = energy + self.step
+        self._blocks = (centre, couplings, wires)
+        self._decimate = decimate
         self._arms = [_Arm(w, self._energy, m) for w, m in zip(inward, modes, strict=True)]
         self._centre = centre.at(self._energy)
         self._couplings = [block.at(self._energy) for block in couplings]
@@ -88,7 +85,8 @@ class JunctionSolver:
     def _solve(
         self, realizations: Sequence[Realization], counts: Sequence[int], decimate: bool
     ) -> Array:
-        arms, result = self._arms, np.full((len(self._arms),) * 2, -np.inf)
+        arms = self._arms
+        result = np.full((len(self._arms),) * 2, -np.inf)
         if not self.channels.any():
             return result
         swept = [
@@ -107,7 +105,8 @@ class JunctionSolver:
 
         owner = np.repeat(np.arange(len(arms)), self.channels)  # of each column
         for target in np.flatnonzero(self.channels):
-            (fronts, links), driven = swept[target], np.eye(len(owner))[owner == target]
+            fronts, links = swept[target]
+            driven = np.eye(len(owner))[owner == target]
             state = np.vstack([waves[target], forces[target] @ centre])
             logs = np.array([last.log_size for last in lasts])[owner]
             for front, link in zip(fronts[-2::-1], links[::-1], strict=True):

@@ -41,11 +41,14 @@ def start(waves: Waves) -> Front:
 
 def _equations(front: Front, link: Link) -> tuple[Elimination, Array]:
     """Those that hold the last χ: its own columns, and the columns of (χ_next, φ_next, source)."""
-    coupling, onsite = link.coupling / front.scale, link.onsite / front.scale
+    coupling = link.coupling / front.scale
+    onsite = link.onsite / front.scale
     before, size = coupling.shape
     rest = np.zeros((before + size, 2 * size + front.source.shape[1]), complex)
-    rest[:before, :size], rest[:before, 2 * size :] = front.n @ coupling, front.source
-    rest[before:, :size], rest[before:, size : 2 * size] = onsite, np.eye(size)
+    rest[:before, :size] = front.n @ coupling
+    rest[:before, 2 * size :] = front.source
+    rest[before:, :size] = onsite
+    rest[before:, size : 2 * size] = np.eye(size)
     return Elimination(np.vstack([front.m, dagger(coupling)])), rest
 
 

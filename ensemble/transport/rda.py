@@ -57,7 +57,8 @@ def greens_functions(lead: Lead, energy: float) -> GreensFunctions:
     """
     scale = coupling_scale(lead, energy)
     z = energy + 1e-12j * scale
-    h1, s1 = lead.coupling.h.toarray(), lead.coupling.s.toarray()
+    h1 = lead.coupling.h.toarray()
+    s1 = lead.coupling.s.toarray()
     a0 = z * lead.onsite.s.toarray() - lead.onsite.h.toarray()
     span = Span(z * s1 - h1, z * dagger(s1) - dagger(h1))
     for _ in range(_MOST_LEVELS):
@@ -82,7 +83,8 @@ def terminals(lead: Lead, energy: float, expected: tuple[Terminal, ...]) -> tupl
     Close to a band edge even a tiny η shifts Σ along the equation's near-null direction, where
     the residual does not show it.
     """
-    found, a1 = greens_functions(lead, energy), lead.coupling.at(energy)
+    found = greens_functions(lead, energy)
+    a1 = lead.coupling.at(energy)
     self_energies = (dagger(a1) @ found.left @ a1, a1 @ found.right @ dagger(a1))
     sides = []
     for self_energy, check in zip(self_energies, expected, strict=True):

@@ -51,7 +51,8 @@ class Solver:
         self, wire: Wire, energy: float, method: str, tolerance: float, step: float = 0.0
     ) -> None:
         further, (self._modes,) = leads.step_aside([wire.lead], energy + step)
-        self.step, self.chain = step + further, Chain(wire, energy + step + further)
+        self.step = step + further
+        self.chain = Chain(wire, energy + step + further)
         self.channels = sum(each.channels for each in self._modes)
         self.method, self.leads_from_rda = method, False
         self.levels = rda.Levels(self.chain.a0, self.chain.a1)
@@ -119,7 +120,8 @@ class Solver:
         try:
             result, fallback = attempt(self), Fallback.NONE
         except (Breakdown, np.linalg.LinAlgError):
-            result, fallback = attempt(self.aside), Fallback.STEPPED_ASIDE
+            result = attempt(self.aside)
+            fallback = Fallback.STEPPED_ASIDE
         return np.minimum(result, np.log(self.channels)), fallback
 
     @cached_property

@@ -14,7 +14,8 @@ def tubes(python: str) -> str:
     rows, version = [], ""
     for case, n in ((case, n) for case in "BCD" for n in (4, 10)):
         job = tube(n, *CASES[case])
-        solver, first = job.solver(0), job.disorders[0].batch(0, 1)[0]
+        solver = job.solver(0)
+        first = job.disorders[0].batch(0, 1)[0]
         peer = wire_device(solver.chain, first, CASES[case][0]).solve(
             python, 1 if case == "D" else 2
         )
@@ -40,8 +41,10 @@ def tubes(python: str) -> str:
 def junction(python: str) -> str:
     campaign = Campaign.from_file(WORKFLOWS / "t-junction.toml")
     job = Experiment(campaign, system := build(campaign)).job
-    solver, arms = job.solver(0), [each.batch(0, 1)[0] for each in job.disorders]
-    energy, device = system.fermi_energy + job.energies[0], Device()
+    solver = job.solver(0)
+    arms = [each.batch(0, 1)[0] for each in job.disorders]
+    energy = system.fermi_energy + job.energies[0]
+    device = Device()
     centre = device.add(system.centre.at(energy))
     for arm, coupling, drawn, disorder in zip(
         system.arms, system.couplings, arms, job.disorders, strict=True

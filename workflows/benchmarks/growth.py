@@ -30,12 +30,11 @@ from ensemble.transport.bloch.gaps import modes_across
 def against_real_space() -> str:
     rows = []
     for case, n in ((case, n) for case in "DC" for n in (4, 10)):
-        fast, plain = tube(n, *CASES[case]), tube(n, *CASES[case], solver={"method": "rgf-rda"})
+        fast = tube(n, *CASES[case])
+        plain = tube(n, *CASES[case], solver={"method": "rgf-rda"})
         sweep = sweep_seconds(plain.solver(0), plain.disorders[0].batch(0, 3))
-        slow, quick = (
-            sweep + timed(lambda job=plain: job.solver(0)) / 1000,
-            per_realization(fast, repeats=1),
-        )
+        slow = sweep + timed(lambda job=plain: job.solver(0)) / 1000
+        quick = per_realization(fast, repeats=1)
         rows.append([case, f"({n},{n})", seconds(slow), seconds(quick), times(slow / quick)])
     return table("Case | Tube | RGF+RDA | Default | Speed-up", rows)
 
@@ -58,11 +57,13 @@ def kernel() -> str:
     peak = 8 * 400**3 / min(timed(lambda: matrix @ matrix) for _ in range(40))
     for n in (4, 10):
         job = tube(n, *CASES["C"])
-        solver, batch = job.solver(0), job.disorders[0].batch(0, 100)
+        solver = job.solver(0)
+        batch = job.disorders[0].batch(0, 100)
         rate = _operations(solver, batch) / sweep_seconds(solver, batch, 3)
         ideal = job.solver(0, "rgf-fis"), tube(n, 400, 2).disorders[0].batch(0, 1)
         ideal[1].gaps[:] = 0, 390
-        step, setup = sweep_seconds(*ideal, 3) / 400, timed(lambda job=job: job.solver(0), 7)
+        step = sweep_seconds(*ideal, 3) / 400
+        setup = timed(lambda job=job: job.solver(0), 7)
         rows.append(
             [
                 f"({n},{n})",
@@ -103,8 +104,10 @@ def with_diameter() -> str:
         disorder = {"cells": None, "length": 2460, "count": 100}
         own = campaign(4, 1, 1, "none", wire={"chirality": chirality}, disorder=disorder)
         job = Experiment(own, build(own), [0.7 if chirality == (6, 5) else 0.1]).job
-        solver, batch = job.solver(0), job.disorders[0].batch(0, 40)
-        setup, wire = timed(lambda job=job: job.solver(0)), job.system.wire
+        solver = job.solver(0)
+        batch = job.disorders[0].batch(0, 40)
+        setup = timed(lambda job=job: job.solver(0))
+        wire = job.system.wire
         rows.append(
             [
                 "({},{})".format(*chirality),
@@ -130,7 +133,8 @@ def auto() -> str:
     ):
         for n in (4, 10):
             tables = {"disorder": {"min_gap": min_gap}, "sampling": {"realizations": realizations}}
-            system, found = build(campaign(n, cells, count, **tables)), {}
+            system = build(campaign(n, cells, count, **tables))
+            found = {}
             for method in ("auto", "bloch", "rgf-rda", "rgf-fis"):
                 job = Experiment(
                     campaign(n, cells, count, solver={"method": method}, **tables), system
@@ -169,7 +173,8 @@ def others() -> str:
         transmit = _command("transmit", path, "--energies", "0.1,0.6")
         first = ["run", WORKFLOWS / "first.toml", "--store"]
         _command(*first, Path(name, "a.zarr"))
-        before, began = _kernel_files(), _command(*first, Path(name, "b.zarr"))
+        before = _kernel_files()
+        began = _command(*first, Path(name, "b.zarr"))
     rows = [
         [
             "Anderson chain, 20,000 sites, with drawing the energies",

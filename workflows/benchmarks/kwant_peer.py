@@ -35,7 +35,8 @@ def build(data: dict) -> object:
     for i, j, block in data["hopping"]:
         system[sites[i], sites[j]] = data[f"b{block}"]
     for number, index in enumerate(data["leads"]):
-        lead, family = kwant.Builder(kwant.TranslationalSymmetry([1])), sites[index].family
+        lead = kwant.Builder(kwant.TranslationalSymmetry([1]))
+        family = sites[index].family
         lead[family(0)] = data[f"h0_{number}"]
         lead[family(0), family(1)] = data[f"h1_{number}"]
         system.attach_lead(lead)
@@ -44,7 +45,8 @@ def build(data: dict) -> object:
 
 if __name__ == "__main__":
     assert "mumps" in kwant.solvers.default.smodule.__name__, "Kwant is built without MUMPS"
-    data, repeats = dict(np.load(sys.argv[1])), int(sys.argv[2])
+    data = dict(np.load(sys.argv[1]))
+    repeats = int(sys.argv[2])
     system, times = build(data), []
     every = range(len(data["leads"]))
     out, into = ([1], [0]) if len(every) == 2 else (every, every)

@@ -66,14 +66,14 @@ def _model(count: np.ndarray, a: float, b: float, c: float, d: float) -> np.ndar
 
 
 def random_matrices() -> str:
-    figure, rng, rows, operations = (
-        Figure((9, 3.6), layout="constrained"),
-        np.random.default_rng(1),
-        [],
-        [],
-    )
+    figure = Figure((9, 3.6), layout="constrained")
+    rng = np.random.default_rng(1)
+    rows = []
+    operations = []
     for size, ax in zip((64, 160), figure.subplots(1, 2), strict=True):
-        wire, batches, found = _random_wire(size, rng), [_placed(n, rng) for n in DEFECTS], {}
+        wire = _random_wire(size, rng)
+        batches = [_placed(n, rng) for n in DEFECTS]
+        found = {}
         for method, colour, marker in zip(
             ("rgf-rda", "rgf-fis", "rgf-rds"), COLOURS, "os^", strict=False
         ):
@@ -97,12 +97,12 @@ def random_matrices() -> str:
                             paper[1],
                         ]
                     )
-        whole, bounds = found["rgf-rda"], ([-np.inf] * 3 + [0], [np.inf] * 3 + [1e3])
-        fit, grid = (
-            curve_fit(_model, DEFECTS, whole, [0, 0, 1, 30], bounds=bounds, maxfev=9999)[0],
-            np.arange(BLOCKS + 1),
-        )
-        forward, decimated = np.mean(found["rgf-fis"]), np.mean(found["rgf-rds"])
+        whole = found["rgf-rda"]
+        bounds = ([-np.inf] * 3 + [0], [np.inf] * 3 + [1e3])
+        fit = curve_fit(_model, DEFECTS, whole, [0, 0, 1, 30], bounds=bounds, maxfev=9999)[0]
+        grid = np.arange(BLOCKS + 1)
+        forward = np.mean(found["rgf-fis"])
+        decimated = np.mean(found["rgf-rds"])
         slower = grid[_model(grid, *fit) > forward]
         ax.plot(grid, _model(grid, *fit), color=COLOURS[0], label="a + b N + c ln(d + N)")
         ax.set(
@@ -157,7 +157,8 @@ def _undivided(defect: Scatterer) -> Scatterer:
 
 def _case(job: object, method: str, divided: bool) -> float:
     """One realization, with the leads, and with T after every defect."""
-    wire, batch = job.system.wire, job.disorders[0].batch(0, 1)
+    wire = job.system.wire
+    batch = job.disorders[0].batch(0, 1)
     wire = wire if divided else replace(wire, scatterers=tuple(map(_undivided, wire.scatterers)))
     solvers = []
     setup = timed(
@@ -192,7 +193,9 @@ def dense_cases() -> str:
         job, found = tube(n, *CASES[case]), []
         for method in ("rgf-fis", "rgf-rda"):
             with one_thread():
-                solver, batch, times = job.solver(0, method), job.disorders[0].batch(0, 1), []
+                solver = job.solver(0, method)
+                batch = job.disorders[0].batch(0, 1)
+                times = []
             for _ in range(2):
                 solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
                 times.append(sweep_seconds(solver, batch))

@@ -38,7 +38,8 @@ class Device:
 
     def add_wire(self, index: int, chain: Chain, realization: Realization, layers: int) -> None:
         """After the ideal layer `index`, and ending in a lead."""
-        links, exit = [Link(chain.a1, chain.a0)] * int(realization.gaps[:1].sum()), chain.a1
+        links = [Link(chain.a1, chain.a0)] * int(realization.gaps[:1].sum())
+        exit = chain.a1
         for segment in chain.segments(realization, chain.every_layer):
             links += segment.links
             exit = segment.exit

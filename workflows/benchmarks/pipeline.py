@@ -32,7 +32,9 @@ def _watched_run(own: ensemble.Campaign, store: Path, workers: int) -> dict:
     finally:
         Results.write = write
     # Each worker's first tile loads the kernels, and is left out.
-    (start, cpu, _), (stop, last_cpu, _), rest = stamps[workers], stamps[-1], stamps[workers + 1 :]
+    start, cpu, _ = stamps[workers]
+    stop, last_cpu, _ = stamps[-1]
+    rest = stamps[workers + 1 :]
     return {
         "rate": len(rest) / (stop - start),
         "driver_rate": len(rest) / (last_cpu - cpu),
@@ -87,7 +89,8 @@ def _survey_seconds(store: Path) -> float:
 
 def _nearly_finished(own: ensemble.Campaign, store: Path, rows_left: int) -> None:
     """Made-up chunks, because a few thousand real tiles show the driver's rate as well as all."""
-    experiment, (rows, columns) = Experiment(own, build(own)), own.solver.tile
+    experiment = Experiment(own, build(own))
+    rows, columns = own.solver.tile
     manifest = storing.new_manifest(experiment, (rows, columns), 0)
     results = storing.prepare(Folder(store), manifest, experiment, own.sampling.realizations)
     for index in np.ndindex(own.sampling.realizations // rows - rows_left, results.energies):
@@ -96,7 +99,8 @@ def _nearly_finished(own: ensemble.Campaign, store: Path, rows_left: int) -> Non
 
 def driver() -> str:
     with tempfile.TemporaryDirectory() as name:
-        many, store = _chain(20_000, 10, 4, (2, 1)), Path(name, "many.zarr")
+        many = _chain(20_000, 10, 4, (2, 1))
+        store = Path(name, "many.zarr")
         _nearly_finished(many, store, 300)
         small, memory = in_fresh_process(_watched_run, many, store, 1)
         survey = _survey_seconds(store)
@@ -131,7 +135,8 @@ def _reduce(store: Path) -> float:
 
 
 def reduction() -> str:
-    rows, walk = [], np.random.default_rng(1).normal(-0.1, 0.3, (5000, 1, 100)).cumsum(axis=2)
+    rows = []
+    walk = np.random.default_rng(1).normal(-0.1, 0.3, (5000, 1, 100)).cumsum(axis=2)
     for realizations in (25_000, 250_000):
         own = _chain(realizations, 50, 100, (5000, 1))
         experiment = Experiment(own, build(own))

@@ -47,6 +47,7 @@ if __name__ == "__main__":
             print(f"{name}: left as it is, because it needs --kwant")
             continue
         print(text := sections[name](), end="\n\n", flush=True)
-        page, marks = DOCS / "benchmarks.md", (f"<!-- {name} -->\n", "<!-- end -->")
+        page = DOCS / "benchmarks.md"
+        marks = (f"<!-- {name} -->\n", "<!-- end -->")
         pattern = re.compile(f"{marks[0]}.*?{marks[1]}", re.DOTALL)
         page.write_text(pattern.sub(f"{marks[0]}{text}\n{marks[1]}", page.read_text()))

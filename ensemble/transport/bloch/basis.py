@@ -35,7 +35,9 @@ class Basis:
 
     def shifted(self, phases: Array) -> "Basis":
         """With other origins for the cosine waves. That moves the poles of a K matrix."""
-        x, y, opened = self.x.copy(), self.y.copy(), slice(self.channels)
+        x = self.x.copy()
+        y = self.y.copy()
+        opened = slice(self.channels)
         waves = (x[:, opened] + 1j * y[:, opened]) * np.exp(1j * phases)
         x[:, opened], y[:, opened] = waves.real, waves.imag
         return replace(self, x=x, y=y)
@@ -87,7 +89,8 @@ def _open(modes: Modes) -> Basis:
     """In a paired sector, a wave to the left is the conjugate of a channel of the other one."""
     chosen = modes.rightward | modes.sector.paired
     right = modes.rightward[chosen]
-    waves, factors = modes.in_full(modes.waves[:, chosen]), modes.factors[chosen]
+    waves = modes.in_full(modes.waves[:, chosen])
+    factors = modes.factors[chosen]
     # Re and Im share the flux of a wave equally, whether or not its conjugate is in its sector.
     waves = np.where(right, waves, waves.conj())
     return Basis(
@@ -114,7 +117,8 @@ def _closed(modes: Modes) -> Basis:
     balance = np.linalg.norm(y, axis=0) / np.linalg.norm(x, axis=0)
     balance = (balance * balance[np.arange(len(balance)) + partners]) ** 0.25
     balance[slow:] = np.exp(np.log(balance[slow:]).mean()) if len(dense) else 1.0
-    x, y = modes.in_full(x * balance), modes.in_full(y / balance)
+    x = modes.in_full(x * balance)
+    y = modes.in_full(y / balance)
     factors = np.append(factors, np.ones(len(dense))).astype(complex)
     angles = np.full(len(factors), modes.sector.angle)
     if not paired:

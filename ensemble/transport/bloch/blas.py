@@ -106,7 +106,9 @@ def lapack_divide(rows: Array, count: int, matrix: Array, n: int, pivots: Array)
 def compile_once() -> None:
     """Numba would compile these anew for each set of constants that a caller passes."""
     corner = types.Tuple((types.float64[:, ::1], types.int64, types.int64))
-    shape, flag, number = types.UniTuple(types.int64, 3), types.boolean, types.float64
+    shape = types.UniTuple(types.int64, 3)
+    flag = types.boolean
+    number = types.float64
     for function, signature in (
         (product, (corner, corner, corner, shape, flag, number, number)),
         (copy, (corner, corner, types.int64, types.int64)),

@@ -31,7 +31,8 @@ class Relation(NamedTuple):
 def extend(relation: Relation | None, links: Iterable[Link], scale: float) -> Relation:
     """Append blocks to a relation, or to the left layer alone, where φ = C χ."""
     for coupling, onsite in links:
-        link, n = Link(coupling / scale, onsite / scale), len(coupling)
+        link = Link(coupling / scale, onsite / scale)
+        n = len(coupling)
         if relation is None:
             relation = Relation(np.hstack([np.zeros((n, n)), np.eye(n), -link.coupling]), 0, link)
         else:
@@ -84,7 +85,9 @@ def shifted(k: Array, phases: Array) -> Array:
     n, k = len(k) // 2, k.copy()
     # K gives b from a on the left, and a from b on the right: hence the two signs.
     for index, angle in (*enumerate(phases), *enumerate(-phases, start=n)):
-        cos, sin, column = np.cos(angle), np.sin(angle), k[index].copy()
+        cos = np.cos(angle)
+        sin = np.sin(angle)
+        column = k[index].copy()
         pivot = cos - sin * column[index]
         k += np.outer(sin / pivot * column, column)
         k[index] = k[:, index] = column / pivot

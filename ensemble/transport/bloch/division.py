@@ -54,7 +54,10 @@ def divide(rows: Array, count: int, matrix: Array, n: int, room: Room) -> float:
 @compiled_in_place
 def _factorize(matrix: Array, n: int, room: Room) -> float:
     """Into L U, where L has identities on its diagonal, and U's diagonal blocks are inverted."""
-    lu, panel, inverses, growth = room.factors, room.panel, room.inverses, 0.0
+    lu = room.factors
+    panel = room.panel
+    inverses = room.inverses
+    growth = 0.0
     copy((lu, 0, 0), (matrix, 0, 0), n, n)
     for k in range(0, n, _BLOCK):
         size = min(_BLOCK, n - k)
@@ -100,7 +103,8 @@ def _invert(block: Array, n: int, swaps: Array) -> float:
             for j in range(_BLOCK):
                 block[k, j], block[swaps[k], j] = block[swaps[k], j], block[k, j]
         inverse = 1.0 / block[k, k]
-        growth, block[k, k] = max(growth, abs(inverse), abs(block[k, k])), 1.0
+        growth = max(growth, abs(inverse), abs(block[k, k]))
+        block[k, k] = 1.0
         for j in range(_BLOCK):
             block[k, j] *= inverse
         for i in range(n):
@@ -128,7 +132,8 @@ def divide_plainly(rows: Array, count: int, matrix: Array, n: int) -> None:
         best, size = k, 0.0
         for j in range(k, n):
             if abs(matrix[k, j].real) + abs(matrix[k, j].imag) > size:
-                best, size = j, abs(matrix[k, j].real) + abs(matrix[k, j].imag)
+                best = j
+                size = abs(matrix[k, j].real) + abs(matrix[k, j].imag)
         if best != k:
             for i in range(k, n):
                 matrix[i, k], matrix[i, best] = matrix[i, best], matrix[i, k]

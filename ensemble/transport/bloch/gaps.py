@@ -43,8 +43,13 @@ def modes_across(gaps: Gaps, layers: int) -> Kept:
 @compiled_in_place
 def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> bool:
     """False if a pole came too close."""
-    state, p, (slow, kept), steps = work.state, gaps.channels, modes, layers - 1
-    cos, sin, log_sigma = work.factors[0], work.factors[1], work.log_sigma[0]
+    state = work.state
+    p = gaps.channels
+    slow, kept = modes
+    steps = layers - 1
+    cos = work.factors[0]
+    sin = work.factors[1]
+    log_sigma = work.log_sigma[0]
     for i in range(kept):
         if gaps.partners[i] < 0:
             cos[i], sin[i] = cos[i - 1], 0.0
@@ -58,7 +63,8 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> b
         _decay(state, work.factors, gaps.partners, p, slow, kept)
     if gaps.dense_powers.shape[1] and kept == len(gaps.reach):
         _decay_densely(state, work.waves, gaps.dense_powers[steps], p + 1, kept)
-    growth, weight = 0.0, np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
+    growth = 0.0
+    weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(slow):
         growth += abs(state[p + 1 + i, i])
     for channel in range(p):
@@ -69,7 +75,9 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> b
 @compiled_in_place
 def _decay(state: Array, factors: Array, partners: Array, p: int, slow: int, kept: int) -> None:
     """The closed modes' Λ^m has a diagonal, entries just above it, and minus those below."""
-    diagonal, above, mixed = factors[0, p:kept], factors[1, p:kept], factors[2, p:kept]
+    diagonal = factors[0, p:kept]
+    above = factors[1, p:kept]
+    mixed = factors[2, p:kept]
     for i in range(p + 1 + slow):
         row = state[i, p:kept]
         # Without branches, for vector instructions. A mode's partner is on one side of it at most.

@@ -78,8 +78,10 @@ class BlochSolver:
         return state.workspace(self._wire.lead.size, self.table.gaps.channels)
 
     def _sweep(self, table: Table, batch: Batch, counts: Array) -> Array:
-        result, arrays = np.empty(counts.shape), (batch.kinds, batch.gaps, batch.offsets)
-        counts, kinds = np.ascontiguousarray(counts, np.int64), self._wire.kinds
+        result = np.empty(counts.shape)
+        arrays = (batch.kinds, batch.gaps, batch.offsets)
+        counts = np.ascontiguousarray(counts, np.int64)
+        kinds = self._wire.kinds
         kernel.sweep(self._workspace(), table.gaps, table.matrices, kinds, arrays, counts, result)
         return result
 
@@ -88,8 +90,10 @@ class BlochSolver:
 
         Where T is wanted inside a cluster, the part up to there comes first.
         """
-        chain, known = Chain(self._wire, self._energy), self._wire.kinds
-        kinds, gaps = realization.kinds[: counts[-1]], realization.gaps[: counts[-1]]
+        chain = Chain(self._wire, self._energy)
+        known = self._wire.kinds
+        kinds = realization.kinds[: counts[-1]]
+        gaps = realization.gaps[: counts[-1]]
         for first, stop in pairwise([0, *np.flatnonzero(gaps[1:]) + 1, len(gaps)]):
             if stop - first == 1:
                 scatterer, turns = known[kinds[first]]
@@ -104,8 +108,12 @@ class BlochSolver:
                     yield _Cluster(self.table.cluster(equations), 0, first, j + 1, j + 1 == stop)
 
     def _with_clusters(self, realization: Realization, counts: Array) -> Array:
-        gaps, p, work = self.table.gaps, self.table.gaps.channels, self._workspace()
-        values, before, frame = np.full(counts[-1] + 1, np.log(p)), (p, p), 0
+        gaps = self.table.gaps
+        p = self.table.gaps.channels
+        work = self._workspace()
+        values = np.full(counts[-1] + 1, np.log(p))
+        before = (p, p)
+        frame = 0
         state.begin(work)
         for k, turns, first, stop, is_whole in self._clusters(realization, counts):
             own = work if is_whole else copy.deepcopy(work)

@@ -60,7 +60,9 @@ def begin(work: Work) -> None:
     for i in range(p):
         work.state[p, i] = 0.0
         for j in range(p):
-            work.q[i, j], work.state[i, j], work.state[p + 1 + i, j] = 0.0, i == j, 0.0
+            work.q[i, j] = 0.0
+            work.state[i, j] = i == j
+            work.state[p + 1 + i, j] = 0.0
 
 
 @compiled_in_place
@@ -85,16 +87,22 @@ def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
 @compiled_in_place
 def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
     """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
-    p, rows, matrix, out = len(q), small[0], small[1], small[2]
-    growth, weight = 0.0, np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
+    p = len(q)
+    rows = small[0]
+    matrix = small[1]
+    out = small[2]
+    growth = 0.0
+    weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(p):
         growth += abs(state[p + 1 + i, i]) + abs(q[i, i])
         for j in range(p):
-            rows[i, j], matrix[i, j] = state[i, j], complex(1.0 * (i == j), -state[p + 1 + i, j])
+            rows[i, j] = state[i, j]
+            matrix[i, j] = complex(1.0 * (i == j), -state[p + 1 + i, j])
     divide_plainly(rows, p, matrix, p)
     for i in range(p):
         for j in range(p):
-            out[j, i], matrix[i, j] = rows[i, j], complex(1.0 * (i == j), -q[i, j])
+            out[j, i] = rows[i, j]
+            matrix[i, j] = complex(1.0 * (i == j), -q[i, j])
             for channel in range(p):
                 matrix[i, j] += weight * rows[i, channel] * state[j, channel]
     divide_plainly(out, p, matrix, p)

@@ -33,7 +33,8 @@ class Table:
     ) -> None:
         n, p = len(basis.factors), basis.channels
         shift = _calm_shift(matrices, p, first_gauge)
-        basis, matrices = basis.shifted(shift), [defects.shifted(k, shift) for k in matrices]
+        basis = basis.shifted(shift)
+        matrices = [defects.shifted(k, shift) for k in matrices]
         self.eigenvalues = np.reshape(
             [_checked(k, p, _LEAST_TRANSMISSION) for k in matrices], (-1, p)
         )
@@ -41,7 +42,8 @@ class Table:
         # A cluster may excite modes that none of its members does.
         judged = [*matrices, np.ones((2 * n, 2 * n))] if clusters else matrices
         cut = truncate(basis, judged, tolerance * np.sqrt(weakest))
-        self.basis, both = basis.ordered(cut.order), np.r_[cut.order, cut.order + n]
+        self.basis = basis.ordered(cut.order)
+        both = np.r_[cut.order, cut.order + n]
         self.matrices = np.empty((len(matrices), 2 * n, 2 * n))
         for target, k in zip(self.matrices, matrices, strict=True):
             k[both].take(both, axis=1, out=target)

@@ -25,7 +25,9 @@ class Truncation(NamedTuple):
 
 
 def truncate(basis: Basis, matrices: list[Array], tolerance: float) -> Truncation:
-    n, p, dense = len(basis.factors), basis.channels, len(basis.dense)
+    n = len(basis.factors)
+    p = basis.channels
+    dense = len(basis.dense)
     opened = np.r_[:p, n : n + p]
     partner = np.arange(n) + basis.partners
     both = np.r_[partner, partner + n]
