@@ -9,9 +9,11 @@ from ensemble.version import __version__
 if TYPE_CHECKING:
     from ensemble.analysis.accessor import reduce
     from ensemble.campaign.campaign import Campaign
-    from ensemble.campaign.inspection import export, open, status
+    from ensemble.campaign.exporting import export
+    from ensemble.campaign.inspection import open
     from ensemble.campaign.planning import plan
     from ensemble.campaign.running import run
+    from ensemble.campaign.status import status
     from ensemble.campaign.verification import verify
     from ensemble.device.transmit import transmit
     from ensemble.models.calculators import DftbCalculator
@@ -20,12 +22,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "Campaign": "campaign.campaign",
     "DftbCalculator": "models.calculators",
-    "export": "campaign.inspection",
+    "export": "campaign.exporting",
     "open": "campaign.inspection",
     "plan": "campaign.planning",
     "reduce": "analysis.accessor",
     "run": "campaign.running",
-    "status": "campaign.inspection",
+    "status": "campaign.status",
     "transmit": "device.transmit",
     "verify": "campaign.verification",
 }

@@ -119,9 +119,8 @@ class Table(BaseModel):
 def explained(error: ValidationError, source: str) -> InputError:
     """The first fault, as one sentence."""
     fault = error.errors()[0]
-    where = "".join(f"[{x + 1}]" if isinstance(x, int) else f".{x}" for x in fault["loc"]).lstrip(
-        "."
-    )
+    steps = (f"[{x + 1}]" if isinstance(x, int) else f".{x}" for x in fault["loc"])
+    where = "".join(steps).lstrip(".")
     value = fault["input"]
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
@@ -130,8 +129,10 @@ def explained(error: ValidationError, source: str) -> InputError:
         message = "it must be a table"
     if not isinstance(value, dict):
         where += f" = {value!r:.80} is not valid"
-    message = message.replace("Input should", "it must").rstrip(".")
-    return InputError(f"{source}: {where}{': ' * bool(where)}{message}{'.' * (message[-1] != '?')}")
+    message = message.replace("Input should", "it must")
+    if not message.endswith((".", "?")):
+        message += "."
+    return InputError(": ".join(filter(None, (source, where, message))))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def run(client, tmp_path, monkeypatch):
     from tests.campaigns import small
 
     monkeypatch.setattr("ensemble.campaign.running._AUDIT_FLOOR", 0.1)
-    monkeypatch.setattr("ensemble.campaign.planning._TRIAL_SECONDS", 0.005)
+    monkeypatch.setattr("ensemble.campaign.trial._TRIAL_SECONDS", 0.005)
 
     def run(campaign=None, name="store.zarr", **tables):
         return ensemble.run(campaign or small(**tables), tmp_path / name, client, progress=False)

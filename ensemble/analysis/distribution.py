@@ -4,10 +4,11 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.lazy import on_length_axis
+from ensemble.attributes import described
 from ensemble.errors import InputError
 
 
-def nearest(dataset: xr.Dataset, name: str, value: float | None, default: float) -> xr.Dataset:
+def _nearest(dataset: xr.Dataset, name: str, value: float | None, default: float) -> xr.Dataset:
     if name not in dataset.dims:
         return dataset
     values = dataset[name].values
@@ -18,9 +19,8 @@ def nearest(dataset: xr.Dataset, name: str, value: float | None, default: float)
 def distribution(
     dataset: xr.Dataset, energy: float | None, length: float | None, bins: int
 ) -> xr.Dataset:
-    dataset = nearest(
-        nearest(on_length_axis(dataset), "energy", energy, 0.0), "length", length, np.inf
-    )
+    dataset = _nearest(on_length_axis(dataset), "energy", energy, 0.0)
+    dataset = _nearest(dataset, "length", length, np.inf)
     logs = dataset.log_transmission
     if others := [str(name) for name in logs.dims if name != "realization"]:
         raise InputError(
@@ -33,25 +33,18 @@ def distribution(
             "Choose another energy."
         )
     counts, edges = np.histogram(values, bins)
+    middles = (edges[1:] + edges[:-1]) / 2
     unit = len(values) * np.diff(edges)
     error = np.sqrt(counts * (1 - counts / len(values))) / unit
-    about = {"units": "1", "long_name": "probability density of ln T"}
+    about = "probability density of ln T"
     return xr.Dataset(
         {
-            "density": ("log_transmission", counts / unit, about),
-            "density_error": (
-                "log_transmission",
-                error,
-                about | {"long_name": "its standard error"},
-            ),
-            "realizations": ((), len(values), {"units": "1", "long_name": "realizations used"}),
+            "density": ("log_transmission", counts / unit, described(about)),
+            "density_error": ("log_transmission", error, described(f"standard error of {about}")),
+            "realizations": ((), len(values), described("realizations used")),
         },
         {
-            "log_transmission": (
-                "log_transmission",
-                (edges[1:] + edges[:-1]) / 2,
-                {"units": "1", "long_name": "ln T"},
-            ),
+            "log_transmission": ("log_transmission", middles, described("ln T")),
             **logs.drop_vars("realization", errors="ignore").coords,
         },
     )

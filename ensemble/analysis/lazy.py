@@ -14,6 +14,7 @@ import xarray as xr
 from ensemble.analysis import thermal
 from ensemble.analysis.reduction import CORE, Options, summarize
 from ensemble.analysis.variables import CONVENTION
+from ensemble.attributes import described
 from ensemble.errors import EnsembleWarning, InputError
 
 
@@ -38,17 +39,7 @@ def reduce(
     """
     dataset, selected = _with_core_dimensions(dataset)
     energies = dataset.energy.values
-    potentials = _numbers(dataset, "chemical_potentials", chemical_potentials)
-    kelvins = _numbers(dataset, "temperatures", temperatures) or (0.0,)
-    options = Options(
-        kelvins,
-        potentials or default_potentials(energies, kelvins),
-        _numbers(dataset, "fit_range", fit_range) or None,  # type: ignore[arg-type]
-    )
-    if min(options.temperatures) < 0 or len(options.fit_range or "  ") != 2:
-        raise InputError(
-            "Temperatures cannot be negative, and fit_range is a start and an end in nm."
-        )
+    options = _options(dataset, temperatures, chemical_potentials, fit_range)
     # Whoever picks one energy wants that energy, and no lecture on thermal windows.
     if "energy" not in selected or temperatures is not None:
         for temperature in options.temperatures:
@@ -65,19 +56,29 @@ def reduce(
     coordinates = {
         name: c for name, c in dataset.coords.items() if set(c.dims) <= set(template.dims)
     }
+    axes = {
+        "temperature": (options.temperatures, described("temperature", "K")),
+        "chemical_potential": (options.potentials, described("chemical potential", "eV")),
+    }
     summary = xr.Dataset(lazy, coordinates, {"convention": CONVENTION}).assign_coords(
-        temperature=(
-            "temperature",
-            list(options.temperatures),
-            {"units": "K", "long_name": "temperature"},
-        ),
-        chemical_potential=(
-            "chemical_potential",
-            list(options.potentials),
-            {"units": "eV", "long_name": "chemical potential"},
-        ),
+        {name: (name, list(values), about) for name, (values, about) in axes.items()}
     )
     return summary.squeeze([name for name in selected if name in summary.dims])
+
+
+def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any) -> Options:
+    kelvins = _numbers(dataset, "temperatures", temperatures) or (0.0,)
+    if min(kelvins) < 0:
+        raise InputError(f"temperatures = {list(kelvins)} is not valid. Give them in K, from 0.")
+    levels = _numbers(dataset, "chemical_potentials", potentials)
+    ends = _numbers(dataset, "fit_range", fit_range)
+    if ends and len(ends) != 2:
+        raise InputError(f"fit_range = {list(ends)} is not valid. Give a start and an end in nm.")
+    return Options(
+        kelvins,
+        levels or default_potentials(dataset.energy.values, kelvins),
+        (ends[0], ends[1]) if ends else None,
+    )
 
 
 def _numbers(dataset: xr.Dataset, name: str, given: Any) -> tuple[float, ...]:

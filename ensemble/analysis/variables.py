@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ensemble.analysis.decay import Verdict
+from ensemble.attributes import described
 
 CONDUCTANCE = "2e²/h"
 CONVENTION = "⟨ln T⟩ = const - 2L/ξ"
@@ -14,17 +15,9 @@ class Variable(NamedTuple):
     long_name: str
     flags: tuple[str, ...] = ()
 
-    def attributes(self, is_error: bool = False) -> dict[str, Any]:
-        about: dict[str, Any] = {
-            "units": self.units,
-            "long_name": f"standard error of {self.long_name}" if is_error else self.long_name,
-        }
-        if self.flags:
-            about |= {
-                "flag_values": list(range(len(self.flags))),
-                "flag_meanings": " ".join(self.flags),
-            }
-        return about
+    def attributes(self, is_error: bool) -> dict[str, Any]:
+        name = f"standard error of {self.long_name}" if is_error else self.long_name
+        return described(name, self.units, self.flags)
 
 
 _VERDICTS = tuple(verdict.name.lower() for verdict in Verdict)

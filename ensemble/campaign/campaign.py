@@ -1,92 +1,29 @@
 """A campaign: one wire with its defects, what to sample, and what to report."""
 
-from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, PrivateAttr, ValidationError, model_validator
+from pydantic import PrivateAttr, ValidationError, model_validator
 
+from ensemble.campaign.sweep import SWEPT, SweepTable
 from ensemble.campaign.tables import (
     DefectTable,
     DisorderTable,
-    Distinct,
     JunctionTable,
     ModelTable,
-    Orientation,
     SamplingTable,
     SolverTable,
     StatisticsTable,
     WireTable,
 )
-from ensemble.errors import InputError
 from ensemble.settings import (
-    Chirality,
-    Count,
     Listed,
-    NonNegative,
     Table,
-    Whole,
     as_list,
     choice,
     explained,
     read_toml,
 )
-
-MOST_POINTS = 1000
-_OWNERS = {
-    "chirality": "wire",
-    "width": "wire",
-    "probability": "disorder",
-    "count": "disorder",
-    "anderson": "disorder",
-}
-
-_Defect = Annotated[
-    DefectTable, BeforeValidator(lambda x: {"kind": x} if isinstance(x, str) else x)
-]
-
-
-class SweepTable(Table):
-    synonyms: ClassVar = {"kind": "defect", "defects": "defect", "defect_kind": "defect"}
-
-    chirality: Annotated[tuple[Chirality, ...], Listed, Distinct] | None = None
-    width: Annotated[tuple[Count, ...], Listed, Distinct] | None = None
-    defect: Annotated[tuple[_Defect, ...], Listed, Distinct] | None = None
-    orientation: Annotated[tuple[Orientation, ...], Listed, Distinct] | None = None
-    probability: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
-    count: Annotated[tuple[Whole, ...], Listed, Distinct] | None = None
-    anderson: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
-
-    @property
-    def axes(self) -> dict[str, tuple[Any, ...]]:
-        return {key: values for key, values in self if values}
-
-    @property
-    def coordinates(self) -> dict[str, list[Any]]:
-        """What the dataset calls each value."""
-        found = {key: list(values) for key, values in self.axes.items()}
-        if self.chirality:
-            found["chirality"] = [f"({n},{m})" for n, m in self.chirality]
-        if self.defect:
-            found["defect"] = [_sweep_label(each) for each in self.defect]
-        return found
-
-    @model_validator(mode="after")
-    def _can_be_told_apart(self) -> Self:
-        if not self.axes:
-            raise ValueError("it is empty. Give a list of values, or remove it")
-        if self.defect and len(set(self.coordinates["defect"])) < len(self.defect):
-            raise ValueError("two defects would get the same name. Sweep over them separately")
-        return self
-
-
-def _sweep_label(defect: DefectTable) -> str:
-    details = [
-        x
-        for x in (defect.orientation, defect.relax)
-        if isinstance(x, str) and x not in ("any", "none")
-    ]
-    return " ".join([defect.label, *details])
 
 
 class Campaign(Table):
@@ -120,14 +57,15 @@ class Campaign(Table):
     @classmethod
     def from_file(cls, path: str | Path) -> "Campaign":
         """Read a TOML file. Relative paths in it start at its folder."""
-        return _validated(read_toml(Path(path)), str(path), Path(path).parent)
+        return validated(read_toml(Path(path)), str(path), Path(path).parent)
 
     @classmethod
     def completed(cls, given: dict[str, Any]) -> dict[str, Any]:
         """A key that is swept need not be given elsewhere."""
-        for key, values in given["sweep"].items() if isinstance(given.get("sweep"), dict) else ():
-            owner = _OWNERS.get(key := choice(key))
-            if owner and as_list(values) and isinstance(table := given.get(owner, {}), dict):
+        sweep = given.get("sweep")
+        for typed, values in sweep.items() if isinstance(sweep, dict) else ():
+            owner, _, key = SWEPT.get(choice(typed), "").partition(".")
+            if key and as_list(values) and isinstance(table := given.get(owner, {}), dict):
                 replaced = ("count", "probability") if key in ("count", "probability") else (key,)
                 kept = {k: v for k, v in table.items() if choice(k) not in replaced}
                 given = given | {owner: kept | {key: as_list(values)[0]}}
@@ -155,8 +93,7 @@ class Campaign(Table):
                 if (defect.kind == "matrices") != has_matrices:
                     raise ValueError(
                         f'a defect of kind "{defect.kind}" does not go with this wire. Give both '
-                        "as "
-                        "matrices, or both as atoms"
+                        "as matrices, or both as atoms"
                     )
         if self.sampling.lengths == "every-defect" and (self.junction or not self.disorder.count):
             raise ValueError(
@@ -186,7 +123,8 @@ class Campaign(Table):
         return found
 
 
-def _validated(tables: dict[str, Any], source: str, folder: Path = Path()) -> Campaign:
+def validated(tables: dict[str, Any], source: str, folder: Path = Path()) -> Campaign:
+    """`source` names the tables in messages, and relative paths start at `folder`."""
     try:
         campaign = Campaign.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
@@ -206,38 +144,3 @@ def source_of(campaign: Campaign) -> str:
 
 def as_json(campaign: Campaign) -> dict[str, Any]:
     return campaign.model_dump(mode="json", exclude_none=True)
-
-
-def from_json(tables: dict[str, Any], source: str) -> Campaign:
-    return _validated(tables, source)
-
-
-def points(campaign: Campaign) -> list[tuple[dict[str, Any], Campaign]]:
-    """Each point of a sweep, with its coordinates. A plain campaign is its own only point."""
-    sweep = campaign.sweep
-    if sweep is None:
-        return [({}, campaign)]
-    axes = [
-        list(zip(sweep.coordinates[key], values, strict=True)) for key, values in sweep.axes.items()
-    ]
-    found: list[tuple[dict[str, Any], Campaign]] = []
-    for combination in product(*axes):
-        if len(found) == MOST_POINTS:
-            raise InputError(
-                f"{source_of(campaign)}: the sweep has over {MOST_POINTS} points. Split it."
-            )
-        tables = {key: value for key, value in campaign if key != "sweep" and value is not None}
-        for key, (_, value) in zip(sweep.axes, combination, strict=True):
-            if key == "defect":
-                tables["defects"] = [value]
-            elif key == "orientation":
-                tables["defects"] = [dict(each) | {key: value} for each in tables["defects"]]
-            else:
-                tables[_OWNERS[key]] = dict(tables.get(_OWNERS[key], {})) | {key: value}
-        labels = {key: label for key, (label, _) in zip(sweep.axes, combination, strict=True)}
-        found.append((labels, _validated(tables, f"{source_of(campaign)}, at {described(labels)}")))
-    return found
-
-
-def described(labels: dict[str, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in labels.items())

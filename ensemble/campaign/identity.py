@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.campaign.building import cutoff_of
-from ensemble.campaign.campaign import Campaign, as_json, from_json, source_of
+from ensemble.campaign.campaign import Campaign, as_json, source_of, validated
+from ensemble.campaign.sweep import SWEPT
 from ensemble.errors import InputError
 from ensemble.models import matrices, parameters
 from ensemble.models.system import System
@@ -98,11 +99,11 @@ def _digest(path: Path, kind: str | None) -> str:
 def refuse_difference(
     campaign: Campaign, manifest: Manifest, folder: Folder, digests: dict[str, str]
 ) -> None:
-    stored = from_json(manifest.campaign, str(folder))
+    stored = validated(manifest.campaign, str(folder))
     ours, theirs = _physics(campaign), _physics(stored)
     for one, side in ((campaign, ours), (stored, theirs)):
         side["sweep"] = list(one.sweep.axes) if one.sweep else None
-    swept = tuple(_SWEPT[key] for key in ours["sweep"] or ())
+    swept = tuple(SWEPT[key] for key in ours["sweep"] or ())
     differences = [
         f"{key} is {ours.get(key, 'not set')} here and {theirs.get(key, 'not set')} there"
         for key in ours | theirs
@@ -127,17 +128,6 @@ def refuse_difference(
             f"{'; '.join(differences[:5])}. It is left as it is. Name a new store, or undo the "
             "change."
         )
-
-
-_SWEPT = {
-    "chirality": "wire.chirality",
-    "width": "wire.width",
-    "defect": "defects",
-    "orientation": "defects",
-    "probability": "disorder.probability",
-    "count": "disorder.count",
-    "anderson": "disorder.anderson",
-}
 
 
 def _same_grid(one: Any, other: Any) -> bool:

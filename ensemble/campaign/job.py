@@ -1,17 +1,14 @@
 """What a worker needs to compute any tile of a campaign. It never sees the store."""
 
 import hashlib
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import OpenBLASController, threadpool_limits
 
 from ensemble import version
 from ensemble.blocks import Array, Batch
@@ -19,6 +16,7 @@ from ensemble.disorder.sampling import Disorder
 from ensemble.models.archive import unpack
 from ensemble.models.system import Junction, System
 from ensemble.store.results import METHOD_CODES, Outcome
+from ensemble.threads import one_thread
 from ensemble.transport.junction import JunctionSolver
 from ensemble.transport.solver import Solver, solver_at
 
@@ -32,41 +30,6 @@ def code_version() -> str:
     for path in sorted(Path(version.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{version.__version__}+{digest.hexdigest()[:8]}"
-
-
-@contextmanager
-def _from_any_thread() -> Iterator[None]:
-    """From 3.8 on, threadpoolctl silently ignores all threads but the first that set a limit."""
-    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
-    release(force=True)
-    yield
-    release(force=True)
-
-
-class _OneThread:
-    """Limits BLAS whatever the environment says. Of tasks that overlap, the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                with _from_any_thread():
-                    self._limit = threadpool_limits(1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    with _from_any_thread():
-                        self._limit.restore_original_limits()
-
-
-one_thread = _OneThread()
 
 
 @dataclass(frozen=True, eq=False)

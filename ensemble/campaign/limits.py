@@ -9,6 +9,7 @@ from ensemble.campaign.experiment import energies_of, length_count
 from ensemble.errors import InputError
 from ensemble.store.files import Folder
 from ensemble.structures.wires import tube_cell
+from ensemble.words import size
 
 MOST_REALIZATIONS = 10**7
 MOST_LENGTHS = 10**6
@@ -119,11 +120,3 @@ def _at_most(campaign: Campaign, what: str, value: float, limit: int, estimate: 
             f"{source_of(campaign)}: {value:,.0f} {what} are too many. {estimate}The most is "
             f"{limit:,}."
         )
-
-
-def size(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} PB"

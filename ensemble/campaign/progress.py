@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from ensemble.campaign.planning import duration
+from ensemble.words import counted, duration
 
 log = logging.getLogger("ensemble")
 
@@ -64,7 +64,7 @@ class Bar:
         text = f"{done:,}/{self._total:,} {self._unit}"
         if workers and self._began is None:
             self._began = now
-        text += f", {workers} worker{'s' * (workers > 1)}" if workers else f", {waiting}"
+        text += f", {counted(workers, 'worker')}" if workers else f", {waiting}"
         if workers and self._began is not None and 0 < done < self._total:
             text += f", {duration((now - self._began) / done * (self._total - done))} left"
         self._progress.update(self._task, completed=done, description=text)

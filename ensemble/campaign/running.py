@@ -1,31 +1,27 @@
 """Starting or resuming a campaign."""
 
-import hashlib
 import logging
-import math
-import re
 import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import xarray as xr
 from distributed import Client
 from rich.console import Console
 
-from ensemble.analysis.decay import Verdict
 from ensemble.analysis.lazy import reduce
 from ensemble.campaign import driver, identity, limits, planning, storing
+from ensemble.campaign.audit import audit, audit_in_words
 from ensemble.campaign.building import Relaxer, build
-from ensemble.campaign.campaign import Campaign, as_campaign, as_json, described, points
+from ensemble.campaign.campaign import Campaign, as_campaign, as_json
 from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.inspection import audit_in_words, method_notes
+from ensemble.campaign.inspection import open
 from ensemble.campaign.interrupts import interruptible
-from ensemble.campaign.job import one_thread
+from ensemble.campaign.points import points
+from ensemble.campaign.precision import realizations_for_target
 from ensemble.campaign.progress import reporting
-from ensemble.campaign.verification import audit
+from ensemble.campaign.status import method_notes
 from ensemble.clusters.pool import BorrowedPool, LocalPool, Pool
 from ensemble.clusters.profile import Profile
 from ensemble.clusters.queue import QueuePool
@@ -36,10 +32,14 @@ from ensemble.store.lock import locked
 from ensemble.store.manifest import Manifest, find_manifest
 from ensemble.store.reading import combined, open_store
 from ensemble.store.results import Results, Survey
+from ensemble.threads import one_thread
+from ensemble.words import duration
 
 log = logging.getLogger("ensemble")
 
-_AUDIT_SHARE, _AUDIT_FLOOR, _AUDIT_SAMPLES = 0.02, 0.5, 20  # of the run's time; s; at most
+_AUDIT_SHARE = 0.02  # of the run's time
+_AUDIT_FLOOR = 0.5  # s
+_AUDIT_SAMPLES = 20  # at most
 _MOST_FAILURES = 100  # that are kept
 
 
@@ -74,13 +74,7 @@ def run(
             start = runner.begin(campaign, folder)
             with locked(folder):
                 runner.finish(start, folder)
-    return open_store(folder)
-
-
-def point_name(labels: dict[str, Any]) -> str:
-    """By its values, so that a sweep can gain more of them."""
-    readable = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(map(str, labels.values()))).strip("-.")
-    return f"{readable[:60]}-{hashlib.sha256(described(labels).encode()).hexdigest()[:6]}"
+    return open(store)
 
 
 @dataclass
@@ -97,30 +91,30 @@ class _Runner:
         assert campaign.sweep is not None
         if stored := find_manifest(folder):
             identity.refuse_difference(campaign, stored, folder, {})
-        named = {point_name(labels): (labels, point) for labels, point in points(campaign)}
+        every = points(campaign)
+        names = [point.name for point in every]
         disk = 0.0
-        for name, (_, point) in named.items():  # a bad last point must not cost the others' time
-            self._experiment(point, folder / name, None)
-            if not find_manifest(folder / name):
-                disk += limits.disk_size(point, point.sampling.realizations)
+        for point in every:  # a bad last point must not cost the others' time
+            _, manifest = self._experiment(point.campaign, folder / point.name, None)
+            if manifest is None:
+                disk += limits.disk_size(point.campaign, campaign.sampling.realizations)
         limits.check_disk(campaign, folder, disk)
-        failures = []
+        coordinates = campaign.sweep.coordinates
+        summaries, failures = [], []
         with locked(folder):
-            Manifest(
-                as_json(campaign), points=list(named), coordinates=campaign.sweep.coordinates
-            ).write(folder)
+            Manifest(as_json(campaign), points=names, coordinates=coordinates).write(folder)
             groups.withdraw(folder, "summary")
-            groups.write_group(folder, "", xr.Dataset(attrs={"points": list(named)}))
-            summaries = []
-            for name, (labels, point) in named.items():
-                log.info("Point %s", described(labels))
+            groups.write_group(folder, "", xr.Dataset(attrs={"points": names}))
+            for point in every:
+                log.info("Point %s", point.label)
+                own = folder / point.name
                 try:
-                    summaries.append(self.finish(self.begin(point, folder / name), folder / name))
+                    summaries.append(self.finish(self.begin(point.campaign, own), own))
                 except _FailedTiles as error:
-                    failures.append(f"At {described(labels)}: {error}")
+                    failures.append(f"At {point.label}: {error}")
             if failures:
                 raise UnfinishedError(" ".join(failures))
-            groups.replace_group(folder, "summary", combined(summaries, campaign.sweep.coordinates))
+            groups.replace_group(folder, "summary", combined(summaries, coordinates))
 
     def _experiment(
         self, campaign: Campaign, folder: Folder, relaxer: Relaxer | None
@@ -164,7 +158,7 @@ class _Runner:
             manifest.sources = identity.sources(campaign, experiment.arms)
         if manifest.tile_seconds > self._pool.longest_task:
             raise InputError(
-                f"A tile takes about {planning.duration(manifest.tile_seconds)}, too long for the "
+                f"A tile takes about {duration(manifest.tile_seconds)}, too long for the "
                 "profile's walltime. Raise that to three times as much or more."
             )
         return _Start(experiment, manifest)
@@ -188,16 +182,10 @@ class _Runner:
                 folder.remove(key)
             storing.count_defects(results, survey, experiment)
             computed += self._compute(experiment, manifest, results, survey, realizations)
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", EnsembleWarning)
-                dataset = open_store(folder).isel(realization=slice(realizations))
-                summary = reduce(dataset).compute(scheduler="synchronous")
-            if (more := _realizations_for_target(campaign, summary, realizations)) == realizations:
+            summary = _summary(folder, realizations)
+            if (more := realizations_for_target(campaign, summary, realizations)) == realizations:
                 break
             realizations = more
-        summary.attrs["warnings"] = [
-            str(each.message) for each in caught if each.category is EnsembleWarning
-        ]
         groups.replace_group(folder, "summary", summary)
         if computed or manifest.audit is None:
             seconds = max(_AUDIT_FLOOR, _AUDIT_SHARE * (time.monotonic() - began))
@@ -205,14 +193,12 @@ class _Runner:
                 experiment, results, survey, _AUDIT_SAMPLES, seconds, campaign.sampling.seed
             )
             manifest.write(folder)
-        for note in (*method_notes(results, manifest), audit_in_words(manifest.audit)):
+        for note in (*method_notes(results, survey, manifest), audit_in_words(manifest.audit)):
             log.info("%s", note)
-        failed = (
-            []
-            if manifest.audit["passed"]
-            else [audit_in_words(manifest.audit) + " Lower solver.tolerance."]
-        )
-        for message in (*summary.attrs["warnings"], *failed):
+        for message in summary.attrs["warnings"]:
+            warnings.warn(message, EnsembleWarning, stacklevel=3)
+        if not manifest.audit["passed"]:
+            message = f"{audit_in_words(manifest.audit)} Lower solver.tolerance."
             warnings.warn(message, EnsembleWarning, stacklevel=3)
         return summary
 
@@ -227,12 +213,7 @@ class _Runner:
         missing = results.missing(survey, realizations)
         tally = driver.Tally()
         kept = int(((survey.filled > 0) & ~results.is_missing(survey, realizations)).sum())
-        log.info(
-            "%s: %s tiles are there, %s to compute.",
-            results.folder,
-            f"{kept:,}",
-            f"{len(missing):,}",
-        )
+        log.info(f"{results.folder}: {kept:,} tiles are there, {len(missing):,} to compute.")
         if len(missing):
             memory = planning.worker_memory(experiment)
             tally = driver.compute(
@@ -247,11 +228,7 @@ class _Runner:
             )
         if tally.seconds:
             share = tally.solver_seconds / tally.seconds
-            log.info(
-                "The tiles took %s, %.0f%% of it in the solver.",
-                planning.duration(tally.seconds),
-                100 * share,
-            )
+            log.info(f"The tiles took {duration(tally.seconds)}, {share:.0%} of it in the solver.")
         return tally.tiles
 
 
@@ -259,32 +236,12 @@ class _FailedTiles(UnfinishedError):
     """The other points of a sweep can go on."""
 
 
-def _realizations_for_target(campaign: Campaign, summary: xr.Dataset, realizations: int) -> int:
-    """The same steps on every resume, because each looks at the first so many realizations only."""
-    target = campaign.sampling.target_error
-    most = limits.most_realizations(campaign)
-    if not target:
-        return realizations
-    relative = (summary.localization_length_error / summary.localization_length).values
-    is_unsure = (summary.localization_status == Verdict.TOO_FEW_REALIZATIONS).values
-    worst = float(np.fmax.reduce(np.where(is_unsure, 0.5, relative)))
-    if math.isnan(worst):
-        warnings.warn(
-            "target_error is not pursued: no energy has a reliable ξ.",
-            EnsembleWarning,
-            stacklevel=4,
-        )
-    elif worst > target and realizations == most:
-        warnings.warn(
-            f"ξ is known to {worst:.1%} at worst, short of target_error = {target:g}, after "
-            f"{most:,} realizations. Raise max_realizations.",
-            EnsembleWarning,
-            stacklevel=4,
-        )
-    elif worst > target:
-        more = min(most, 16 * realizations, math.ceil(1.1 * realizations * (worst / target) ** 2))
-        log.info(
-            "ξ is known to %.1f%% at worst. Going on to %s realizations.", 100 * worst, f"{more:,}"
-        )
-        return more
-    return realizations
+def _summary(folder: Folder, realizations: int) -> xr.Dataset:
+    """Of the first so many realizations. What the reduction warns of is kept as an attribute."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EnsembleWarning)
+        dataset = open_store(folder).isel(realization=slice(realizations))
+        summary = reduce(dataset).compute(scheduler="synchronous")
+    return summary.assign_attrs(
+        warnings=[str(each.message) for each in caught if each.category is EnsembleWarning]
+    )

@@ -6,15 +6,17 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from ensemble.attributes import described
 from ensemble.campaign.campaign import as_json
 from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.job import code_version, draws, one_thread
+from ensemble.campaign.job import code_version, draws
 from ensemble.models.bands import for_display
 from ensemble.models.system import Junction, System
 from ensemble.store import groups
 from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest
-from ensemble.store.results import Results, Survey, described
+from ensemble.store.results import Results, Survey
+from ensemble.threads import one_thread
 
 
 def new_manifest(experiment: Experiment, tile: tuple[int, int], tile_seconds: float) -> Manifest:
@@ -39,7 +41,8 @@ def prepare(
     versions = {"ensemble": code_version()} | {
         name: version(name) for name in ("numpy", "scipy", "numba", "ase", "zarr")
     }
-    manifest.versions += [versions] * (versions not in manifest.versions)
+    if versions not in manifest.versions:
+        manifest.versions.append(versions)
     manifest.write(folder)
     groups.withdraw(folder, "summary")
     groups.write_system(folder, experiment.packed)

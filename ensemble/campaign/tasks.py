@@ -4,9 +4,10 @@ from typing import Any
 
 from distributed import WorkerPlugin, get_worker
 
-from ensemble.campaign.job import Job, code_version, one_thread
+from ensemble.campaign.job import Job, code_version
 from ensemble.errors import InputError
 from ensemble.store.results import Outcome
+from ensemble.threads import one_thread
 
 
 class Delivery(WorkerPlugin):

@@ -23,6 +23,7 @@ from ensemble.clusters.pool import Pool
 from ensemble.clusters.profile import Profile
 from ensemble.clusters.tls import new_certificate, write_certificate
 from ensemble.errors import InputError, UnfinishedError
+from ensemble.words import counted
 
 log = logging.getLogger("ensemble")
 
@@ -108,7 +109,7 @@ class QueuePool(Pool):
             if now >= self._next_submission:
                 self._submit()
         waiting = sum(job.last_seen is None for job in self._jobs.values())
-        return f"waiting in the queue: {waiting} job{'s' * (waiting != 1)}"
+        return f"waiting in the queue: {counted(waiting, 'job')}"
 
     def _submit(self) -> None:
         name = f"ensemble-{next(self._numbers)}"

@@ -9,13 +9,13 @@ import xarray as xr
 from ase import Atoms
 from pydantic import ValidationError
 
-from ensemble.campaign.job import one_thread
+from ensemble.attributes import described
 from ensemble.campaign.tables import Bond, Distinct, Energy, ModelTable
 from ensemble.device.sources import Device, from_atoms, from_matrices
 from ensemble.errors import InputError
 from ensemble.settings import Listed, Number, Table, choice, explained
-from ensemble.store.results import described
 from ensemble.structures.files import read_structure
+from ensemble.threads import one_thread
 from ensemble.transport.device import examine
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.attributes import described
 from ensemble.store.arrays import ensure_whole, group_metadata, read_whole
 from ensemble.store.files import Folder
-from ensemble.store.manifest import FORMAT_VERSION
-from ensemble.store.results import described
+from ensemble.store.manifest import FORMAT_VERSION, Manifest
 
 _SYSTEM = "provenance/system"
 _WHOLE_GROUPS = ("wire", "summary")
@@ -52,8 +52,11 @@ def read_system(folder: Folder) -> bytes | None:
     return None if values is None else values.tobytes()
 
 
-def damaged_arrays(folder: Folder) -> list[str]:
+def damaged_arrays(folder: Folder, manifest: Manifest) -> list[str]:
     keys = (key for group in _WHOLE_GROUPS for key in folder.files(group))
     names = {"/".join(key.split("/")[:2]) for key in keys if key.count("/") > 1}
-    names |= {_SYSTEM, "realization", "energy", "length"}
+    if not manifest.points:  # a sweep has only its summary
+        names |= {_SYSTEM, "realization", "energy", "length"}
+    if manifest.leads:
+        names |= {"lead", "target", "source"}
     return sorted(name for name in names if not read_whole(folder, name)[0])

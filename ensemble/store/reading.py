@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.attributes import described
 from ensemble.errors import InputError
 from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest, find_manifest, read_manifest
-from ensemble.store.results import described
 
 _BY_REALIZATION = ("log_transmission", "defect_count", "fallback", "realization")
 _DASK_CHUNK = 2 << 20  # bytes, at least: small tiles are read several to a task

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.attributes import described
 from ensemble.blocks import Array
 from ensemble.store.arrays import ChunkedArray, Index
 from ensemble.store.files import Folder
@@ -14,6 +15,22 @@ from ensemble.store.manifest import Manifest
 # The codes are part of the format: add to the end only.
 METHOD_CODES = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted", "anderson")
 FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
+
+# Each one's type, fill value and attributes.
+_ARRAYS = {
+    "log_transmission": ("<f8", np.nan, described("ln T")),
+    "fallback": (
+        "i1",
+        0,
+        described("what a realization needed beyond the method", flags=FALLBACK_CODES),
+    ),
+    "defect_count": ("<i4", -1, described("defects within the length")),
+    "channels": ("<i4", -1, described("open channels of the ideal wire")),
+    "energy_step": ("<f8", np.nan, described("step aside from a singular energy", "eV")),
+    "method": ("i1", -1, described("method in use", flags=METHOD_CODES)),
+    "leads_from_rda": ("i1", -1, described("1 if the leads are the RDA's, 0 if from their modes")),
+    "defect_transmission": ("<f8", np.nan, described("T of one defect")),
+}
 
 
 class Tile(NamedTuple):
@@ -32,16 +49,12 @@ class Outcome(NamedTuple):
     solver_seconds: float
 
 
-def described(long_name: str, units: str = "1", flags: tuple[str, ...] = ()) -> dict[str, Any]:
-    meanings = {"flag_values": list(range(len(flags))), "flag_meanings": " ".join(flags)}
-    return {"long_name": long_name, "units": units} | (meanings if flags else {})
-
-
 @dataclass
 class Survey:
     filled: Array  # (rows, columns) of tiles: how many realizations each chunk holds
     recorded: Array  # for each column
     counted: Array  # for each row: how many realizations have their defect counts
+    fallbacks: Array  # for each tile: how many of its results needed one
     damaged: list[str] = field(default_factory=list)
 
 
@@ -58,51 +71,23 @@ class Results:
         sizes["defect_class"] = manifest.defect_classes
         chunks = sizes | {"realization": self.rows, "energy": self.columns}
 
-        def array(
-            name: str, names: tuple[str, ...], dtype: str, fill: float, *about: Any
-        ) -> ChunkedArray:
-            shape, chunk = (tuple(each[n] for n in names) for each in (sizes, chunks))
-            return ChunkedArray(folder, name, names, shape, chunk, dtype, fill, described(*about))
+        def array(name: str, *dimensions: str) -> ChunkedArray:
+            shape, chunk = (tuple(each[d] for d in dimensions) for each in (sizes, chunks))
+            return ChunkedArray(folder, name, dimensions, shape, chunk, *_ARRAYS[name])
 
-        pair, lead = (("target", "source"), ("lead",)) if manifest.leads else ((), ())
-        tile = ("realization", "energy")
-        self.values = array("log_transmission", (*tile, "length", *pair), "<f8", np.nan, "ln T")
-        self.fallback = array(
-            "fallback",
-            tile,
-            "i1",
-            0,
-            "what a realization needed beyond the method",
-            "1",
-            FALLBACK_CODES,
-        )
-        self.counts = array(
-            "defect_count", ("realization", "length", *lead), "<i4", -1, "defects within the length"
-        )
+        pair = ("target", "source") if manifest.leads else ()
+        lead = ("lead",) if manifest.leads else ()
+        self.values = array("log_transmission", "realization", "energy", "length", *pair)
+        self.fallback = array("fallback", "realization", "energy")
+        self.counts = array("defect_count", "realization", "length", *lead)
         records = [
-            array("channels", ("energy", *lead), "<i4", -1, "open channels of the ideal wire"),
-            array(
-                "energy_step", ("energy",), "<f8", np.nan, "step aside from a singular energy", "eV"
-            ),
-            array("method", ("energy",), "i1", -1, "method in use", "1", METHOD_CODES),
-            array(
-                "leads_from_rda",
-                ("energy",),
-                "i1",
-                -1,
-                "1 if the leads are the RDA's, 0 if from their modes",
-            ),
+            array("channels", "energy", *lead),
+            array("energy_step", "energy"),
+            array("method", "energy"),
+            array("leads_from_rda", "energy"),
         ]
         if manifest.defect_classes:
-            records.append(
-                array(
-                    "defect_transmission",
-                    ("energy", "defect_class"),
-                    "<f8",
-                    np.nan,
-                    "T of one defect",
-                )
-            )
+            records.append(array("defect_transmission", "energy", "defect_class"))
         self.records = {each.name: each for each in records}
         self._grid = (-(-manifest.realizations // self.rows), -(-self.energies // self.columns))
 
@@ -113,9 +98,10 @@ class Results:
     def survey(self) -> Survey:
         """Reads every chunk, and checks its checksum."""
         found = Survey(
-            np.zeros(self._grid, np.int32),
-            np.zeros(self._grid[1], int),
-            np.zeros(self._grid[0], int),
+            filled=np.zeros(self._grid, np.int32),
+            recorded=np.zeros(self._grid[1], int),
+            counted=np.zeros(self._grid[0], int),
+            fallbacks=np.zeros(self._grid, np.int32),
         )
 
         def sound(array: ChunkedArray) -> Iterator[tuple[Index, Array]]:
@@ -131,14 +117,26 @@ class Results:
         # A chunk is filled from its first realization on, with all energies and lengths at once.
         for index, chunk in sound(self.values):
             found.filled[index[:2]] = (~np.isnan(chunk.reshape(self.rows, -1)[:, 0])).sum()
-        for _ in sound(self.fallback):
-            pass
+        for index, chunk in sound(self.fallback):
+            found.fallbacks[index] = np.count_nonzero(chunk)
         for index, chunk in sound(self.counts):
             found.counted[index[0]] = (chunk.reshape(self.rows, -1)[:, 0] >= 0).sum()
         for array in self.records.values():
             found.recorded[[index[0] for index, _ in sound(array)]] += 1
         found.recorded = found.recorded == len(self.records)
         return found
+
+    def record(self, name: str) -> Array:
+        """Of a record with one value for each energy. It has the fill value where none is sound."""
+        array = self.records[name]
+        values = np.full((self._grid[1], self.columns), array.fill)
+        for index, chunk in array.scan():
+            if chunk is not None:
+                values[index] = chunk
+        return values.ravel()[: self.energies]
+
+    def energies_of(self, tile: Tile) -> range:
+        return range(self.energies)[tile.column * self.columns :][: self.columns]
 
     def wanted(self, realizations: int) -> Array:
         """For each row of tiles, how many of the first `realizations` it holds."""
@@ -168,15 +166,19 @@ class Results:
             return
         row, kept = divmod(tile.start, self.rows)
         index = (row, tile.column)
-        for array, values in (
-            (self.fallback, outcome.fallback),
-            (self.values, outcome.log_transmission),
-        ):
-            if array is self.fallback and not values.any():
-                continue
-            if kept:
-                before = array.read(index)
-                before = np.full(array.chunks, array.fill) if before is None else before
-                values = np.concatenate([before[:kept, : values.shape[1]], values])
-            array.write(index, values)
+        if outcome.fallback.any():
+            survey.fallbacks[index] = np.count_nonzero(
+                _extend(self.fallback, index, kept, outcome.fallback)
+            )
+        _extend(self.values, index, kept, outcome.log_transmission)
         survey.filled[index] = tile.stop - row * self.rows
+
+
+def _extend(array: ChunkedArray, index: Index, kept: int, values: Array) -> Array:
+    """Write a chunk: the first `kept` realizations that it holds, then these. Gives them all."""
+    if kept:
+        before = array.read(index)
+        before = np.full(array.chunks, array.fill) if before is None else before
+        values = np.concatenate([before[:kept, : values.shape[1]], values])
+    array.write(index, values)
+    return values

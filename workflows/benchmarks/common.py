@@ -14,8 +14,9 @@ from ensemble import Campaign
 from ensemble.blocks import Batch
 from ensemble.campaign.building import build
 from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.job import Job, one_thread
+from ensemble.campaign.job import Job
 from ensemble.models.archive import pack
+from ensemble.threads import one_thread
 
 WORKFLOWS = Path(__file__).resolve().parent.parent
 DOCS = WORKFLOWS.parent / "docs"

@@ -22,7 +22,7 @@ from scipy.optimize import curve_fit
 
 from ensemble.analysis.plots import COLOURS
 from ensemble.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
-from ensemble.campaign.job import one_thread
+from ensemble.threads import one_thread
 from ensemble.transport import rda
 from ensemble.transport.algebra import counting
 from ensemble.transport.solver import Solver
