@@ -9,8 +9,9 @@ import scipy.linalg as la
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ensemble.blocks import Block, Lead, Realization, Scatterer, Wire
+from ensemble.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
 
+METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 DATA = Path(os.environ.get("ENSEMBLE_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -145,3 +146,8 @@ def chain(shifts=(), overlap=0.0):
 
 def realization(kinds, gaps):
     return Realization(np.array(kinds, np.int64), np.array(gaps, np.int64))
+
+
+def after_every_defect(solver, realization):
+    counts = np.arange(len(realization.kinds) + 1)[None]
+    return solver.solve(Batch.of(realization), counts)[0][0, 1:]

@@ -12,23 +12,18 @@ from ensemble.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PLOTS = (
-    "conductance",
-    "localization_length",
-    "running_localization_length",
-    "resistance",
-    "seebeck",
-    "variance",
-    "distribution",
-    "defect",
-    "bands",
-)
-_STATISTICS = {"temperatures", "chemical_potentials", "fit_range"}
-_OPTIONS = {
-    "localization_length": _STATISTICS | {"along"},
-    "distribution": {"energy", "length", "bins"},
-    "defect": {"which"},
-    "bands": set(),
+_STATISTICS = ("temperatures", "chemical_potentials", "fit_range")
+# Each with its options. The function that draws it has the same name.
+PLOTS = {
+    "conductance": _STATISTICS,
+    "localization_length": (*_STATISTICS, "along"),
+    "running_localization_length": _STATISTICS,
+    "resistance": _STATISTICS,
+    "seebeck": _STATISTICS,
+    "variance": _STATISTICS,
+    "distribution": ("energy", "length", "bins"),
+    "defect": ("which",),
+    "bands": (),
 }
 
 
@@ -57,22 +52,21 @@ class Accessor:
         data = on_length_axis(self._dataset)
         if name not in PLOTS:
             raise InputError(f"There is no plot '{kind}'. Use one of {', '.join(PLOTS)}.")
-        if unknown := set(options) - _OPTIONS.get(name, _STATISTICS):
+        if unknown := set(options) - set(PLOTS[name]):
             raise InputError(f"The plot '{kind}' has no option '{min(unknown)}'. Leave it out.")
+        module = wire_plots if name in ("defect", "bands") else plots
         if name == "distribution":
             data, options = self.distribution(**options), {}
-        elif not hasattr(wire_plots, name):
-            along = {"along": options.pop("along")} if "along" in options else {}
-            is_raw = "log_transmission" in data or options
-            data = (reduce(data, **options) if is_raw else data).compute()
-            options = along
+        elif module is plots:
+            statistics = {key: options.pop(key) for key in _STATISTICS if key in options}
+            if "log_transmission" in data or statistics:
+                data = reduce(data, **statistics)
+            data = data.compute()
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
-        return getattr(wire_plots if hasattr(wire_plots, name) else plots, name)(
-            data, ax, **options
-        )
+        return getattr(module, name)(data, ax, **options)
 
 
 def check_figure_name(path: Path) -> None:

@@ -69,7 +69,7 @@ def reduce(
 def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any) -> Options:
     kelvins = _numbers(dataset, "temperatures", temperatures) or (0.0,)
     if min(kelvins) < 0:
-        raise InputError(f"temperatures = {list(kelvins)} is not valid. Give them in K, from 0.")
+        raise InputError(f"temperatures = {list(kelvins)} cannot be negative. Give them in K.")
     levels = _numbers(dataset, "chemical_potentials", potentials)
     ends = _numbers(dataset, "fit_range", fit_range)
     if ends and len(ends) != 2:

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ensemble.analysis.decay import Verdict
+from ensemble.analysis.tables import with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.errors import InputError
 
@@ -54,8 +55,7 @@ def _curves(
 
 
 def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
-    units = x.attrs.get("units", "1")
-    ax.set(xlabel=x.attrs.get("long_name", x.name) + f" ({units})" * (units != "1"), ylabel=y)
+    ax.set(xlabel=with_units(x.attrs.get("long_name", x.name), x), ylabel=y)
     ax.set_title(title, fontsize="medium")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False)
@@ -119,7 +119,7 @@ def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") ->
     low, high = ax.dataLim.intervaly
     if high > 30 * low > 0:
         ax.set_yscale("log")
-    title = CONVENTION + "\n×: the wire is too short, so this is rough" * unsure
+    title = f"{CONVENTION}\n×: the wire is too short, so this is rough" if unsure else CONVENTION
     return _label(ax, summary[along], "localization length ξ (nm)", title)
 
 

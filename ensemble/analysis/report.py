@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.tables import localization_in_words, with_error
+from ensemble.analysis.tables import localization_in_words, with_error, with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 
 _MOST_ENERGIES, _MOST_ROWS = 11, 40
@@ -32,18 +32,17 @@ def report(summary: xr.Dataset) -> str:
         f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is "
         "one standard error."
     )
-    text = "\n\n".join([heading + f" {CONVENTION}." * is_wire, *tables])
-    return text + "\n* This mean rests on a few realizations." * (" *" in "".join(tables))
+    text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
+    if any(" *" in table for table in tables):
+        text += "\n* This mean rests on a few realizations."
+    return text
 
 
 def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> str:
+    """With a `prefix`, the localization length of that name is the last column."""
     dimensions = [str(name) for name in summary[next(iter(columns.values()))].dims]
-    units = [summary[name].attrs.get("units", "1") for name in dimensions]
-    names = [
-        {"chemical_potential": "μ"}.get(n, n) + f" ({u})" * (u != "1")
-        for n, u in zip(dimensions, units, strict=True)
-    ]
-    rows = [[*names, *columns, *["ξ (nm)"] * (prefix is not None)]]
+    names = [with_units(n.replace("chemical_potential", "μ"), summary[n]) for n in dimensions]
+    rows = [[*names, *columns] if prefix is None else [*names, *columns, "ξ (nm)"]]
     every = list(product(*(range(summary.sizes[name]) for name in dimensions)))
     for indices in every[:_MOST_ROWS]:
         point = summary.isel(dict(zip(dimensions, indices, strict=True)))
@@ -56,4 +55,4 @@ def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> 
         rows.append(row if prefix is None else [*row, localization_in_words(point, prefix)])
     widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join(lines + ["..."] * (len(every) > _MOST_ROWS))
+    return "\n".join(lines if len(every) <= _MOST_ROWS else [*lines, "..."])

@@ -41,6 +41,11 @@ def long_table(summary: xr.Dataset) -> pd.DataFrame:
     return table[[column for column in table if column not in last] + last]
 
 
+def with_units(name: str, variable: xr.DataArray) -> str:
+    units = variable.attrs.get("units", "1")
+    return name if units == "1" else f"{name} ({units})"
+
+
 def with_error(value: float, error: float) -> str:
     if not np.isfinite(value):
         return "–" if np.isnan(value) else f"{value:g}"

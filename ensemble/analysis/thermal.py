@@ -64,10 +64,10 @@ def problems(energies: Array, temperature: float, potential: float) -> list[str]
     grid = np.sort(energies)
     found = []
     if (share := coverage(grid, temperature, potential)) < 0.99:
+        outcome = ", so there is no result" if share < _LEAST_COVERAGE else ""
         found.append(
             f"{where}, the energy window is too narrow: {grid[0]:g} to {grid[-1]:g} eV holds "
-            f"{share:.0%} of the thermal "
-            f"weight{', so there is no result' * (share < _LEAST_COVERAGE)}. Cover "
+            f"{share:.0%} of the thermal weight{outcome}. Cover "
             f"{potential - WINDOW * kt:.3g} to {potential + WINDOW * kt:.3g} eV."
         )
     near = (grid[1:] > potential - 3 * kt + 1e-9) & (grid[:-1] < potential + 3 * kt - 1e-9)

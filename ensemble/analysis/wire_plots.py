@@ -53,7 +53,7 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
         )
         for number, colour in zip(np.unique(numbers), cycle(COLOURS)):
             chosen = (numbers == number) & (front == is_front)
-            label = chemical_symbols[number] * is_front
+            label = chemical_symbols[number] if is_front else None
             ax.scatter(
                 points[chosen, 0],
                 points[chosen, 1],

@@ -1,48 +1,27 @@
 """From a campaign's tables to its system."""
 
-import logging
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ase import Atoms
 
 from ensemble.campaign.campaign import Campaign
+from ensemble.campaign.defect_classes import DefectClasses, Relaxer, relax_here
 from ensemble.campaign.limits import check_layer
 from ensemble.campaign.tables import DefectTable, ModelTable, WireTable
 from ensemble.errors import InputError
 from ensemble.models import atomistic, matrices, parameters, sisl_files
-from ensemble.models.atomistic import Share
-from ensemble.models.calculators import DftbCalculator, tersoff
 from ensemble.models.dftb import DftbModel
 from ensemble.models.junctions import build_junction
 from ensemble.models.model import Model
 from ensemble.models.pi import NEIGHBOUR_RANGE, PiModel
 from ensemble.models.system import Junction, System
-from ensemble.structures import sites, wires
-from ensemble.structures.defects import Recipe, unrelaxed
+from ensemble.structures import wires
 from ensemble.structures.files import read_structure
-from ensemble.structures.fit import fit_structure
-from ensemble.structures.lattice import Lattice, Patch, plain
-from ensemble.structures.relax import Relaxation
-from ensemble.structures.symmetry import Defect
-
-log = logging.getLogger("ensemble")
+from ensemble.structures.lattice import Lattice, plain
 
 DFTB_CUTOFF = 3.0  # Å: past carbon's third neighbours
-
-# Runs relaxations, each with its calculator, wherever it likes, and has each remembered.
-Relaxer = Callable[[list[tuple[Relaxation, Any]]], list[tuple[Patch, int]]]
-
-
-def relax_here(jobs: list[tuple[Relaxation, Any]]) -> list[tuple[Patch, int]]:
-    results = []
-    for relaxation, calculator in jobs:
-        results.append(relaxation.run(calculator))
-        relaxation.remember(*results[-1])
-    return results
 
 
 def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | Junction:
@@ -50,12 +29,12 @@ def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | 
     touching, wire = campaign.disorder.min_gap == 0, campaign.wire
     if wire and wire.kind == "matrices":
         return _from_matrices(wire, campaign.defects, touching)
-    others, lattices = set[str](), lattices_of(campaign)
+    others, lattices = set[str](), _lattices_of(campaign)
     if campaign.junction:
         centre = plain(read_structure(campaign.junction.file))
         others = set(centre.symbols)
     arms = [
-        _Defects(lattice, tables, campaign.model)
+        DefectClasses(lattice, tables, campaign.model)
         for lattice, (tables, _) in zip(lattices, campaign.contents, strict=True)
     ]
     # Before any relaxation, so that a missing element is refused at once.
@@ -71,14 +50,14 @@ def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | 
         systems.append(replace(system, notes=(*system.notes, *arm.notes)))
     if wire is None:
         return build_junction(centre, systems, model)
-    return (
-        systems[0]
-        if wire.fermi_energy is None
-        else replace(systems[0], fermi_energy=wire.fermi_energy)
-    )
+    return _with_fermi_energy(systems[0], wire)
 
 
-def lattices_of(campaign: Campaign) -> list[Lattice]:
+def _with_fermi_energy(system: System, wire: WireTable) -> System:
+    return system if wire.fermi_energy is None else replace(system, fermi_energy=wire.fermi_energy)
+
+
+def _lattices_of(campaign: Campaign) -> list[Lattice]:
     wire = campaign.wire
     if wire is None:
         assert campaign.junction is not None
@@ -116,112 +95,6 @@ def make_model(table: ModelTable, elements: set[str], bond: float) -> Model:
     return model
 
 
-class _Defects:
-    """The symmetry classes of a wire's defects."""
-
-    def __init__(self, lattice: Lattice, tables: Sequence[DefectTable], model: ModelTable) -> None:
-        self.lattice = lattice
-        self.tables = tables
-        self.parameters = model.parameters
-        self.notes: list[str] = []
-        self.classes = [self._classes(table) for table in tables]
-
-    @property
-    def elements(self) -> set[str]:
-        patches = (defect.patch.atoms for each in self.classes for defect, _ in each)
-        return set(self.lattice.unit.symbols).union(*(set(atoms.symbols) for atoms in patches))
-
-    def _classes(self, table: DefectTable) -> list[tuple[Defect, Relaxation | None]]:
-        lattice = self.lattice
-        if table.file:
-            fit = fit_structure(lattice, table.file)
-            self.notes.append(
-                f"The ends of {table.file.name} are up to {fit.misfit:.2f} Å from ideal."
-            )
-            return [(Defect(table.label, fit.patch), None)]
-        recipe = Recipe(table.kind, table.element, table.onsite or 0.0)
-        everywhere = sites.site_classes(lattice, recipe.on_bonds)
-        possible = [site for site in everywhere if site.coordination <= 3 or not recipe.needs_sp2]
-        alike = Counter(site.orientation for site in possible)
-        found = []
-        for site in sites.chosen(possible, table.orientation, table.site, f"The {table.label}"):
-            rank = [other for other in possible if other.orientation == site.orientation].index(
-                site
-            ) + 1
-            words = (table.label, site.orientation, str(rank) * (alike[site.orientation] > 1))
-            label = " ".join(filter(None, words))
-            patch, first = unrelaxed(lattice, site, recipe)
-            relaxation = None
-            if table.relax != "none":
-                forces = self._forces(table, set(patch.atoms.symbols) | set(lattice.unit.symbols))
-                relaxation = Relaxation(
-                    label,
-                    lattice,
-                    site,
-                    recipe,
-                    forces,
-                    table.fmax,
-                    table.relax_steps,
-                    table.relax_margin,
-                )
-            found.append((self._marked(label, site, patch, first), relaxation))
-        return found
-
-    def _marked(self, label: str, site: sites.Site, patch: Patch, first: int) -> Defect:
-        marker = self.lattice.screwed(site.marker(self.lattice).atoms, -first)
-        return Defect(label, patch, Patch(marker, patch.units))
-
-    def _forces(self, table: DefectTable, elements: set[str]) -> str | None:
-        if table.relax == "dftb":
-            return "dftb " + parameters.fingerprint(self.parameters, elements)
-        return "tersoff" if table.relax == "tersoff" else None
-
-    def _calculator(self, table: DefectTable, defect: Defect) -> Any:
-        elements = set(defect.patch.atoms.symbols) | set(self.lattice.unit.symbols)
-        if table.relax == "dftb":
-            calculator = DftbCalculator(self.parameters)
-            calculator.load(elements)
-            return calculator
-        if table.relax == "tersoff":
-            return tersoff(elements)
-        if isinstance(table.relax, str):
-            raise InputError(f"The {defect.label} needs its {table.relax}. Pass that from Python.")
-        return table.relax
-
-    def shares(self, model: Model, relaxer: Relaxer | None) -> list[Share]:
-        entries = [
-            (t, d, r) for t, each in zip(self.tables, self.classes, strict=True) for d, r in each
-        ]
-        atomistic.check(self.lattice, model, [defect for _, defect, _ in entries])
-        if any(r and r.holds_oxygen for _, _, r in entries):
-            self.notes.append(
-                "An adsorbed oxygen's bonds are held at the sum of the covalent radii while the "
-                "rest relaxes. Non-self-consistent DFTB would let it drift off."
-            )
-        relaxed = {r: r.cached() for _, _, r in entries if r}
-        jobs = [(r, self._calculator(t, d)) for t, d, r in entries if r and not relaxed[r]]
-        if jobs and relaxer:
-            log.info("Relaxing: %s.", ", ".join(relaxation.label for relaxation, _ in jobs))
-            for (relaxation, _), result in zip(jobs, relaxer(jobs), strict=True):
-                relaxed[relaxation] = result
-        elif jobs:
-            self.notes.append(f"{len(jobs)} relaxations run first. These figures use stand-ins.")
-        if any(t.relax == "dftb" for t in self.tables) and (
-            name := parameters.set_name(self.parameters)
-        ):
-            log.info(parameters.citation(name))
-
-        def final(defect: Defect, r: Relaxation | None) -> Defect:
-            return (
-                self._marked(defect.label, r.site, *(relaxed[r] or r.estimate())) if r else defect
-            )
-
-        return [
-            Share([final(*entry) for entry in each], table.weight)
-            for table, each in zip(self.tables, self.classes, strict=True)
-        ]
-
-
 def _from_matrices(wire: WireTable, tables: Sequence[DefectTable], touching: bool) -> System:
     assert wire.file is not None
 
@@ -248,5 +121,4 @@ def _from_matrices(wire: WireTable, tables: Sequence[DefectTable], touching: boo
         defects.append(defect)
         notes += [note] if note else []
     system = matrices.build_system(ideal, defects, [table.weight for table in tables], touching)
-    fermi = system.fermi_energy if wire.fermi_energy is None else wire.fermi_energy
-    return replace(system, notes=tuple(notes), fermi_energy=fermi)
+    return _with_fermi_energy(replace(system, notes=tuple(notes)), wire)

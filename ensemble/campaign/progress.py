@@ -47,7 +47,7 @@ class Bar:
         text = TextColumn("{task.description}", markup=False)
         self._progress = Progress(BarColumn(), text, console=console, disable=not self._live)
         self._task = self._progress.add_task("", total=total)
-        self._total = total
+        self.total = total
         self._began: float | None = None  # when the first worker came
         self._logged, self._was_waiting = time.monotonic(), False
 
@@ -61,16 +61,16 @@ class Bar:
 
     def show(self, done: int, workers: int, waiting: str) -> None:
         now = time.monotonic()
-        text = f"{done:,}/{self._total:,} {self._unit}"
+        text = f"{done:,}/{self.total:,} {self._unit}"
         if workers and self._began is None:
             self._began = now
         text += f", {counted(workers, 'worker')}" if workers else f", {waiting}"
-        if workers and self._began is not None and 0 < done < self._total:
-            text += f", {duration((now - self._began) / done * (self._total - done))} left"
+        if workers and self._began is not None and 0 < done < self.total:
+            text += f", {duration((now - self._began) / done * (self.total - done))} left"
         self._progress.update(self._task, completed=done, description=text)
         has_changed = self._was_waiting == bool(workers)
         if not self._live and (
-            has_changed or done == self._total or now - self._logged > _LOG_INTERVAL
+            has_changed or done == self.total or now - self._logged > _LOG_INTERVAL
         ):
             self._progress.console.print(text, markup=False, highlight=False)
             self._logged, self._was_waiting = now, not workers

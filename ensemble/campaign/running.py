@@ -4,6 +4,7 @@ import logging
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
@@ -13,8 +14,9 @@ from rich.console import Console
 from ensemble.analysis.lazy import reduce
 from ensemble.campaign import driver, identity, limits, planning, storing
 from ensemble.campaign.audit import audit, audit_in_words
-from ensemble.campaign.building import Relaxer, build
+from ensemble.campaign.building import build
 from ensemble.campaign.campaign import Campaign, as_campaign, as_json
+from ensemble.campaign.defect_classes import Relaxer
 from ensemble.campaign.experiment import Experiment
 from ensemble.campaign.inspection import open
 from ensemble.campaign.interrupts import interruptible
@@ -33,7 +35,7 @@ from ensemble.store.manifest import Manifest, find_manifest
 from ensemble.store.reading import combined, open_store
 from ensemble.store.results import Results, Survey
 from ensemble.threads import one_thread
-from ensemble.words import duration
+from ensemble.words import counted, duration
 
 log = logging.getLogger("ensemble")
 
@@ -140,9 +142,8 @@ class _Runner:
 
     def begin(self, campaign: Campaign, folder: Folder) -> _Start:
         """All that can be refused is refused here, before anything is written."""
-        experiment, manifest = self._experiment(
-            campaign, folder, driver.relaxer(self._pool, self._console)
-        )
+        relaxer = partial(driver.relax, self._pool, self._console)
+        experiment, manifest = self._experiment(campaign, folder, relaxer)
         remedy = "Give the workers more memory, or start fewer."
         limits.check_memory(
             campaign,
@@ -211,25 +212,22 @@ class _Runner:
         realizations: int,
     ) -> int:
         missing = results.missing(survey, realizations)
-        tally = driver.Tally()
         kept = int(((survey.filled > 0) & ~results.is_missing(survey, realizations)).sum())
         log.info(f"{results.folder}: {kept:,} tiles are there, {len(missing):,} to compute.")
+        work = driver.Driver(experiment.job, results, survey, missing)
         if len(missing):
-            memory = planning.worker_memory(experiment)
-            tally = driver.compute(
-                self._pool, experiment.job, results, survey, missing, memory, self._console
-            )
-        manifest.failures = tally.failures[:_MOST_FAILURES]
+            work.run(self._pool, planning.worker_memory(experiment), self._console)
+        manifest.failures = work.failures[:_MOST_FAILURES]
         manifest.write(results.folder)
-        if tally.failures:
+        if work.failures:
             raise _FailedTiles(
-                f"{len(tally.failures):,} tiles kept failing, and the others are stored. The "
-                f"first: {tally.failures[0]}. `ensemble status` lists them."
+                f"{counted(len(work.failures), 'tile')} kept failing, and the others are stored. "
+                f"The first: {work.failures[0]}. `ensemble status` lists them."
             )
-        if tally.seconds:
-            share = tally.solver_seconds / tally.seconds
-            log.info(f"The tiles took {duration(tally.seconds)}, {share:.0%} of it in the solver.")
-        return tally.tiles
+        if work.seconds:
+            share = work.solver_seconds / work.seconds
+            log.info(f"The tiles took {duration(work.seconds)}, {share:.0%} of it in the solver.")
+        return work.stored
 
 
 class _FailedTiles(UnfinishedError):

@@ -11,7 +11,7 @@ BAD_INPUT, UNFINISHED = 2, 3
 
 
 def main() -> None:
-    from ensemble.cli.commands import app
+    from ensemble.cli.app import app
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

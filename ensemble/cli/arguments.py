@@ -7,10 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from ensemble.errors import InputError
+from ensemble.text import existing_path
+
+
+def store_of(argument: str) -> str:
+    """A campaign file stands for the store beside it. Anything else is a store itself."""
+    if "://" in argument or not (path := existing_path(Path(argument))).is_file():
+        return argument
+    return str(path.with_suffix(".zarr"))
 
 
 def numbers(text: str | None, option: str) -> list[float] | None:
-    """ "0.1,0.6", or "start:stop:count"."""
+    """With commas between them, or as start:stop:count."""
     if text is None:
         return None
     try:

@@ -13,10 +13,11 @@ _MOST_CURVES = 7
 
 
 def energy_table(result: xr.Dataset, eigenvalues: bool, fano: bool) -> pd.DataFrame:
-    names = ["log_transmission", "transmission", "channels", "energy_step", *["fano_factor"] * fano]
-    table = result[names].to_dataframe().reset_index()
-    for channel in range(result.sizes["channel"] * eigenvalues):
-        table[f"eigenvalue_{channel + 1}"] = result.eigenvalue.values[:, channel]
+    names = ["log_transmission", "transmission", "channels", "energy_step"]
+    table = result[[*names, "fano_factor"] if fano else names].to_dataframe().reset_index()
+    if eigenvalues:
+        for number, values in enumerate(result.eigenvalue.values.T, start=1):
+            table[f"eigenvalue_{number}"] = values
     return table
 
 

@@ -76,7 +76,7 @@ def _request(
         if key.startswith("model_")
     }
     kind = choice(given.get("kind", "dftb" if "parameters" in given else known.get("kind")))
-    table = (known if known.get("kind") == kind else {}) | given
+    table = (known if known.get("kind") == kind else {}) | given | ({"kind": kind} if kind else {})
     if fermi is None and known and table == known:
         fermi = header.get("fermi_energy")
     bond = table.pop("bond", 1.42)

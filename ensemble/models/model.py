@@ -75,7 +75,7 @@ class Model(ABC):
     def rotation(self, atoms: Atoms, matrix: Array) -> sparse.csr_array:
         """Its columns are the atoms' orbitals, turned by `matrix`."""
         full = orbital_rotation(matrix[None], 9)[0]
-        blocks = [full[:count, :count] for count in self.counts(atoms) if count]
+        blocks = [sparse.coo_array(full[:n, :n]) for n in self.counts(atoms) if n]
         return sparse.csr_array(sparse.block_diag(blocks))
 
 

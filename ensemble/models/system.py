@@ -19,11 +19,6 @@ class System:
     geometry: Geometry | None = None
     notes: tuple[str, ...] = ()  # approximations that the user should know of
 
-    @property
-    def layer_length(self) -> float:
-        """In Å."""
-        return self.period * self.cells_per_layer[0] / self.cells_per_layer[1]
-
 
 @dataclass(frozen=True, eq=False)
 class Junction:

@@ -4,15 +4,17 @@ import json
 import warnings
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ensemble.attributes import described
+from ensemble.blocks import Array
 from ensemble.errors import InputError
 from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest, find_manifest, read_manifest
 
-_BY_REALIZATION = ("log_transmission", "defect_count", "fallback", "realization")
+_BY_REALIZATION = ("log_transmission", "defect_count", "fallback")
 _DASK_CHUNK = 2 << 20  # bytes, at least: small tiles are read several to a task
 
 
@@ -25,28 +27,53 @@ def _open_group(folder: Folder, group: str | None, **options: Any) -> xr.Dataset
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write under way
         where = folder.path or folder.location
-        dataset = xr.open_zarr(where, group=group, consolidated=False, zarr_format=3, **options)
+        dataset = xr.open_zarr(
+            where, group=group, chunks=None, consolidated=False, zarr_format=3, **options
+        )
     labels = dataset.attrs.pop("labels", {})
     return dataset.assign_coords(
         {name: (name, values, described(name.replace("_", " "))) for name, values in labels.items()}
     )
 
 
-def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
+class _Checked:
+    """A stored array whose damaged chunks raise InputError."""
+
+    def __init__(self, variable: xr.Variable, name: str, folder: Folder) -> None:
+        self._variable, self._name, self._store = variable, name, str(folder)
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: Any) -> Array:
+        try:
+            return self._variable[index].values
+        except ValueError as error:
+            raise InputError(
+                f"{self._store} has a damaged chunk of {self._name} ({error}). Run its campaign "
+                "again, which computes that part anew."
+            ) from None
+
+
+def _lazy(variable: xr.Variable, name: str, folder: Folder, manifest: Manifest) -> xr.Variable:
     rows, columns = manifest.tile
     together = max(1, _DASK_CHUNK // (8 * rows * columns * manifest.lengths))
-    chunks = {"realization": rows * together, "energy": columns}
+    sizes = {"realization": rows * together, "energy": columns}
+    data = da.from_array(
+        _Checked(variable, name, folder),
+        chunks=tuple(sizes.get(str(dimension), -1) for dimension in variable.dims),
+        name=False,  # a store's contents change, so nothing may be cached under its name
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
+    )
+    return variable.copy(data=data)
+
+
+def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
     try:
         # While a store grows, its arrays differ in size for a moment. So each is opened alone.
         parts = [
-            _open_group(folder, None, chunks=chunks, drop_variables=set(_BY_REALIZATION) - {name})
-            for name in _BY_REALIZATION[:-1]
+            _open_group(folder, None, drop_variables={"realization", *_BY_REALIZATION} - {name})
+            for name in _BY_REALIZATION
         ]
-        size = min(part.sizes["realization"] for part in parts)
-        dataset = parts[0].isel(realization=slice(size))
-        for name, part in zip(_BY_REALIZATION[1:], parts[1:], strict=False):
-            dataset[name] = part[name].variable[:size]
-        wire = _open_group(folder, "wire", chunks=None).load()
+        wire = _open_group(folder, "wire").load()
     except InputError:
         raise
     except Exception as error:  # Zarr and xarray have many ways to say it
@@ -54,8 +81,21 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
             f"The store {folder} is still being made, or is damaged ({type(error).__name__}: "
             f"{error}). Running its campaign again completes it."
         ) from None
-    index = ("realization", np.arange(size), described("realization"))
-    return dataset.assign_coords(realization=index).merge(wire, combine_attrs="override")
+    size = min(part.sizes["realization"] for part in parts)
+    variables = {
+        str(name): variable.variable
+        for part in parts
+        for name, variable in part.isel(realization=slice(size)).data_vars.items()
+    }
+    dataset = xr.Dataset(
+        {name: _lazy(variable, name, folder, manifest) for name, variable in variables.items()},
+        {
+            **parts[0].coords,
+            "realization": ("realization", np.arange(size), described("realization")),
+        },
+        parts[0].attrs,
+    )
+    return dataset.merge(wire, combine_attrs="override")
 
 
 def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
@@ -108,5 +148,5 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, list[Any]]) -> xr.D
 
 def open_summary(folder: Folder) -> xr.Dataset:
     """As the last finished run left it."""
-    summary = _open_group(folder, "summary", chunks=None).load()
+    summary = _open_group(folder, "summary").load()
     return summary.set_coords("length")

@@ -116,7 +116,8 @@ class Results:
 
         # A chunk is filled from its first realization on, with all energies and lengths at once.
         for index, chunk in sound(self.values):
-            found.filled[index[:2]] = (~np.isnan(chunk.reshape(self.rows, -1)[:, 0])).sum()
+            is_due = np.isnan(chunk.reshape(self.rows, -1)[:, 0])
+            found.filled[index[:2]] = is_due.argmax() if is_due.any() else self.rows
         for index, chunk in sound(self.fallback):
             found.fallbacks[index] = np.count_nonzero(chunk)
         for index, chunk in sound(self.counts):

@@ -102,7 +102,8 @@ def _intensities(links: list[Link], waves: leads.Waves) -> Iterator[Array]:
     front = pivoted.start(waves)
     kept = []
     for index, link in enumerate(links):
-        kept += [front] * (index % stride == 0)
+        if index % stride == 0:
+            kept.append(front)
         front = pivoted.absorb(front, link)
     state = waves.rightward @ pivoted.outgoing(front, waves)
     driven = np.eye(waves.channels)

@@ -17,7 +17,7 @@ from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.chain import Chain, Link
 from ensemble.transport.mirror import backwards, mirrored
 from ensemble.transport.modes import Modes
-from ensemble.transport.solver import Fallback
+from ensemble.transport.solver import ASIDE, Fallback, solver_at
 
 
 class _Arm:
@@ -48,6 +48,8 @@ class _Arm:
 
 
 class JunctionSolver:
+    """`step` is how far the energy was moved, in eV."""
+
     def __init__(
         self,
         centre: Block,
@@ -56,8 +58,11 @@ class JunctionSolver:
         energy: float,
         decimate: bool = True,
     ) -> None:
+        # An arm's defects need the step that they would need in a plain wire.
+        step = max((solver_at(wire, energy, "pivoted").step for wire in wires), key=abs)
         inward = [mirrored(wire) for wire in wires]
-        self.step, modes = leads.step_aside([wire.lead for wire in inward], energy)
+        further, modes = leads.step_aside([wire.lead for wire in inward], energy + step)
+        self.step = step + further
         self._energy = energy + self.step
         self._blocks = (centre, couplings, wires)
         self._decimate = decimate
@@ -80,7 +85,12 @@ class JunctionSolver:
 
     @cached_property
     def _aside(self) -> "JunctionSolver":
-        return JunctionSolver(*self._blocks, self._energy + 1e-7, decimate=False)
+        """Off a state that is bound at exactly this energy."""
+        for step in (ASIDE, -ASIDE):
+            solver = JunctionSolver(*self._blocks, self._energy + step, decimate=False)
+            if (solver.channels == self.channels).all():
+                return solver
+        raise Breakdown("no energy nearby has the same channels")
 
     def _solve(
         self, realizations: Sequence[Realization], counts: Sequence[int], decimate: bool

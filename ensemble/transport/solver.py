@@ -13,10 +13,9 @@ from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch.solver import BlochSolver
 from ensemble.transport.chain import Chain
 
-METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ANDERSON = "anderson"  # the compiled forward iteration
 DEFAULT_TOLERANCE = 1e-10
-_ASIDE = 1e-7  # eV
+ASIDE = 1e-7  # eV
 _BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise, and more than that
 
 
@@ -38,7 +37,7 @@ def solver_at(
     """
     solver = Solver(wire, energy, method, tolerance)
     if solver.least_eigenvalue() < _BLOCKED and not solver.step:
-        aside = Solver(wire, energy, method, tolerance, _ASIDE)
+        aside = Solver(wire, energy, method, tolerance, ASIDE)
         if aside.channels == solver.channels and aside.least_eigenvalue() > _UNBLOCKED:
             return aside
     return solver
@@ -100,10 +99,6 @@ class Solver:
             result[row], fallbacks[row] = self._in_real_space(batch[row], counts[row])
         return np.minimum(result, np.log(self.channels)), fallbacks
 
-    def after_every_defect(self, realization: Realization) -> Array:
-        counts = np.arange(len(realization.kinds) + 1)[None]
-        return self.solve(Batch.of(realization), counts)[0][0, 1:]
-
     def solve_anderson(
         self, realization: Realization, potential: Callable[[], anderson.Potential], stops: Array
     ) -> tuple[Array, Fallback]:
@@ -152,7 +147,7 @@ class Solver:
     @cached_property
     def aside(self) -> "Solver":
         """The same wire, off a state that is bound at exactly this energy."""
-        for step in (_ASIDE, -_ASIDE):
+        for step in (ASIDE, -ASIDE):
             solver = Solver(self.chain.wire, self.chain.energy, "pivoted", DEFAULT_TOLERANCE, step)
             if solver.channels == self.channels:
                 return solver

@@ -11,13 +11,13 @@ import xarray as xr
 
 import ensemble
 from ensemble import InputError, UnfinishedError
-from ensemble.campaign import driver
+from ensemble.campaign.flight import Flight
 from ensemble.campaign.job import Draw, Job
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
 from ensemble.store.lock import locked
-from ensemble.transport.solver import METHODS
 from tests.campaigns import SMALL, assert_same_results, chunks, contents, matrices_wire
+from tests.support import METHODS
 
 ALL_TILES = [(a, b, e) for a, b in ((0, 5), (5, 10), (10, 12)) for e in (0, 2)]
 
@@ -113,6 +113,19 @@ def test_every_other_file_can_be_damaged_and_costs_no_realization(damage, run, c
     run()
     assert all(start == stop for start, stop, _ in computed[6:])
     assert_same_results(store, tmp_path / "whole.zarr")
+
+
+@pytest.mark.parametrize("damage", [flip, lambda path: path.write_bytes(b"")])
+def test_reading_any_damaged_chunk_gives_the_remedy(damage, run, tmp_path):
+    run()
+    store = tmp_path / "store.zarr"
+    for name in ("log_transmission", "defect_count", "channels", "energy"):
+        path = next(p for p in (store / name / "c").rglob("*") if p.is_file())
+        whole = path.read_bytes()
+        damage(path)
+        with pytest.raises(InputError, match=r"damaged.* its campaign again"):
+            ensemble.reduce(ensemble.open(store)).compute()
+        path.write_bytes(whole)
 
 
 def test_a_run_cut_short_at_any_write_resumes_to_the_same_result(run, tmp_path, monkeypatch):
@@ -242,13 +255,13 @@ def test_tasks_use_one_thread_whatever_was_set(run, monkeypatch):
 
 
 def test_only_a_few_tiles_are_in_flight(run, monkeypatch):
-    sizes, send = [], driver._Flight.send
+    sizes, send = [], Flight.send
 
     def watched(flight, *arguments):
         send(flight, *arguments)
-        sizes.append(len(flight.out))
+        sizes.append(len(flight))
 
-    monkeypatch.setattr(driver._Flight, "send", watched)
+    monkeypatch.setattr(Flight, "send", watched)
     run(solver={"tile": [1, 1]})
     assert len(sizes) == 36 and max(sizes) <= 3
 
@@ -310,6 +323,9 @@ def test_a_sweep_is_one_dataset_of_its_points_and_can_gain_values(run, computed,
     )
     assert sum(stop - start for start, stop, energy in computed if not energy) == 2 * 12
     assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed
+    flip(tmp_path / "store.zarr/summary/localization_length/c/0/0/0/0")
+    damaged = ensemble.verify(tmp_path / "store.zarr", samples=0).damaged
+    assert damaged == ("summary/localization_length",)
 
 
 def test_tubes_of_equal_cells_and_different_periods_keep_their_own_lengths(run):

@@ -14,7 +14,7 @@ from ensemble.campaign.experiment import Experiment
 from ensemble.settings import read_toml
 from ensemble.structures.bonds import neighbours
 from tests.campaigns import small
-from tests.support import REFERENCE, ROOT, atoms_transmission
+from tests.support import REFERENCE, ROOT, after_every_defect, atoms_transmission
 
 DFTB = {"kind": "dftb"}
 RIBBON = {"kind": "ribbon", "chirality": None}
@@ -329,5 +329,5 @@ def test_fast_solver_keeps_its_promise_where_the_wire_magnifies_errors(skf):
     )
     job = Experiment(campaign, build(campaign)).job
     drawn = job.disorders[0].batch(77, 78)[0]
-    fast, plain = (job.solver(0, m).after_every_defect(drawn) for m in ("bloch", "rgf-fis"))
+    fast, plain = (after_every_defect(job.solver(0, m), drawn) for m in ("bloch", "rgf-fis"))
     assert (abs(fast - plain) <= 1e-6 * np.maximum(1, abs(plain))).all()

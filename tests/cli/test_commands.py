@@ -39,9 +39,7 @@ def store(run, tmp_path):
 
 
 def test_help_loads_no_numerical_library():
-    code = (
-        "import sys, ensemble.cli.commands; print({'numpy', 'dask', 'pydantic'} & set(sys.modules))"
-    )
+    code = "import sys, ensemble.cli.app; print({'numpy', 'dask', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -8,7 +8,7 @@ from ensemble import InputError
 from ensemble.campaign.building import build
 from ensemble.transport.solver import solver_at
 from tests.campaigns import matrices_wire, small
-from tests.support import needs, realization
+from tests.support import after_every_defect, needs, realization
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def from_files(wire, defect=None, **keys):
 
 
 def alone(system, energy, kind=0):
-    return np.exp(solver_at(system.wire, energy).after_every_defect(realization([kind], [0]))[0])
+    return np.exp(after_every_defect(solver_at(system.wire, energy), realization([kind], [0]))[0])
 
 
 def test_siesta_graphene_gives_tbtrans_transmission_at_every_k_point(data, sisl):
@@ -103,6 +103,6 @@ def test_touching_matrix_defects_are_one_longer_defect(tmp_path):
         "defects": [{"kind": "matrices", "file": tmp_path / "d.npz"}]
     }
     wire = build(small(**changes, disorder={"min_gap": 0})).wire
-    found = solver_at(wire, 0.3).after_every_defect(realization([0, 0], [0, 0]))[-1]
+    found = after_every_defect(solver_at(wire, 0.3), realization([0, 0], [0, 0]))[-1]
     expected = ensemble.transmit({"h0": 0, "h1": -1, "h": [[0.5, -1], [-1, 0.5]]}, 0.3)
     assert found == pytest.approx(float(expected.log_transmission[0]))

@@ -11,7 +11,7 @@ from ensemble.transport import fis, rda, rds
 from ensemble.transport.algebra import counting
 from ensemble.transport.solver import solver_at
 from tests.campaigns import small
-from tests.support import open_energy, random_wire, realization
+from tests.support import after_every_defect, open_energy, random_wire, realization
 
 WIRE = random_wire(5)
 
@@ -58,7 +58,7 @@ def test_memory_does_not_grow_with_the_cells(method):
     solver, peaks = solver_at(wire, open_energy(wire), method), []
     for gap in (1500, 150, 1500):
         tracemalloc.start()
-        solver.after_every_defect(realization([0, 1], [0, gap]))
+        after_every_defect(solver, realization([0, 1], [0, gap]))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 1350 * 24**2 * 16 / 20  # far less than a block for each cell

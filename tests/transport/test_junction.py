@@ -12,6 +12,7 @@ from ensemble.transport.mirror import mirrored
 from ensemble.transport.solver import solver_at
 from tests.support import (
     ROOT,
+    after_every_defect,
     chain,
     dense_lead,
     open_energy,
@@ -86,7 +87,7 @@ def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
     ).lead.coupling
     solver = JunctionSolver(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire], energy)
     found = solver.solve([left, right], [defects] * 2)[0]
-    expected = solver_at(wire, energy).after_every_defect(whole)[-1]
+    expected = after_every_defect(solver_at(wire, energy), whole)[-1]
     assert found[[0, 1], [1, 0]] == pytest.approx([expected] * 2, rel=1e-8)
 
 
@@ -117,6 +118,9 @@ def test_a_campaign_of_junctions_gives_the_mean_conductance_matrix(run, tmp_path
         mean.transpose("length", "target", "source"), values.mean("realization")[0]
     )
     assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed
+    assert "the method is" not in str(ensemble.status(tmp_path / "store.zarr"))
+    (tmp_path / "store.zarr/source/c/0").write_bytes(b"")
+    assert ensemble.verify(tmp_path / "store.zarr", samples=0).damaged == ("source",)
 
 
 def test_the_t_junction_matches_kwant(run):
@@ -154,3 +158,14 @@ def test_two_arms_of_one_ribbon_are_transparent_in_dftb(run, skf, tmp_path):
 def test_arms_that_overlap_are_refused(run):
     with pytest.raises(InputError, match="overlapping atoms"):
         run(t_junction(("left", "left")))
+
+
+def test_perfect_reflectors_in_an_arm_move_the_energy_as_in_a_plain_wire():
+    """A side site reflects all at E = 0, where ln T would be noise. Beside it, T = 4 E²."""
+    lead = chain([0]).lead
+    stub = Block.onsite([[0, -1.0], [-1.0, 0]])
+    couplings = (Block.coupling([[-1.0, 0]]), Block.coupling([[-1.0], [0]]))
+    wire = Wire(lead, (Scatterer((stub,), couplings),))
+    solver = JunctionSolver(lead.onsite, [lead.coupling] * 2, [wire, wire], 0.0)
+    found = solver.solve([realization([0], [2])] * 2, [1, 0])[0]
+    assert solver.step == 1e-7 and found[0, 1] == pytest.approx(np.log(4e-14), abs=1e-6)

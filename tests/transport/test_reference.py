@@ -20,9 +20,9 @@ from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation
 from ensemble.structures.symmetry import Defect
 from ensemble.transport import rda
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.solver import METHODS, solver_at
+from ensemble.transport.solver import solver_at
 from tests.campaigns import small
-from tests.support import REFERENCE, realization
+from tests.support import METHODS, REFERENCE, after_every_defect, realization
 
 every_method = pytest.mark.parametrize("method", METHODS)
 PI_BAND = {case["name"]: case for case in json.loads((REFERENCE / "pi-band.json").read_text())}
@@ -58,7 +58,7 @@ def test_pi_band_wires_match_kwant(name, method):
     for point in PI_BAND[name]["points"]:
         solver = solver_at(wire, point["energy"], method)
         assert solver.channels == point["channels"]
-        found = np.exp(solver.after_every_defect(whole)[-1])
+        found = np.exp(after_every_defect(solver, whole)[-1])
         assert found == pytest.approx(point["transmission"], rel=1e-6, abs=0), point
 
 
@@ -82,7 +82,7 @@ def test_dftb_tubes_match_kwant(n, case, method, skf):
     whole = realization(list(map(kind_of, case["sequence"])), gaps)
     for point in case["points"]:
         solver = solver_at(system.wire, point["energy"], method)
-        found = np.exp(solver.after_every_defect(whole))
+        found = np.exp(after_every_defect(solver, whole))
         assert (solver.channels, solver.method) == (point["channels"], method)
         for count, expected in point["transmission_after_defect"].items():
             assert found[int(count) - 1] == pytest.approx(expected, rel=1e-4)
@@ -105,7 +105,7 @@ def with_one_site(lattice_name, shift):
 
 def transmission(wire, energy, method, gaps=(0,)):
     solver = solver_at(wire, energy, method)
-    return np.exp(solver.after_every_defect(realization([0] * len(gaps), gaps))[-1]), solver
+    return np.exp(after_every_defect(solver, realization([0] * len(gaps), gaps))[-1]), solver
 
 
 @every_method
@@ -175,7 +175,7 @@ def test_all_methods_agree_close_to_the_singular_energy(name, energy):
 @pytest.mark.parametrize("energy", [1e-12, 1e-10, 1e-8])
 def test_a_weakly_bound_zero_mode_does_not_spoil_the_result(energy, method):
     wire, whole = pi_band_device("tube-9-0")
-    found = np.exp(solver_at(wire, energy, method).after_every_defect(whole)[-1])
+    found = np.exp(after_every_defect(solver_at(wire, energy, method), whole)[-1])
     assert found == pytest.approx(PI_BAND["tube-9-0"]["points"][0]["transmission"], rel=1e-6)
 
 

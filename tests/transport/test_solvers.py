@@ -8,8 +8,10 @@ from scipy.stats import unitary_group
 
 from ensemble.blocks import Batch, Block, Lead, Scatterer, Wire
 from ensemble.transport import rda
-from ensemble.transport.solver import METHODS, solver_at
+from ensemble.transport.solver import solver_at
 from tests.support import (
+    METHODS,
+    after_every_defect,
     chain,
     dense_lead,
     dense_transmission,
@@ -34,7 +36,7 @@ def test_solver_agrees_with_a_dense_inverse_after_every_defect(method, wire, def
     energy, whole = open_energy(wire), realization(*zip(*defects, strict=True))
     solver = solver_at(wire, energy, method)
     expected = [dense_transmission(wire, each, energy) for each in prefixes(whole)]
-    found = np.exp(solver.after_every_defect(whole))
+    found = np.exp(after_every_defect(solver, whole))
     assert solver.method == method
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-10)
     assert max(expected) <= solver.channels + 1e-8
@@ -72,7 +74,7 @@ def test_ideal_wire_transmits_exactly_its_channels(method, wire):
     channels = (np.linalg.eigvalsh(1j * (left - left.conj().T)) > 1e-6).sum()
     solver = solver_at(ideal, energy, method)
     assert solver.channels == channels
-    found = solver.after_every_defect(realization([0, 0, 0], [0, 5, 200]))
+    found = after_every_defect(solver, realization([0, 0, 0], [0, 5, 200]))
     np.testing.assert_allclose(found, np.log(channels), atol=1e-8)
 
 
@@ -97,7 +99,7 @@ def test_transmission_is_the_same_from_either_end_and_in_any_basis(method, wire,
 
     def last(other, kinds, gaps):
         return np.exp(
-            solver_at(other, energy, method).after_every_defect(realization(kinds, gaps))[-1]
+            after_every_defect(solver_at(other, energy, method), realization(kinds, gaps))[-1]
         )
 
     def rotated(block):
@@ -116,7 +118,7 @@ def test_transmission_is_the_same_from_either_end_and_in_any_basis(method, wire,
 def test_chain_with_overlap_conducts_from_minus_five_thirds_to_two_and_a_half(method):
     def at(energy):
         solver = solver_at(chain([0], overlap=0.1), energy, method)
-        return solver.after_every_defect(realization([0, 0], [0, 40]))[-1]
+        return after_every_defect(solver, realization([0, 0], [0, 40]))[-1]
 
     for energy in (-5 / 3 + 1e-5, -1, 0, 0.3, 2.5 - 1e-5):
         assert at(energy) == pytest.approx(0, abs=1e-8)
@@ -126,8 +128,8 @@ def test_chain_with_overlap_conducts_from_minus_five_thirds_to_two_and_a_half(me
 
 @every_method
 def test_a_thousand_raised_sites_do_not_underflow(method):
-    found = solver_at(chain([3]), 0.0, method).after_every_defect(
-        realization([0] * 1000, [0] * 1000)
+    found = after_every_defect(
+        solver_at(chain([3]), 0.0, method), realization([0] * 1000, [0] * 1000)
     )
     assert found[-1] == pytest.approx(-1924.04879254, abs=1e-7)
 
@@ -136,7 +138,7 @@ def test_a_thousand_raised_sites_do_not_underflow(method):
 def test_one_block_of_a_thousand_raised_sites_does_not_underflow(method):
     site = chain([3]).scatterers[0]
     wire = Wire(chain().lead, (Scatterer(site.slices * 1000, site.couplings[:1] * 1001, 1000),))
-    found = solver_at(wire, 0.0, method).after_every_defect(realization([0], [0]))
+    found = after_every_defect(solver_at(wire, 0.0, method), realization([0], [0]))
     assert found[0] == pytest.approx(-1924.04879254, abs=1e-7)
 
 
@@ -144,7 +146,7 @@ def test_one_block_of_a_thousand_raised_sites_does_not_underflow(method):
 def test_a_cut_wire_gives_minus_infinity(method):
     nothing = Block.coupling([[0.0]])
     wire = Wire(chain().lead, (Scatterer((Block.onsite([[1.0]]),), (nothing, nothing)),))
-    found = solver_at(wire, 0.3, method).after_every_defect(realization([0, 0], [0, 3]))
+    found = after_every_defect(solver_at(wire, 0.3, method), realization([0, 0], [0, 3]))
     assert (found == -np.inf).all()
 
 

@@ -5,6 +5,7 @@ from common import CASES, WORKFLOWS, megabytes, per_realization, seconds, table,
 from peer import Device, wire_device
 
 from ensemble import Campaign
+from ensemble.blocks import Batch
 from ensemble.campaign.building import build
 from ensemble.campaign.experiment import Experiment
 from ensemble.transport.chain import Chain
@@ -22,9 +23,8 @@ def tubes(python: str) -> str:
         ours = per_realization(job, repeats=5 if case == "B" else 1)
         row = [case, f"({n},{n})", seconds(ours), "does not fit in memory", "", "", ""]
         if peer:
-            difference = abs(
-                np.log(peer["transmission"][0][0]) - solver.after_every_defect(first)[-1]
-            )
+            own = solver.solve(Batch.of(first), np.array([[len(first.kinds)]]))[0].item()
+            difference = abs(np.log(peer["transmission"][0][0]) - own)
             assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
             ratio, version = peer["seconds"] / ours, peer["version"]
             row[3:] = (

@@ -1,0 +1,146 @@
+"""The commands that take a campaign file."""
+
+import shlex
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import ensemble
+from ensemble.cli.arguments import store_of, writing
+from ensemble.errors import InputError
+
+
+def init(
+    path: Annotated[
+        Path | None, Argument(help="Default: campaign.toml, or the queue's name.")
+    ] = None,
+    cluster: Annotated[
+        str | None, Option(help="Write a profile instead: slurm, pbs, lsf, sge or htcondor.")
+    ] = None,
+) -> None:
+    """Write a commented campaign file, or a cluster profile."""
+    package = Path(ensemble.__file__).parent
+    source = package / "campaign" / "template.toml"
+    command = "ensemble run {}"
+    if cluster is not None:
+        # An installed package holds the profiles. In a checkout they lie beside it.
+        places = (package / "cluster_profiles", package.parent / "cluster")
+        profiles = {file.stem: file for place in places for file in place.glob("*.toml")}
+        if (cluster := cluster.lower()) not in profiles:
+            raise InputError(
+                f"--cluster {cluster} is not known. Use one of {', '.join(sorted(profiles))}."
+            )
+        source = profiles[cluster]
+        command = "ensemble run campaign.toml --cluster {}"
+    path = path or Path()
+    path = path / f"{cluster or 'campaign'}.toml" if path.is_dir() else path
+    if path.exists():
+        raise InputError(f"{path} exists, and is left as it is. Name another file.")
+    with writing(path) as partial:
+        partial.write_bytes(source.read_bytes())
+    print(f"Wrote {path}. Edit it, then: {command.format(shlex.quote(str(path)))}")
+
+
+def plan(campaign: Path) -> None:
+    """Check a campaign, and estimate its tiles, core-hours, memory and disk."""
+    from ensemble.campaign.progress import reporting
+
+    with reporting():
+        print(ensemble.plan(campaign))
+
+
+def run(
+    campaign: Annotated[str, Argument(help="A campaign file, or a store to resume as it was.")],
+    store: Annotated[
+        str | None, Option(help="Default: the campaign's name, ending in .zarr.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(help="Local workers. Default: one for each core.")
+    ] = None,
+    cluster: Annotated[
+        Path | None, Option(help="A profile, to start workers through a queue.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(help="A running Dask scheduler's address or file.")
+    ] = None,
+    mpi: Annotated[bool, Option("--mpi", help="Use the ranks of this MPI job.")] = False,
+    interface: Annotated[str | None, Option(help="The network interface for --mpi.")] = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the plan and the job script only.")
+    ] = False,
+) -> None:
+    """Start or resume a campaign, reduce it, and print and plot the result."""
+    if (mpi and (workers or cluster or scheduler)) or (interface and not mpi):
+        raise InputError(
+            "--mpi goes with --interface, and not with --workers, --cluster or --scheduler."
+        )
+    try:
+        loaded = _load(campaign)
+        if dry_run:
+            _show_plan(loaded, cluster)
+            return
+        store = store or store_of(campaign)
+        with ExitStack() as stack:
+            client = scheduler
+            if mpi:
+                from ensemble.clusters.mpi import mpi_client
+
+                if (client := stack.enter_context(mpi_client(interface))) is None:
+                    return
+            ensemble.run(loaded, store, client, workers=workers, cluster=cluster)
+        _present(store)
+    except KeyboardInterrupt as stop:
+        from ensemble.campaign.interrupts import Terminated
+
+        command = shlex.join(["ensemble", *sys.argv[1:]])
+        print(
+            f"\nStopped. Finished tiles are kept. To resume, run the same command:\n  {command}",
+            file=sys.stderr,
+        )
+        raise typer.Exit(143 if isinstance(stop, Terminated) else 130) from None
+
+
+def _load(campaign: str) -> "ensemble.Campaign":
+    from ensemble.campaign.inspection import stored_campaign
+
+    if "://" in campaign or Path(campaign).is_dir():
+        return stored_campaign(campaign)
+    return ensemble.Campaign.from_file(campaign)
+
+
+def _show_plan(campaign: "ensemble.Campaign", cluster: Path | None) -> None:
+    """With a profile, the standard output is the job script alone."""
+    from ensemble.clusters.profile import Profile
+
+    if cluster is None:
+        print(ensemble.plan(campaign))
+        return
+    script = Profile.from_file(cluster).script()
+    print(ensemble.plan(campaign), file=sys.stderr)
+    print(script)
+
+
+def _present(store: str) -> None:
+    from ensemble.analysis.accessor import save_plot
+    from ensemble.analysis.report import report
+    from ensemble.store.files import Folder
+    from ensemble.store.reading import open_summary
+
+    summary = open_summary(folder := Folder(store))
+    print(f"\n{report(summary)}\n\nResults: {store}")
+    beside = Path(store).expanduser() if folder.path else Path(folder.location.rpartition("/")[2])
+    plots = {"conductance": "conductance"}
+    if "localization_length" in summary:
+        plots["localization"] = "localization_length"
+    for ending, kind in plots.items():
+        path = beside.parent / f"{beside.name.removesuffix('.zarr')}-{ending}.png"
+        try:
+            with writing(path) as partial:
+                save_plot(summary, kind, partial)
+            print(f"Plot:    {path}")
+        except InputError as error:  # the campaign itself has succeeded
+            print(f"Warning: {error}", file=sys.stderr)

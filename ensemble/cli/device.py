@@ -1,0 +1,71 @@
+"""The command for one given structure."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ensemble
+from ensemble.cli.arguments import numbers, writing
+
+
+def transmit(
+    structure: Annotated[
+        Path, Argument(help="A file that ASE reads, or matrices in an .npz file.")
+    ],
+    energies: Annotated[str, Option(help="In eV from the Fermi level: 0.1,0.6 or -1:1:201.")] = "0",
+    model: Annotated[str | None, Option(help="pi or dftb. Default: the header's, or pi.")] = None,
+    lead: Annotated[
+        Path | None, Option(help="The ideal unit cell, if the header has none.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A CSV file. Default: print.")
+    ] = None,
+    eigenvalues: Annotated[
+        bool, Option("--eigenvalues", help="Add transmission eigenvalues.")
+    ] = False,
+    fano: Annotated[bool, Option("--fano", help="Add the Fano factor.")] = False,
+    ldos: Annotated[Path | None, Option(help="A CSV file for the local density of states.")] = None,
+    plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file.")] = None,
+    parameters: Annotated[str | None, Option(help="For dftb: a known set, or a folder.")] = None,
+    cutoff: Annotated[float | None, Option(help="In Å.")] = None,
+    hopping: Annotated[float | None, Option(help="For pi, in eV.")] = None,
+    decay: Annotated[
+        float | None, Option(help="For pi: how the hopping falls with distance.")
+    ] = None,
+    bond: Annotated[float | None, Option(help="For pi, in Å.")] = None,
+    fermi_energy: Annotated[float | None, Option(help="In eV. Default: the lead's.")] = None,
+) -> None:
+    """Compute the transmission through one given structure."""
+    from ensemble.campaign.progress import reporting
+    from ensemble.device.output import density_table, energy_table, save_figure
+
+    table = {
+        "kind": model,
+        "parameters": parameters,
+        "cutoff": cutoff,
+        "hopping": hopping,
+        "decay": decay,
+        "bond": bond,
+    }
+    with reporting(), ExitStack() as stack:
+        # First, so that a place that cannot be written costs no time.
+        table_file, density_file, figure_file = (
+            path and stack.enter_context(writing(path, structure, lead))
+            for path in (output, ldos, plot)
+        )
+        result = ensemble.transmit(
+            structure,
+            numbers(energies, "--energies"),
+            model={key: value for key, value in table.items() if value is not None},
+            lead=lead,
+            fermi_energy=fermi_energy,
+            density=ldos is not None,
+        )
+        energy_table(result, eigenvalues, fano).to_csv(table_file or sys.stdout, index=False)
+        if density_file:
+            density_table(result).to_csv(density_file, index=False)
+        if figure_file:
+            save_figure(result, figure_file)

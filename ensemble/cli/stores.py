@@ -1,0 +1,124 @@
+"""The commands that read a store."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import ensemble
+from ensemble.cli.arguments import numbers, selected, store_of, writing
+from ensemble.errors import InputError, UnfinishedError
+
+Store = Annotated[
+    str,
+    Argument(callback=store_of, help="A path or an fsspec URL, or the campaign file beside it."),
+]
+Temperatures = Annotated[str | None, Option(help="In K, as in 0,300. Default: the campaign's.")]
+Potentials = Annotated[str | None, Option(help="In eV from the Fermi level.")]
+FitRange = Annotated[str | None, Option(help="START,STOP in nm. Default: chosen from the data.")]
+Select = Annotated[list[str] | None, Option(help="NAME=VALUE, as in energy=0.1. May be repeated.")]
+
+
+def status(store: Store) -> None:
+    """Show how far a campaign is, and any tile that failed."""
+    print(ensemble.status(store))
+
+
+def verify(
+    store: Store,
+    samples: Annotated[int, Option(help="Pairs of a realization and an energy to recompute.")] = 5,
+    seed: Annotated[
+        int | None, Option(help="For the choice of samples. Default: a new one.")
+    ] = None,
+) -> None:
+    """Check every checksum, and recompute a sample with real-space RGF+RDA."""
+    print(result := ensemble.verify(store, samples=samples, seed=seed))
+    if not result.passed:
+        raise UnfinishedError("The store did not pass.")
+
+
+def export(
+    store: Store,
+    output: Annotated[Path, Argument(help="An .extxyz file.")],
+    realization: Annotated[int, Option(help="Its index, from 0.")] = 0,
+) -> None:
+    """Write the atoms of one realization."""
+    if output.suffix.lower() not in (".extxyz", ".xyz"):
+        raise InputError(
+            f"{output} must end in .extxyz: other formats lose the lead's description."
+        )
+    atoms = ensemble.export(store, realization)
+    if not atoms.arrays["onsite"].any():
+        del atoms.arrays["onsite"]
+    with writing(output) as partial, partial.open("w") as file:
+        atoms.write(file, format="extxyz")
+    print(f"Wrote {len(atoms):,} atoms to {output}.")
+
+
+def _statistics(
+    temperatures: str | None, potentials: str | None, fit_range: str | None
+) -> dict[str, Any]:
+    given = {
+        "temperatures": temperatures,
+        "chemical_potentials": potentials,
+        "fit_range": fit_range,
+    }
+    return {
+        name: numbers(text, "--" + name.replace("_", "-")) for name, text in given.items() if text
+    }
+
+
+def reduce(
+    store: Store,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv or .nc (NetCDF) file.")
+    ] = None,
+    temperatures: Temperatures = None,
+    chemical_potentials: Potentials = None,
+    fit_range: FitRange = None,
+) -> None:
+    """Reduce a store, finished or not. Prints a table, and can write the whole summary."""
+    from ensemble.analysis.report import report
+    from ensemble.analysis.tables import write_summary
+
+    summary = ensemble.reduce(
+        ensemble.open(store), **_statistics(temperatures, chemical_potentials, fit_range)
+    )
+    if output:
+        with writing(output) as partial:
+            write_summary(summary, partial)
+    print(report(summary.compute()))
+    if output:
+        print(f"\nWrote {output}.")
+
+
+def plot(
+    store: Store,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .png, .svg or .pdf file.")
+    ] = None,
+    kind: Annotated[
+        str,
+        Option(
+            help="conductance, localization-length, running-localization-length, resistance, "
+            "seebeck, variance, distribution, defect or bands."
+        ),
+    ] = "conductance",
+    select: Select = None,
+    along: Annotated[
+        str | None, Option(help="What the localization length is plotted against.")
+    ] = None,
+    temperatures: Temperatures = None,
+    chemical_potentials: Potentials = None,
+    fit_range: FitRange = None,
+) -> None:
+    """Draw one figure."""
+    from ensemble.analysis.accessor import save_plot
+
+    options = _statistics(temperatures, chemical_potentials, fit_range)
+    if along:
+        options["along"] = along
+    output = output or Path(f"{kind}.png")
+    with writing(output) as partial:
+        save_plot(selected(ensemble.open(store), select or []), kind, partial, **options)
+    print(f"Wrote {output}.")
