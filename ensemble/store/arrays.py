@@ -6,6 +6,7 @@ and it would read a damaged edge chunk before replacing it.
 """
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -66,7 +67,7 @@ class ChunkedArray:
 
     def decode(self, raw: bytes | None) -> Array | None:
         """None for a chunk that is missing or damaged."""
-        size = int(np.prod(self.chunks))
+        size = math.prod(self.chunks)
         if raw is None or len(raw) != size * np.dtype(self.dtype).itemsize + 4:
             return None
         if google_crc32c.value(raw[:-4]) != int.from_bytes(raw[-4:], "little"):

@@ -49,7 +49,8 @@ class Folder:
     def read(self, key: str) -> bytes | None:
         with self._reaching():
             if self.path:
-                return (self.path / key).read_bytes()
+                with open(os.path.join(self._root, key), "rb", buffering=0) as file:
+                    return file.read()
             return self._fs.cat_file(f"{self._root}/{key}")
         return None
 
@@ -65,9 +66,11 @@ class Folder:
         """The keys of all files below a key."""
         with self._reaching():
             if self.path:
-                for parent, _, names in os.walk(self.path / under):
-                    prefix = Path(parent).relative_to(self.path).as_posix() + "/"
-                    yield from (prefix.removeprefix("./") + name for name in names)
+                # Plain strings, because pathlib would take most of the time of a resume.
+                root = os.path.join(self._root, "")
+                for parent, _, names in os.walk(root + under):
+                    prefix = os.path.join(parent, "").removeprefix(root).replace(os.sep, "/")
+                    yield from (prefix + name for name in names)
             else:
                 self._fs.invalidate_cache()
                 found = self._fs.find(f"{self._root}/{under}".rstrip("/"))

@@ -1,10 +1,13 @@
 """The cost of everything around the solver: workers, the driver, and the reduction."""
 
+import logging
+import multiprocessing
 import os
 import tempfile
 import time
-import warnings
+from array import array
 from pathlib import Path
+from threading import Barrier
 
 import numpy as np
 from common import WORKFLOWS, campaign, in_fresh_process, megabytes, seconds, table
@@ -13,54 +16,73 @@ import ensemble
 from ensemble.campaign import storing
 from ensemble.campaign.building import build
 from ensemble.campaign.experiment import Experiment
+from ensemble.campaign.job import Job
 from ensemble.store.files import Folder
-from ensemble.store.results import Results
+from ensemble.store.results import Outcome, Results
+
+_ROUNDS = 3
 
 
 def _watched_run(own: ensemble.Campaign, store: Path, workers: int) -> dict:
-    """Times the tiles alone, from the first one that is stored."""
-    write, stamps = Results.write, []
-    warnings.simplefilter("ignore", ensemble.EnsembleWarning)  # the audit sees made-up chunks
+    """Times the tiles alone, once every worker has loaded its kernels with a first one."""
+    write, stamps = Results.write, array("d")
 
-    def stamped(results: Results, tile: object, outcome: object, survey: object) -> None:
+    def stamped(results: Results, tile: object, outcome: Outcome, survey: object) -> None:
         write(results, tile, outcome, survey)
-        stamps.append((time.perf_counter(), time.process_time(), outcome.solver_seconds))
+        stamps.extend((time.perf_counter(), time.process_time(), outcome.solver_seconds))
 
     Results.write = stamped
     try:
         ensemble.run(own, store, workers=workers, progress=False)
     finally:
         Results.write = write
-    # Each worker's first tile loads the kernels, and is left out.
-    start, cpu, _ = stamps[workers]
-    stop, last_cpu, _ = stamps[-1]
-    rest = stamps[workers + 1 :]
+    # At the end a worker may have run out of tiles, so those are left out too.
+    clock, cpu, solving = np.reshape(stamps, (-1, 3))[2 * workers - 1 : -2 * workers].T
     return {
-        "rate": len(rest) / (stop - start),
-        "driver_rate": len(rest) / (last_cpu - cpu),
-        "solver_share": sum(stamp[2] for stamp in rest) / (workers * (stop - start)),
+        "rate": (len(clock) - 1) / np.ptp(clock),
+        "driver_rate": (len(clock) - 1) / np.ptp(cpu),
+        "solver_share": solving[1:].sum() / (workers * np.ptp(clock)),
     }
+
+
+def _plain_rate(job: Job, tile: tuple[int, int], barrier: Barrier) -> float:
+    rows, columns = tile
+    job.compute(0, 1, range(1))
+    barrier.wait()
+    began = time.perf_counter()
+    for start in range(0, 20 * rows, rows):
+        job.compute(start, start + rows, range(columns))
+    return 1 / (time.perf_counter() - began)
+
+
+def _without_dask(own: ensemble.Campaign, processes: int) -> float:
+    """The rate of so many independent processes: the most that this machine allows."""
+    job, context = Experiment(own, build(own)).job, multiprocessing.get_context("spawn")
+    with context.Manager() as manager, context.Pool(processes) as pool:
+        arguments = (job, own.solver.tile, manager.Barrier(processes))
+        return sum(pool.starmap(_plain_rate, [arguments] * processes, chunksize=1))
+
+
+def _scaling(own: ensemble.Campaign) -> list[float]:
+    with tempfile.TemporaryDirectory() as name:
+        one, two = (_watched_run(own, Path(name, f"{n}.zarr"), n) for n in (1, 2))
+    plain = _without_dask(own, 2) / _without_dask(own, 1)
+    return [one["solver_share"], two["solver_share"], two["rate"] / one["rate"] / 2, plain / 2]
 
 
 def workers() -> str:
     os.environ["OMP_NUM_THREADS"], rows = "8", []
-    energies = {"start": -0.3, "stop": 0.3, "count": 16}
-    for model, realizations in (("pi", 8000), ("dftb", 2400)):
-        sampling = {"realizations": realizations, "energies": energies, "lengths": 100}
-        own = campaign(
-            4,
-            10_000,
-            100,
-            model={"kind": model},
-            sampling=sampling,
-            solver={"tile": [realizations // 8, 4]},
-        )
-        with tempfile.TemporaryDirectory() as name:
-            one, two = (_watched_run(own, Path(name, f"{n}.zarr"), n) for n in (1, 2))
-        shares = (one["solver_share"], two["solver_share"], two["rate"] / one["rate"] / 2)
-        rows.append([model, *(f"{share:.0%}" for share in shares)])
+    energies = {"start": -0.3, "stop": 0.3, "count": 4}
+    for model, tile in (("pi", 1000), ("dftb", 300)):
+        # Every tile has all energies, so that all take equally long.
+        sampling = {"realizations": 40 * tile, "energies": energies, "lengths": 100}
+        tables = {"model": {"kind": model}, "sampling": sampling, "solver": {"tile": [tile, 4]}}
+        rounds = np.array([_scaling(campaign(4, 10_000, 100, **tables)) for _ in range(_ROUNDS)])
+        spread = (f"{np.median(x):.0%} ({x.min():.0%} to {x.max():.0%})" for x in rounds.T)
+        rows.append([model, *spread])
     return table(
-        "Model | Time in the solver, one worker | Two workers | Two workers' rate over twice one's",
+        "Model | Time in the solver, one worker | Two workers | Two workers' rate over twice one's"
+        " | The same for two plain processes",
         rows,
     )
 
@@ -81,38 +103,29 @@ def _chain(
     )
 
 
-def _survey_seconds(store: Path) -> float:
+def _resume_seconds(own: ensemble.Campaign, store: Path) -> float:
+    """From the call until the run has found the one tile that is missing, and says so."""
+    (store / "log_transmission/c/5000/5/0").unlink()
+    said = {}
+    handler = logging.Handler()
+    handler.emit = lambda record: said.setdefault(record.getMessage(), time.perf_counter())
+    logging.getLogger("ensemble").addHandler(handler)
     began = time.perf_counter()
-    assert ensemble.status(store).done == 100_000
-    return time.perf_counter() - began
-
-
-def _nearly_finished(own: ensemble.Campaign, store: Path, rows_left: int) -> None:
-    """Made-up chunks, because a few thousand real tiles show the driver's rate as well as all."""
-    experiment = Experiment(own, build(own))
-    rows, columns = own.solver.tile
-    manifest = storing.new_manifest(experiment, (rows, columns), 0)
-    results = storing.prepare(Folder(store), manifest, experiment, own.sampling.realizations)
-    for index in np.ndindex(own.sampling.realizations // rows - rows_left, results.energies):
-        results.values.write(index, np.zeros(results.values.chunks))
+    ensemble.run(own, store, workers=1, progress=False)
+    return said[f"{store}: 99,999 tiles are there, 1 to compute."] - began
 
 
 def driver() -> str:
     with tempfile.TemporaryDirectory() as name:
-        many = _chain(20_000, 10, 4, (2, 1))
-        store = Path(name, "many.zarr")
-        _nearly_finished(many, store, 300)
+        many, store = _chain(20_000, 10, 4, (2, 1)), Path(name, "many.zarr")
         small, memory = in_fresh_process(_watched_run, many, store, 1)
-        survey = _survey_seconds(store)
+        survey, _ = in_fresh_process(_resume_seconds, many, store)
         large, _ = in_fresh_process(
             _watched_run, _chain(6_000, 10, 1000, (1000, 1)), Path(name, "large.zarr"), 1
         )
     fed = [f"{0.5 * 20 * each['driver_rate']:,.0f}" for each in (small, large)]
     rows = [
-        [
-            "100,000 tiny tiles: peak memory of the driver, which computes the last 3,000",
-            megabytes(memory),
-        ],
+        ["100,000 tiny tiles: peak memory of the driver, to the summary's end", megabytes(memory)],
         ["100,000 tiny tiles: finding the work on resume", seconds(survey)],
         ["Tiny tiles for each second of the driver's CPU time", f"{small['driver_rate']:,.0f}"],
         [
