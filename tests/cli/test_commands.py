@@ -67,6 +67,7 @@ def test_run_joins_a_scheduler_and_ends_with_a_table_and_plots(cli, client, tmp_
         "my tube-localization.png",
     }
     assert "6 of 6 tiles done" in cli("status", "my tube.zarr")[1]
+    assert cli("status", "my tube.toml") == cli("status", "my tube.zarr")
     (tmp_path / "my tube.toml").unlink()
     status, text = cli("run", "my tube.zarr")
     assert status == 0 and "0 to compute" in text and client.status == "running"
@@ -126,12 +127,8 @@ def test_every_plot_is_drawn_with_labels_and_saved_in_every_format(cli, store, t
         assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
         assert "localization" not in kind or "2L/ξ" in ax.get_title()
     for ending, magic in (("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")):
-        assert (
-            cli("plot", store, "-o", f"a.{ending}", "--kind", "variance", "--select", "energy=0.4")[
-                0
-            ]
-            == 0
-        )
+        options = f"-o a.{ending} --kind variance --select energy=0.4"
+        assert cli("plot", store, *options.split())[0] == 0
         assert (tmp_path / f"a.{ending}").read_bytes().startswith(magic)
 
 
@@ -139,21 +136,9 @@ def test_transmit_on_a_shuffled_export_gives_the_stored_value(cli, store, tmp_pa
     assert cli("export", store, "--realization", 7, "wire.extxyz")[0] == 0
     atoms = ase.io.read("wire.extxyz")
     ase.io.write("wire.extxyz", atoms[np.random.default_rng(1).permutation(len(atoms))])
-    more = ["--eigenvalues", "--fano", "--ldos", "ldos.csv", "--plot", "t.png"]
-    assert (
-        cli(
-            "transmit",
-            "wire.extxyz",
-            "--model",
-            "pi",
-            "--energies",
-            "-0.2,0,0.4",
-            "--output",
-            "t.csv",
-            *more,
-        )[0]
-        == 0
-    )
+    command = "transmit wire.extxyz --model pi --energies -0.2,0,0.4 --output t.csv"
+    more = "--eigenvalues --fano --ldos ldos.csv --plot t.png"
+    assert cli(*command.split(), *more.split())[0] == 0
     table = pd.read_csv("t.csv")
     assert list(table.energy) == [-0.2, 0, 0.4] and (tmp_path / "t.png").exists()
     np.testing.assert_allclose(
@@ -161,3 +146,11 @@ def test_transmit_on_a_shuffled_export_gives_the_stored_value(cli, store, tmp_pa
     )
     np.testing.assert_allclose(table.eigenvalue_1 + table.eigenvalue_2, table.transmission)
     assert (pd.read_csv("ldos.csv").density_of_states >= 0).all()
+
+
+@pytest.mark.parametrize("model", [[], ["--model", "pi"], ["--model", "PI"]])
+def test_transmit_keeps_an_exports_own_fermi_level(model, cli, run, tmp_path):
+    stored = run(wire={"fermi_energy": 0.3}).log_transmission.sel(energy=0.4)[0, -1]
+    assert cli("export", tmp_path / "store.zarr", "wire.extxyz")[0] == 0
+    assert cli("transmit", "wire.extxyz", "--energies", 0.4, "-o", "t.csv", *model)[0] == 0
+    np.testing.assert_allclose(pd.read_csv("t.csv").log_transmission, stored, rtol=1e-6)
