@@ -20,7 +20,7 @@ from ensemble.campaign.job import Job
 from ensemble.store.files import Folder
 from ensemble.store.results import Outcome, Results
 
-_ROUNDS = 3
+_ROUNDS = 5  # short and many, because a shared machine's speed drifts
 
 
 def _watched_run(own: ensemble.Campaign, store: Path, workers: int) -> dict:
@@ -50,7 +50,7 @@ def _plain_rate(job: Job, tile: tuple[int, int], barrier: Barrier) -> float:
     job.compute(0, 1, range(1))
     barrier.wait()
     began = time.perf_counter()
-    for start in range(0, 20 * rows, rows):
+    for start in range(0, 10 * rows, rows):
         job.compute(start, start + rows, range(columns))
     return 1 / (time.perf_counter() - began)
 
@@ -75,7 +75,7 @@ def workers() -> str:
     energies = {"start": -0.3, "stop": 0.3, "count": 4}
     for model, tile in (("pi", 1000), ("dftb", 300)):
         # Every tile has all energies, so that all take equally long.
-        sampling = {"realizations": 40 * tile, "energies": energies, "lengths": 100}
+        sampling = {"realizations": 20 * tile, "energies": energies, "lengths": 100}
         tables = {"model": {"kind": model}, "sampling": sampling, "solver": {"tile": [tile, 4]}}
         rounds = np.array([_scaling(campaign(4, 10_000, 100, **tables)) for _ in range(_ROUNDS)])
         spread = (f"{np.median(x):.0%} ({x.min():.0%} to {x.max():.0%})" for x in rounds.T)
