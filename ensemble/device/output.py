@@ -25,6 +25,12 @@ def density_table(result: xr.Dataset) -> pd.DataFrame:
     return result.density_of_states.to_dataframe().reset_index()
 
 
+def _is_mostly_dark(result: xr.Dataset) -> bool:
+    """Whether a linear axis would show little but zero."""
+    passing = result.transmission.values[result.transmission.values > 0]
+    return len(passing) > 0 and bool(np.median(passing) < 0.01)
+
+
 def save_figure(result: xr.Dataset, path: Path) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
@@ -51,6 +57,8 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     for line in lines[:1]:
         line.set_label("its eigenvalues")
     top.set(xlabel="energy from the Fermi level (eV)", ylabel="transmission")
+    if _is_mostly_dark(result):
+        top.set_yscale("log", nonpositive="mask")
     top.legend(fontsize="small", frameon=False)
     for ax in below:
         density = result.density_of_states

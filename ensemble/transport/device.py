@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from math import isqrt
+from itertools import accumulate, islice
 
 import numpy as np
 
-from ensemble.blocks import Array, Realization, Wire, dagger
+from ensemble.blocks import Array, Realization, Wire
 from ensemble.transport import leads, pivoted
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.chain import Link
-from ensemble.transport.mirror import mirrored
+from ensemble.transport.chain import Chain, Link
+from ensemble.transport.mirror import backwards, mirrored
+from ensemble.transport.runs import Propagator, Run
 from ensemble.transport.solver import Solver, solver_at
+
+_LONGEST_RUN = 1024  # layers whose waves are in memory at once
+_FRONT_BYTES = 2**28
+_RESOLUTION = 1e-13  # of the largest amplitude. What is smaller is rounding noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,70 +53,111 @@ def examine(
 def _examine(
     solver: Solver, realization: Realization, trailing: int | None, decimate: bool, asked: float
 ) -> Detail:
-    chain, waves = solver.chain, solver.waves
-    links = None if trailing is None else _every_link(solver, realization, trailing)
-    density = None if links is None else np.zeros(sum(len(link.onsite) for link in links[:-1]))
+    chain, gaps = solver.chain, realization.gaps
+    step = chain.energy - asked
     if not solver.channels:
-        return Detail(solver.step, np.zeros(0), density)
-    front, exit = pivoted.start(waves), chain.a1
-    for segment in chain.segments(
-        realization, solver.levels.run if decimate else chain.every_layer
-    ):
-        for link in segment.links:
-            front = pivoted.absorb(front, link)
-        exit = segment.exit
-    matrix, log_size = pivoted.amplitudes(front, exit, chain.a0, waves)
-    with np.errstate(divide="ignore"):
-        log_eigenvalues = 2 * (np.log(np.linalg.svd(matrix, compute_uv=False)) + log_size)
-    if log_eigenvalues[0] > 1e-6:
-        raise Breakdown("a transmission eigenvalue exceeds 1")
-    if links is not None:
-        onsites = [link.onsite for link in links[-2::-1]] + [chain.a0]
-        back = [
-            Link(dagger(link.coupling), onsite)
-            for link, onsite in zip(links[::-1], onsites, strict=True)
-        ]
-        other = leads.waves_of(leads.lead_modes(mirrored(Wire(chain.wire.lead)).lead, chain.energy))
-        from_left, from_right = (
-            list(_intensities(*each)) for each in ((links, waves), (back, other))
-        )
-        # G Γ G† / 2π, where a wave carries the flux 2 scale.
-        density = np.concatenate([np.zeros(0), *from_left[::-1]]) + np.concatenate(
-            [np.zeros(0), *from_right]
-        )
-        density /= 4 * np.pi * waves.scale
-    return Detail(chain.energy - asked, np.minimum(log_eigenvalues, 0.0), density)
+        size = None if trailing is None else _orbitals(chain.wire, realization, trailing)
+        return Detail(step, np.zeros(0), None if size is None else np.zeros(size))
+    from_left = _Passage(chain, solver.waves, realization, trailing or 0, decimate)
+    log_eigenvalues = from_left.log_eigenvalues()
+    if trailing is None:
+        return Detail(step, log_eigenvalues, None)
+    mirror = Chain(mirrored(chain.wire), chain.energy)
+    waves = leads.waves_of(leads.lead_modes(mirror.wire.lead, chain.energy))
+    back = backwards(realization, len(gaps))
+    back.gaps[:1] = trailing
+    from_right = _Passage(mirror, waves, back, int(gaps[0]) if len(gaps) else trailing, decimate)
+    both = (list(from_left.intensities())[::-1], list(from_right.intensities()))
+    total = np.sum([np.concatenate([np.zeros(0), *blocks]) for blocks in both], axis=0)
+    # G Γ G† / 2π, where a wave carries the flux 2 scale.
+    return Detail(step, log_eigenvalues, total / (4 * np.pi * waves.scale))
 
 
-def _every_link(solver: Solver, realization: Realization, trailing: int) -> list[Link]:
+def _orbitals(wire: Wire, realization: Realization, trailing: int) -> int:
+    defects = [wire.scatterers[index] for index in wire.kinds[realization.kinds, 0]]
+    ideal = wire.lead.size * (int(realization.gaps.sum()) + trailing)
+    return ideal + sum(block.h.shape[0] for defect in defects for block in defect.slices)
+
+
+def _steps(
+    chain: Chain, realization: Realization, trailing: int, modes: Propagator | None
+) -> Iterator[Link | Run]:
     """From the first layer of the device to the first layer of the right lead."""
-    chain, exit = solver.chain, solver.chain.a1
-    links = [Link(chain.a1, chain.a0)] * int(realization.gaps[:1].sum())
-    for segment in chain.segments(realization, chain.every_layer):
-        links += segment.links
-        exit = segment.exit
-    return [*links, *chain.every_layer(exit, trailing + 1)]
+
+    def ideal(entry: Array, layers: int) -> Iterator[Link | Run]:
+        if modes is None:
+            yield from chain.every_layer(entry, layers)
+        else:
+            yield Link(entry, chain.a0)
+            for done in range(1, layers, _LONGEST_RUN):
+                yield Run(modes, min(layers - done, _LONGEST_RUN))
+
+    entry, previous = chain.a1, None
+    for kind, gap in zip(realization.kinds, realization.gaps.tolist(), strict=True):
+        if gap:
+            yield from ideal(entry, gap)
+        defect = chain.defect(kind, None if gap else previous)
+        yield from defect.links
+        entry, previous = defect.exit, kind
+    yield from ideal(entry, trailing + 1)
 
 
-def _intensities(links: list[Link], waves: leads.Waves) -> Iterator[Array]:
-    """Σ |ψ|² over the waves that come from the left, for each block but the last, from the right.
+def _absorb(front: pivoted.Front, step: Link | Run) -> pivoted.Front:
+    return step.absorb(front) if isinstance(step, Run) else pivoted.absorb(front, step)
 
-    Only every √N-th front is kept. Those between are made again on the way back.
+
+class _Passage:
+    """The waves that come from the left, swept through the device.
+
+    Where not all fronts fit in memory, those between the kept ones are made again on the way back.
     """
-    stride = isqrt(len(links))
-    front = pivoted.start(waves)
-    kept = []
-    for index, link in enumerate(links):
-        if index % stride == 0:
-            kept.append(front)
-        front = pivoted.absorb(front, link)
-    state = waves.rightward @ pivoted.outgoing(front, waves)
-    driven = np.eye(waves.channels)
-    logs = np.full(waves.channels, front.log_size)
-    for first in range(0, len(links), stride)[::-1]:
-        fronts, own = [kept.pop()], links[first : first + stride]
-        for link in own[:-1]:
-            fronts.append(pivoted.absorb(fronts[-1], link))
-        for offset in range(len(own) - 1, -1 if first else 0, -1):
-            state, logs = pivoted.step_back(fronts[offset], own[offset], state, logs, driven)
-            yield abs(state[: len(fronts[offset].m)]) ** 2 @ np.exp(2 * logs)
+
+    def __init__(
+        self,
+        chain: Chain,
+        waves: leads.Waves,
+        realization: Realization,
+        trailing: int,
+        decimate: bool,
+    ) -> None:
+        modes = Propagator(chain, waves) if decimate else None
+        self._waves, self._steps = waves, list(_steps(chain, realization, trailing, modes))
+        front = pivoted.start(waves)
+        self._stride = 1 + 2 * front.m.nbytes * len(self._steps) // _FRONT_BYTES
+        self._kept = []
+        for index, step in enumerate(self._steps):
+            if index % self._stride == 0:
+                self._kept.append(front)
+            front = _absorb(front, step)
+        self._outgoing, self._log_size = pivoted.outgoing(front, waves), front.log_size
+
+    def log_eigenvalues(self) -> Array:
+        amplitudes = np.linalg.svd(self._outgoing[: self._waves.channels], compute_uv=False)
+        amplitudes[amplitudes < _RESOLUTION * amplitudes[0]] = 0
+        with np.errstate(divide="ignore"):
+            found = 2 * (np.log(amplitudes) + self._log_size)
+        if found[0] > 1e-6:
+            raise Breakdown("a transmission eigenvalue exceeds 1")
+        return np.minimum(found, 0.0)
+
+    def intensities(self) -> Iterator[Array]:
+        """Σ |ψ|² on each block of the device, from the right."""
+        return islice(self._from_the_lead(), 1, None)
+
+    def _from_the_lead(self) -> Iterator[Array]:
+        state = self._waves.rightward @ self._outgoing
+        logs = np.full(self._waves.channels, self._log_size)
+        for front, step in self._backwards():
+            if isinstance(step, Run):
+                state, logs, layers = step.step_back(front, state, logs)
+                yield from layers[::-1]
+            else:
+                yield abs(state[: len(step.onsite)]) ** 2 @ np.exp(2 * logs)
+                state, logs = pivoted.step_back(front, step, state, logs, np.eye(len(logs)))
+
+    def _backwards(self) -> Iterator[tuple[pivoted.Front, Link | Run]]:
+        """Each step, with the front before it."""
+        for index in reversed(range(len(self._kept))):
+            steps = self._steps[index * self._stride : (index + 1) * self._stride]
+            fronts = list(accumulate(steps[:-1], _absorb, initial=self._kept[index]))
+            yield from zip(fronts[::-1], steps[::-1], strict=True)

@@ -48,14 +48,17 @@ def wronskian(left: Array, right: Array) -> Array:
     return dagger(left[:n]) @ right[n:] - dagger(left[n:]) @ right[:n]
 
 
+def pencil_of(a0: Array, a1: Array) -> tuple[Array, Array]:
+    """M and N in M x_j = N x_{j+1}, from the blocks over their scale."""
+    one, zero = np.eye(len(a0)), np.zeros_like(a0)
+    return np.block([[zero, one], [dagger(a1), zero]]), np.block([[a1, zero], [-a0, -one]])
+
+
 def find_modes(sector: Sector, energy: float, scale: float) -> Modes:
     """Raises Breakdown on a band edge or a flat band, where T is not defined."""
     a0 = (energy * sector.s0 - sector.h0) / scale
     a1 = (energy * sector.s1 - sector.h1) / scale
-    one, zero = np.eye(len(a0)), np.zeros_like(a0)
-    pencil = _Pencil(
-        np.block([[zero, one], [dagger(a1), zero]]), np.block([[a1, zero], [-a0, -one]])
-    )
+    pencil = _Pencil(*pencil_of(a0, a1))
     decaying, decay = pencil.subspace(pencil.log_moduli < -_ON_CIRCLE)
     growing = pencil.reordered(pencil.log_moduli > _ON_CIRCLE)[0]
     rates = abs(pencil.log_moduli)

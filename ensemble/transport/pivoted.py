@@ -53,8 +53,13 @@ def _equations(front: Front, link: Link) -> tuple[Elimination, Array]:
 
 
 def absorb(front: Front, link: Link) -> Front:
-    elimination, rest = _equations(front, link)
-    rows, size = elimination.remainder(rest), len(link.onsite)
+    return advanced(front, *_equations(front, link))
+
+
+def advanced(front: Front, elimination: Elimination, rest: Array) -> Front:
+    """The next front: what the elimination leaves of the equations."""
+    rows = elimination.remainder(rest)
+    size = len(rows)
     # Beside a weakly bound state the equations would grow parallel, so they are kept orthonormal.
     orthonormal, triangle = la.qr(rows[:, : 2 * size].T, mode="economic", check_finite=False)
     m, n = np.hsplit(orthonormal.T, 2)
@@ -84,18 +89,28 @@ def step_back(
     Column j stands for exp(logs[j]) times itself, and is fed by the source times `driven[:, j]`.
     """
     elimination, rest = _equations(front, link)
-    own = np.where(driven.any(axis=0), front.log_size, -np.inf)
-    common = np.nan_to_num(np.maximum(logs, own), neginf=0.0)
-    state = state * np.exp(logs - common)
-    driven = driven * np.exp(own - common)
+    state, driven, logs = on_one_scale(front, state, logs, driven)
     wave = elimination.solution(rest @ np.vstack([-state, driven]))
     state = np.vstack([wave, link.coupling / front.scale @ state[: len(link.onsite)]])
-    # Rounding would start a wave that grows backwards. The front's own equations rule that out.
+    return settled(front, state, logs, driven)
+
+
+def on_one_scale(
+    front: Front, state: Array, logs: Array, driven: Array
+) -> tuple[Array, Array, Array]:
+    """Each column of the state and of the drive over the larger one's size, and that size's log."""
+    own = np.where(driven.any(axis=0), front.log_size, -np.inf)
+    common = np.nan_to_num(np.maximum(logs, own), neginf=0.0)
+    return state * np.exp(logs - common), driven * np.exp(own - common), common
+
+
+def settled(front: Front, state: Array, logs: Array, driven: Array) -> tuple[Array, Array]:
+    """Normalized, and made to obey the front: rounding would start a wave that grows backwards."""
     rows = np.hstack([front.m, front.n])
-    state -= dagger(rows) @ (rows @ state - front.source @ driven)
+    state = state - dagger(rows) @ (rows @ state - front.source @ driven)
     norms = np.abs(state).max(axis=0)
     with np.errstate(divide="ignore"):
-        return state / np.where(norms, norms, 1.0), common + np.log(norms)
+        return state / np.where(norms, norms, 1.0), logs + np.log(norms)
 
 
 def as_self_energy(front: Front, coupling: Array) -> tuple[Array, Array, float]:

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import ase.io
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError
+from ensemble.blocks import Block, Lead, Scatterer, Wire
 from ensemble.models.pi import PiModel
 from ensemble.structures.lattice import plain
-from ensemble.transport.device import examine
+from ensemble.transport import device, pivoted
 from tests.support import (
     atoms_transmission,
     dense_lead,
@@ -21,8 +24,13 @@ from tests.support import (
 )
 
 
-@given(st.integers(0, 999), st.integers(1, 5), st.lists(st.integers(0, 9), min_size=1, max_size=4))
-def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, gaps):
+@given(
+    st.integers(0, 999),
+    st.integers(1, 5),
+    st.lists(st.integers(0, 9), min_size=1, max_size=4),
+    st.sampled_from([(1024, 2**28), (3, 500)]),
+)
+def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, gaps, limits):
     wire = random_wire(seed, size)
     energy, whole = open_energy(wire), realization(np.arange(len(gaps)) % 3, gaps)
     matrix = whole_matrix(wire, whole, energy)
@@ -34,7 +42,9 @@ def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, g
     expected = np.sort(np.linalg.eigvals(gammas[1] @ corner @ gammas[0] @ corner.conj().T).real)[
         ::-1
     ]
-    found = examine(wire, whole, energy, trailing=1)
+    # The small limits split the runs, and drop fronts, as in a device of a million atoms.
+    with mock.patch.multiple(device, _LONGEST_RUN=limits[0], _FRONT_BYTES=limits[1]):
+        found = device.examine(wire, whole, energy, trailing=1)
     values = np.exp(found.log_eigenvalues)
     assert (values <= 1).all() and values.sum() == pytest.approx(np.exp(found.log_transmission))
     np.testing.assert_allclose(values, expected[: len(values)], atol=1e-7)
@@ -51,6 +61,29 @@ def test_blocks_of_one_impurity_give_the_closed_forms():
     assert found.transmission.values == pytest.approx([3 / 3.25, 0])
     assert found.density_of_states[0, 0] == pytest.approx(3**0.5 / 3.25 / np.pi)
     assert list(found.channels) == [1, 0]
+
+
+@pytest.mark.parametrize("energy", [0.0, 1.0, 1.9999])
+def test_long_runs_take_a_few_steps_and_show_an_impuritys_standing_waves(energy):
+    hop = Block.coupling(np.array([[-1.0]]), np.zeros((1, 1)))
+    ideal, impurity = (Block.onsite(np.array([[value]]), np.eye(1)) for value in (0.0, 0.5))
+    wire = Wire(Lead(ideal, hop), (Scatterer((impurity,), (hop, hop)),))
+    with mock.patch.object(pivoted, "advanced", wraps=pivoted.advanced) as steps:
+        found = device.examine(wire, realization([0], [5000]), energy, trailing=3000)
+    k = np.arccos(-energy / 2)
+    free = np.exp(1j * k * abs(np.arange(-5000, 3001))) / (2j * np.sin(k))
+    green = free[5000] + 0.5 * free**2 / (1 - 0.5 * free[5000])
+    np.testing.assert_allclose(found.density, -green.imag / np.pi, rtol=1e-7, atol=1e-7)
+    assert steps.call_count < 50
+
+
+def test_an_eigenvalue_that_is_lost_in_rounding_is_zero():
+    """Two chains in a mixed basis. Behind a long barrier in one, its T is below 1e-60."""
+    turn = np.kron(np.eye(40), [[0.6, 0.8], [-0.8, 0.6]])
+    hops = -np.kron(np.eye(40, k=1) + np.eye(40, k=-1), np.eye(2))
+    barrier = turn @ (hops + np.diag([0.0, 8.0] * 40)) @ turn.T
+    found = ensemble.transmit({"h0": np.zeros((2, 2)), "h1": -np.eye(2), "h": barrier}, [0.3])
+    assert list(found.eigenvalue.values[0]) == [pytest.approx(1), 0]
 
 
 @pytest.fixture

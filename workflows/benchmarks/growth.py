@@ -170,7 +170,8 @@ def others() -> str:
         atoms[np.random.default_rng(1).permutation(len(atoms))].write(
             path := Path(name, "tube.extxyz")
         )
-        transmit = _command("transmit", path, "--energies", "0.1,0.6")
+        transmit = _command("transmit", path, "--energies", "0,0.6")
+        density = _command("transmit", path, "--energies", "0,0.6", "--ldos", Path(name, "d.csv"))
         first = ["run", WORKFLOWS / "first.toml", "--store"]
         _command(*first, Path(name, "a.zarr"))
         before = _kernel_files()
@@ -181,6 +182,7 @@ def others() -> str:
             f"{rate / 1e6:.0f} million sites a second",
         ],
         [f"`transmit` on {len(atoms):,} shuffled atoms, π band, two energies", seconds(transmit)],
+        ["The same with the density of states", seconds(density)],
         ["`ensemble --help`", seconds(min(_command("--help") for _ in range(5)))],
         [
             "A second `ensemble run workflows/first.toml`",
