@@ -18,6 +18,11 @@ def duration(seconds: float) -> str:
     return f"{seconds / 86400:,.1f} days"
 
 
+def nanometres(length: float) -> str:
+    """To three digits."""
+    return f"{float(f'{length:.3g}'):,g} nm"
+
+
 def size(count: float) -> str:
     """Of so many bytes."""
     for unit in ("B", "kB", "MB", "GB", "TB"):

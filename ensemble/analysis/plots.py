@@ -17,6 +17,7 @@ from ensemble.errors import InputError
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>p"
 _MOST_CURVES = 12
+_NOTHING = "No value is finite.\nIs the energy or μ in a gap, or the run unfinished?"
 _SYMBOLS = {
     "temperature": "{:g} K",
     "chemical_potential": "μ = {:g} eV",
@@ -57,6 +58,8 @@ def _curves(
 def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
     ax.set(xlabel=with_units(x.attrs.get("long_name", x.name), x), ylabel=y)
     ax.set_title(title, fontsize="medium")
+    if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in ax.lines):
+        ax.text(0.5, 0.5, _NOTHING, ha="center", va="center", transform=ax.transAxes)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False)
     return ax

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ensemble.campaign.trial import Estimate
-from ensemble.words import duration, size
+from ensemble.words import duration, nanometres, size
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,12 @@ class PointPlan:
         if math.isinf(xi):
             return "the defects do not scatter"
         mixing = " if the channels mix" if estimate.channels > 1 else ""
-        found = f"mean free path ≈ {estimate.mean_free_path:.3g} nm, ξ ≈ {xi:.3g} nm{mixing}"
+        found = (
+            f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}{mixing}"
+        )
         if self.length >= 3 * xi:
             return f"{found}; the wire is long enough"
-        return f"{found}; the wire is too short: use {3 * xi:.3g} nm or more"
+        return f"{found}; the wire is too short: use {nanometres(3 * xi)} or more"
 
 
 @dataclass(frozen=True)

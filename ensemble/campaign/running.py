@@ -226,7 +226,8 @@ class _Runner:
             )
         if work.seconds:
             share = work.solver_seconds / work.seconds
-            log.info(f"The tiles took {duration(work.seconds)}, {share:.0%} of it in the solver.")
+            spent = duration(work.seconds)
+            log.info(f"The workers spent {spent} on tiles, {share:.0%} of it in the solver.")
         return work.stored
 
 

@@ -154,3 +154,9 @@ def test_transmit_keeps_an_exports_own_fermi_level(model, cli, run, tmp_path):
     assert cli("export", tmp_path / "store.zarr", "wire.extxyz")[0] == 0
     assert cli("transmit", "wire.extxyz", "--energies", 0.4, "-o", "t.csv", *model)[0] == 0
     np.testing.assert_allclose(pd.read_csv("t.csv").log_transmission, stored, rtol=1e-6)
+
+
+def test_a_plot_with_nothing_to_show_says_so(run):
+    data = run(sampling={"energies": [0.4, 20.0]})
+    shown, empty = (data.ensemble.plot("conductance", chemical_potentials=[mu]) for mu in (0.4, 20))
+    assert not shown.texts and "in a gap" in empty.texts[0].get_text()
