@@ -15,7 +15,8 @@ from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest, find_manifest, read_manifest
 
 _BY_REALIZATION = ("log_transmission", "defect_count", "fallback")
-_DASK_CHUNK = 2 << 20  # bytes, at least: small tiles are read several to a task
+_DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
+_MOST_TILES = 256  # to a task, because Zarr holds some kilobytes for every chunk of one read
 
 
 def open_store(folder: Folder) -> xr.Dataset:
@@ -55,7 +56,7 @@ class _Checked:
 
 def _lazy(variable: xr.Variable, name: str, folder: Folder, manifest: Manifest) -> xr.Variable:
     rows, columns = manifest.tile
-    together = max(1, _DASK_CHUNK // (8 * rows * columns * manifest.lengths))
+    together = min(max(1, _DASK_CHUNK // (8 * rows * columns * manifest.lengths)), _MOST_TILES)
     sizes = {"realization": rows * together, "energy": columns}
     data = da.from_array(
         _Checked(variable, name, folder),
