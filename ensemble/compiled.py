@@ -5,12 +5,14 @@ import os
 import socket
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import platformdirs
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,24 +37,43 @@ def cache_folder() -> Path | None:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     digest = hashlib.sha256(b"".join(text for text in sources if b"@compiled" in text))
     user = os.getuid() if hasattr(os, "getuid") else "user"
-    for root in (
-        Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("ensemble")) / "kernels",
-        Path(tempfile.gettempdir()) / f"ensemble-kernels-{user}",
-    ):
-        if _is_private(root):
-            return root / f"{socket.gethostname()}-{digest.hexdigest()[:12]}"
+    own = Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("ensemble")) / "kernels"
+    name = f"{socket.gethostname()}-{digest.hexdigest()[:12]}"
+    if _is_private(own):
+        return own / name
+    with suppress(OSError):  # there may be no temporary folder with room either
+        if _is_private(spare := Path(tempfile.gettempdir()) / f"ensemble-kernels-{user}"):
+            return spare / name
     return None
 
 
+class _HarmlessCache(FunctionCache):
+    """A damaged entry, or a full disk, costs a compilation and no more."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling fails in many ways
+            with suppress(Exception):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
 def compiled(function: Function, **options: Any) -> Function:
-    folder, before = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or before)
-    try:
-        # Without the GIL, a worker keeps answering the scheduler during a long tile.
-        options |= {"cache": folder is not None, "nogil": True, "error_model": "numpy"}
-        return numba.njit(**options)(function)
-    finally:
-        numba.config.CACHE_DIR = before
+    # Without the GIL, a worker keeps answering the scheduler during a long tile.
+    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if folder := cache_folder():
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            with suppress(OSError, RuntimeError):  # its folder cannot be made
+                kernel._cache = _HarmlessCache(function)
+        finally:
+            numba.config.CACHE_DIR = before
+    return kernel
 
 
 def compiled_in_place(function: Function) -> Function:

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause, the value and the remedy."""
 
 
+class MissingFile(InputError):
+    """A store can be resumed without the files that it was made from."""
+
+
 class UnfinishedError(RuntimeError):
     """Work is left over. What was finished is stored, and the same call resumes."""
 

@@ -3,17 +3,24 @@
 import difflib
 import math
 import re
-import tomllib
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+import reprlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from ensemble import quantities
 from ensemble.errors import InputError
-from ensemble.text import read_text
+from ensemble.quantities import Unit
+
+COUNTS_HAVE_NO_UNIT = (
+    "it is a count, so it must be a whole number with no unit. For the wire's length in nm use "
+    "disorder.length, and for a share of the cells disorder.probability"
+)
 
 
-class _Typed(float):
+class TypedFloat(float):
     """A float that remembers its spelling."""
 
     text: str
@@ -26,16 +33,47 @@ class _Typed(float):
 
 def _number(value: Any) -> float:
     if isinstance(value, bool | str) or not hasattr(value, "__float__"):
-        raise ValueError("it must be a number, with a decimal point and without quotes or a unit")
+        raise ValueError("it must be a number without quotes. This one is a ratio, with no unit")
     if not abs(value) < 1e300:
         raise ValueError("it must be finite")
     return float(value)
 
 
+@dataclass(frozen=True)
+class In:
+    """Annotates a float with its unit and its range. A string may give it in another unit."""
+
+    unit: Unit
+    least: float = -1e300
+    most: float = 1e300
+    positive: bool = False
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return BeforeValidator(self._checked).__get_pydantic_core_schema__(source, handler)
+
+    def _checked(self, value: Any) -> float:
+        if isinstance(value, str):
+            value = self.unit.read(value)
+        if isinstance(value, bool) or not hasattr(value, "__float__"):
+            raise ValueError(f"it must be {self.unit.rule}")
+        unit = f"({self.unit})" if self.unit.meaning else self.unit
+        if not abs(value) < 1e300:
+            raise ValueError(f"it must be finite, and {self.unit.rule}")
+        if self.positive and value <= 0:
+            raise ValueError(f"it must be greater than 0 {unit}")
+        if value < self.least:
+            raise ValueError(f"it must be at least {self.least:g} {unit}")
+        if value > self.most:
+            raise ValueError(f"it must be at most {self.most:g} {unit}")
+        return float(value)
+
+
 def _whole(value: Any) -> int:
+    if isinstance(value, str) and (quantities.split(value) or ("", ""))[1]:
+        raise ValueError(COUNTS_HAVE_NO_UNIT)
     if isinstance(value, bool | str) or not hasattr(value, "__float__"):
         raise ValueError("it must be a whole number, without quotes")
-    if isinstance(value, _Typed) and re.fullmatch(r"\d{1,3}\.\d{3}", value.text):
+    if isinstance(value, TypedFloat) and re.fullmatch(r"\d{1,3}\.\d{3}", value.text):
         raise ValueError(
             f"{value.text} could mean {value:g} or {1000 * value:g}. Leave the point out"
         )
@@ -103,6 +141,18 @@ class Table(BaseModel):
         return cls.completed(folded)
 
     @classmethod
+    def key_units(cls) -> dict[str, Unit]:
+        """Of every key that has one, here or in a table inside this one."""
+        found = {}
+        for key, field in cls.model_fields.items():
+            for part in _parts([field.annotation, *field.metadata]):
+                if isinstance(part, In):
+                    found[key] = part.unit
+                elif isinstance(part, type) and issubclass(part, Table):
+                    found |= part.key_units()
+        return found
+
+    @classmethod
     def completed(cls, given: dict[str, Any]) -> dict[str, Any]:
         """Fill in what follows from the other keys."""
         return given
@@ -114,6 +164,14 @@ class Table(BaseModel):
                 raise ValueError(f"{what} needs the key '{key}'. Add it")
             if key not in (*allowed, *needed) and getattr(self, key) != field.default:
                 raise ValueError(f"the key '{key}' does not apply to {what}. Remove it")
+
+
+def _parts(annotations: Any) -> Iterator[Any]:
+    for annotation in annotations:
+        if inner := get_args(annotation):
+            yield from _parts(inner)
+        else:
+            yield annotation
 
 
 def explained(error: ValidationError, source: str) -> InputError:
@@ -128,53 +186,9 @@ def explained(error: ValidationError, source: str) -> InputError:
     if fault["type"] == "model_type":
         message = "it must be a table"
     if not isinstance(value, dict):
-        where += f" = {value!r:.80} is not valid"
+        shown = repr(value) if isinstance(value, str) else reprlib.repr(value)
+        where += f" = {shown:.80} is not valid"
     message = message.replace("Input should", "it must")
     if not message.endswith((".", "?")):
         message += "."
     return InputError(": ".join(filter(None, (source, where, message))))
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    if len(text) > 10_000_000:
-        raise InputError(f"{path} has {len(text):,} characters, too many for a settings file.")
-    # Word processors and web pages put these where a blank or a minus was typed.
-    tidy = text.replace("\u00a0", " ").replace("\u2212", "-").replace("\u200b", "")
-    try:
-        tables = tomllib.loads(tidy, parse_float=_Typed)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = tidy.split("\n")[int(found[1]) - 1].strip() if found else ""
-        raise InputError(
-            f"{path} is not valid TOML: {error}: {line[:80]!r}. {_hint(line)}"
-        ) from None
-    _refuse_garbled(tables, path)
-    return tables
-
-
-def _hint(line: str) -> str:
-    hints = {
-        r"[“”‘’„]": "Use straight quotes.",
-        r"\\": "Write paths with / or in single quotes.",
-        r"=\s*-?\d+,\d": "Write numbers with a decimal point, and without separators.",
-        r"=\s*\(": "Write a list in square brackets.",
-        r"=\s*-?\.\d": "Put a 0 before the decimal point.",
-        r"=\s*[A-Za-z]": "Put text in quotes, and write true and false in lower case.",
-    }
-    return next(
-        (hint for pattern, hint in hints.items() if re.search(pattern, line)), "Mend that line."
-    )
-
-
-def _refuse_garbled(value: Any, path: Path) -> None:
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            _refuse_garbled(item, path)
-    elif isinstance(value, str) and "\ufffd" in value:
-        raise InputError(f"{path}: {value!r} is in an unknown code page. Save the file as UTF-8.")
-    elif isinstance(value, str) and re.search(r"[\x00-\x1f]", value):
-        raise InputError(
-            f"{path}: {value!r} holds a control character. Keep it on one line, and write paths "
-            "with / or in single quotes."
-        )

@@ -59,6 +59,8 @@ class Accessor:
             data, options = self.distribution(**options), {}
         elif module is plots:
             statistics = {key: options.pop(key) for key in _STATISTICS if key in options}
+            if "log_transmission" in data and not data.energy.ndim:
+                statistics.setdefault("temperatures", 0.0)  # one energy has no thermal average
             if "log_transmission" in data or statistics:
                 data = reduce(data, **statistics)
             data = data.compute()
@@ -74,10 +76,34 @@ def check_figure_name(path: Path) -> None:
         raise InputError(f"{path} has no ending that names a format. Use .png, .svg or .pdf.")
 
 
-def save_plot(dataset: xr.Dataset, kind: str, path: Path, **options: Any) -> None:
+def save_plot(
+    dataset: xr.Dataset, kind: str, path: Path, refuse_empty: bool = False, **options: Any
+) -> None:
     from matplotlib.figure import Figure
+
+    from ensemble.analysis.plots import is_empty
 
     check_figure_name(path)
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    Accessor(dataset).plot(kind, ax=figure.add_subplot(), **options)
+    ax = Accessor(dataset).plot(kind, ax=figure.add_subplot(), **options)
+    if refuse_empty and is_empty(ax):
+        raise InputError(f"The plot '{kind}' would be empty. {_why_empty(dataset, kind, options)}")
     figure.savefig(path, dpi=130)
+
+
+def _why_empty(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> str:
+    temperatures = options.get("temperatures", dataset.attrs.get("temperatures", [0]))
+    if "channels" in dataset and not (dataset.channels > 0).any():
+        if (dataset.channels < 0).all():
+            return "Nothing is computed yet. Run the campaign first."
+        return "No channel is open at these energies: they lie in a gap. Choose others."
+    if "seebeck" in kind.lower() and not (any(temperatures) and dataset.energy.ndim):
+        return "It needs a range of energies, and a temperature above 0 K: give --temperatures."
+    if "localization" in kind.lower() or "variance" in kind.lower():
+        return "It needs several lengths and realizations, and a wire in which T decays."
+    low, high = float(dataset.energy.min()), float(dataset.energy.max())
+    return (
+        f"The energies run from {low:g} to {high:g} eV. At 0 K the chemical potential must lie "
+        "among them, and above 0 K they must cover a few kT around it. It may also lie in a gap. "
+        "Change --chemical-potentials or --temperatures, or select an energy."
+    )

@@ -16,6 +16,7 @@ from ensemble.analysis.reduction import CORE, Options, summarize
 from ensemble.analysis.variables import CONVENTION
 from ensemble.attributes import described
 from ensemble.errors import EnsembleWarning, InputError
+from ensemble.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, Unit
 
 
 def default_potentials(energies: Any, temperatures: tuple[float, ...]) -> tuple[float, ...]:
@@ -39,6 +40,8 @@ def reduce(
     """
     dataset, selected = _with_core_dimensions(dataset)
     energies = dataset.energy.values
+    if "energy" in selected and chemical_potentials is None:
+        chemical_potentials = energies  # the campaign's may be out of this one energy's reach
     options = _options(dataset, temperatures, chemical_potentials, fit_range)
     # Whoever picks one energy wants that energy, and no lecture on thermal windows.
     if "energy" not in selected or temperatures is not None:
@@ -67,11 +70,11 @@ def reduce(
 
 
 def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any) -> Options:
-    kelvins = _numbers(dataset, "temperatures", temperatures) or (0.0,)
+    kelvins = _numbers(dataset, "temperatures", temperatures, KELVIN) or (0.0,)
     if min(kelvins) < 0:
         raise InputError(f"temperatures = {list(kelvins)} cannot be negative. Give them in K.")
-    levels = _numbers(dataset, "chemical_potentials", potentials)
-    ends = _numbers(dataset, "fit_range", fit_range)
+    levels = _numbers(dataset, "chemical_potentials", potentials, ELECTRONVOLT)
+    ends = _numbers(dataset, "fit_range", fit_range, NANOMETRE)
     if ends and len(ends) != 2:
         raise InputError(f"fit_range = {list(ends)} is not valid. Give a start and an end in nm.")
     return Options(
@@ -81,14 +84,17 @@ def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range:
     )
 
 
-def _numbers(dataset: xr.Dataset, name: str, given: Any) -> tuple[float, ...]:
+def _numbers(dataset: xr.Dataset, name: str, given: Any, unit: Unit) -> tuple[float, ...]:
     value = dataset.attrs.get(name, ()) if given is None else given
     try:
-        numbers = np.atleast_1d(np.asarray(value, float))
+        items = np.atleast_1d(np.asarray(value, object))
+        numbers = np.array([unit.read(x) if isinstance(x, str) else x for x in items], float)
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     if numbers.ndim > 1 or not np.isfinite(numbers).all():
-        raise InputError(f"{name} = {value!r} is not valid. Give a list of finite numbers.")
+        raise InputError(
+            f"{name} = {value!r} is not valid. Give a list, in which each is {unit.rule}."
+        )
     return tuple(numbers.tolist())
 
 

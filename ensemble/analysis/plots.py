@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.lines import AxLine
 
 from ensemble.analysis.decay import Verdict
 from ensemble.analysis.tables import with_units
@@ -55,10 +57,17 @@ def _curves(
         yield curve, {"color": colour, "marker": marker, "label": ", ".join(words)}
 
 
+def is_empty(ax: Axes) -> bool:
+    """Guide lines do not count."""
+    points = [line.get_xydata() for line in ax.lines if not isinstance(line, AxLine)]
+    points += [each.get_offsets() for each in ax.collections if isinstance(each, PathCollection)]
+    return not any(np.isfinite(each).all(axis=1).any() for each in points)
+
+
 def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
     ax.set(xlabel=with_units(x.attrs.get("long_name", x.name), x), ylabel=y)
     ax.set_title(title, fontsize="medium")
-    if not any(np.isfinite(line.get_xydata()).all(axis=1).any() for line in ax.lines):
+    if is_empty(ax):
         ax.text(0.5, 0.5, _NOTHING, ha="center", va="center", transform=ax.transAxes)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False)

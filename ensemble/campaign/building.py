@@ -1,25 +1,26 @@
 """From a campaign's tables to its system."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from ase import Atoms
 
 from ensemble.campaign.campaign import Campaign
 from ensemble.campaign.defect_classes import DefectClasses, Relaxer, relax_here
+from ensemble.campaign.experiment import energies_of
+from ensemble.campaign.importing import read_matrices
 from ensemble.campaign.limits import check_layer
-from ensemble.campaign.tables import DefectTable, ModelTable, WireTable
-from ensemble.errors import InputError
-from ensemble.models import atomistic, matrices, parameters, sisl_files
+from ensemble.campaign.tables import JunctionTable, ModelTable, WireTable
+from ensemble.models import atomistic, matrices, parameters
 from ensemble.models.dftb import DftbModel
 from ensemble.models.junctions import build_junction
 from ensemble.models.model import Model
 from ensemble.models.pi import NEIGHBOUR_RANGE, PiModel
 from ensemble.models.system import Junction, System
 from ensemble.structures import wires
-from ensemble.structures.files import read_structure
-from ensemble.structures.lattice import Lattice, plain
+from ensemble.structures.cells import in_one_piece
+from ensemble.structures.files import Expected, read_structure
+from ensemble.structures.lattice import joined, plain
+from ensemble.structures.wires import GivenWire
 
 DFTB_CUTOFF = 3.0  # Å: past carbon's third neighbours
 
@@ -28,26 +29,30 @@ def build(campaign: Campaign, relaxer: Relaxer | None = relax_here) -> System | 
     """Without a relaxer, stand-ins take the place of relaxations that are not at hand."""
     touching, wire = campaign.disorder.min_gap == 0, campaign.wire
     if wire and wire.kind == "matrices":
-        return _from_matrices(wire, campaign.defects, touching)
-    others, lattices = set[str](), _lattices_of(campaign)
+        ideal, defects = read_matrices(wire, campaign.defects, energies_of(campaign))
+        check_layer(campaign, ideal.size * len(ideal.couplings))
+        weights = [table.weight for table in campaign.defects]
+        return matrices.build_system(ideal, defects, weights, touching)
+    expected = expected_of(campaign.model, bond_of(campaign))
+    others, given = set[str](), _wires_of(campaign, expected)
     if campaign.junction:
-        centre = plain(read_structure(campaign.junction.file))
+        centre = _centre(campaign.junction, given, expected)
         others = set(centre.symbols)
     arms = [
-        DefectClasses(lattice, tables, campaign.model)
-        for lattice, (tables, _) in zip(lattices, campaign.contents, strict=True)
+        DefectClasses(each.lattice, tables, campaign.model, expected)
+        for each, (tables, _) in zip(given, campaign.contents, strict=True)
     ]
     # Before any relaxation, so that a missing element is refused at once.
     model = make_model(
         campaign.model, others.union(*(arm.elements for arm in arms)), bond_of(campaign)
     )
-    for lattice in lattices:
+    for lattice, *_ in given:
         layer = atomistic.units_per_layer(lattice, model) * int(model.counts(lattice.unit).sum())
         check_layer(campaign, layer)
     systems = []
-    for arm in arms:
+    for arm, each in zip(arms, given, strict=True):
         system = atomistic.build_system(arm.lattice, model, arm.shares(model, relaxer), touching)
-        systems.append(replace(system, notes=(*system.notes, *arm.notes)))
+        systems.append(replace(system, notes=(*each.notes, *system.notes, *arm.notes)))
     if wire is None:
         return build_junction(centre, systems, model)
     return _with_fermi_energy(systems[0], wire)
@@ -57,20 +62,30 @@ def _with_fermi_energy(system: System, wire: WireTable) -> System:
     return system if wire.fermi_energy is None else replace(system, fermi_energy=wire.fermi_energy)
 
 
-def _lattices_of(campaign: Campaign) -> list[Lattice]:
+def _wires_of(campaign: Campaign, expected: Expected) -> list[GivenWire]:
     wire = campaign.wire
     if wire is None:
         assert campaign.junction is not None
-        return [
-            wires.periodic(read_structure(arm.file), str(arm.file), keep_cut=True)
-            for arm in campaign.junction.arms
-        ]
+        files = [arm.structure_file for arm in campaign.junction.arms]
+        return [wires.periodic(read_structure(f, expected), str(f), keep_cut=True) for f in files]
     if wire.chirality:
-        return [wires.nanotube(*wire.chirality, wire.bond)]
+        return [GivenWire(wires.nanotube(*wire.chirality, wire.bond))]
     if wire.width:
-        return [wires.ribbon(wire.edge, wire.width, wire.bond, campaign.model.kind == "dftb")]
-    assert wire.file is not None
-    return [wires.periodic(read_structure(wire.file), str(wire.file), wire.axis)]
+        hydrogen = campaign.model.kind == "dftb"
+        return [GivenWire(wires.ribbon(wire.edge, wire.width, wire.bond, hydrogen))]
+    atoms = read_structure(wire.structure_file, expected)
+    return [wires.periodic(atoms, str(wire.file), wire.axis, period=wire.period)]
+
+
+def _centre(table: JunctionTable, arms: list[GivenWire], expected: Expected) -> Atoms:
+    lattices = [arm.lattice for arm in arms]
+    expected = expected.in_wire(joined(*(lattice.unit for lattice in lattices)))
+    atoms = read_structure(table.structure_file, expected)
+    return plain(in_one_piece(atoms, *(lattice.frame[2, :3] for lattice in lattices)))
+
+
+def expected_of(table: ModelTable, bond: float) -> Expected:
+    return Expected(longest_bond=_cutoff(table, bond) if table.kind == "pi" else 0.0)
 
 
 def bond_of(campaign: Campaign) -> float:
@@ -93,32 +108,3 @@ def make_model(table: ModelTable, elements: set[str], bond: float) -> Model:
     model = PiModel(table.hopping, table.decay, bond, _cutoff(table, bond))
     model.counts(Atoms(sorted(elements)))
     return model
-
-
-def _from_matrices(wire: WireTable, tables: Sequence[DefectTable], touching: bool) -> System:
-    assert wire.file is not None
-
-    def periodic(path: Path) -> sisl_files.Periodic:
-        return sisl_files.read_periodic(path, wire.axis, wire.k, wire.threshold)
-
-    if wire.needs_sisl:
-        ideal = sisl_files.ideal_cell(source := periodic(wire.file))
-    else:
-        ideal = matrices.ideal_cell(matrices.Arrays.read(wire.file, matrices.WIRE_ARRAYS))
-    defects, notes = [], list(ideal.notes)
-    for table in tables:
-        assert table.file is not None
-        if is_npz := table.file.suffix.lower() == ".npz":
-            arrays = matrices.Arrays.read(table.file, matrices.DEFECT_ARRAYS)
-            defect = matrices.defect_cells(arrays, table.label, ideal)
-        elif wire.needs_sisl:
-            defect = sisl_files.defect_cells(periodic(table.file), source, table.label)
-        else:
-            raise InputError(f"{table.file} must be an .npz file, as the wire's file is.")
-        defect, note = matrices.aligned(
-            defect, ideal, not is_npz if table.align is None else table.align
-        )
-        defects.append(defect)
-        notes += [note] if note else []
-    system = matrices.build_system(ideal, defects, [table.weight for table in tables], touching)
-    return _with_fermi_energy(replace(system, notes=tuple(notes)), wire)

@@ -9,6 +9,7 @@ from ensemble.campaign.sweep import SWEPT, SweepTable
 from ensemble.campaign.tables import (
     DefectTable,
     DisorderTable,
+    EnergyRange,
     JunctionTable,
     ModelTable,
     SamplingTable,
@@ -22,8 +23,8 @@ from ensemble.settings import (
     as_list,
     choice,
     explained,
-    read_toml,
 )
+from ensemble.toml_files import read_toml
 
 
 class Campaign(Table):
@@ -57,7 +58,8 @@ class Campaign(Table):
     @classmethod
     def from_file(cls, path: str | Path) -> "Campaign":
         """Read a TOML file. Relative paths in it start at its folder."""
-        return validated(read_toml(Path(path)), str(path), Path(path).parent)
+        tables = read_toml(Path(path), cls.key_units() | EnergyRange.key_units())
+        return validated(tables, str(path), Path(path).parent)
 
     @classmethod
     def completed(cls, given: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ensemble.models.calculators import DftbCalculator, tersoff
 from ensemble.models.model import Model
 from ensemble.structures import sites
 from ensemble.structures.defects import Recipe, unrelaxed
+from ensemble.structures.files import Expected, read_structure
 from ensemble.structures.fit import fit_structure
 from ensemble.structures.lattice import Lattice, Patch
 from ensemble.structures.relax import Relaxation
@@ -34,7 +35,10 @@ def relax_here(jobs: list[tuple[Relaxation, Any]]) -> list[tuple[Patch, int]]:
 class DefectClasses:
     """The symmetry classes of a wire's defects."""
 
-    def __init__(self, lattice: Lattice, tables: Sequence[DefectTable], model: ModelTable) -> None:
+    def __init__(
+        self, lattice: Lattice, tables: Sequence[DefectTable], model: ModelTable, expected: Expected
+    ) -> None:
+        self.expected = expected.in_wire(lattice.unit)
         self.lattice = lattice
         self.tables = tables
         self.parameters = model.parameters
@@ -49,7 +53,8 @@ class DefectClasses:
     def _classes(self, table: DefectTable) -> list[tuple[Defect, Relaxation | None]]:
         lattice = self.lattice
         if table.file:
-            fit = fit_structure(lattice, table.file)
+            atoms = read_structure(table.structure_file, self.expected)
+            fit = fit_structure(lattice, atoms, str(table.file))
             self.notes.append(
                 f"The ends of {table.file.name} are up to {fit.misfit:.2f} Å from ideal."
             )

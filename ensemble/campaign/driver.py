@@ -6,7 +6,7 @@ from collections import Counter, deque
 from contextlib import suppress
 from typing import Any
 
-from distributed import Client
+from distributed import Client, KilledWorker
 from rich.console import Console
 
 from ensemble.blocks import Array
@@ -20,6 +20,8 @@ from ensemble.store.results import Outcome, Results, Survey, Tile
 from ensemble.structures.relax import Relaxation
 
 _ATTEMPTS = 3
+_MOST_DEADLY = 5  # tiles that kill their workers, with none finished in between
+_MORE_MEMORY = "Give each worker more, and see the workers' logs"
 _TILES_PER_THREAD = 3  # one running, one waiting, one on its way back
 
 
@@ -64,6 +66,7 @@ class Driver:
         self._fresh = (Tile(*row.tolist()) for row in missing)
         self._again = deque[Tile]()
         self._attempts = Counter[Tile]()
+        self._deadly = set[Tile]()
         self.stored = 0
         self.failures: list[str] = []
         self.seconds = self.solver_seconds = 0.0
@@ -100,6 +103,7 @@ class Driver:
             if isinstance(result, Outcome):
                 self._results.write(tile, result, self._survey)
                 self.stored += 1
+                self._deadly.clear()
                 self.seconds += result.seconds
                 self.solver_seconds += result.solver_seconds
             elif isinstance(result, tasks.VersionError):
@@ -108,6 +112,15 @@ class Driver:
                 self._failed(tile, result)
 
     def _failed(self, tile: Tile, error: BaseException) -> None:
+        cause = f"{type(error).__name__}: {str(error)[:400]}"
+        if isinstance(error, KilledWorker | MemoryError):
+            cause = f"its workers die or run out of memory. {_MORE_MEMORY}"
+            self._deadly.add(tile)
+            if len(self._deadly) >= _MOST_DEADLY:
+                raise UnfinishedError(
+                    "One tile after another kills its worker, most likely for lack of memory. "
+                    f"Finished tiles are kept. {_MORE_MEMORY}."
+                )
         self._attempts[tile] += 1
         if self._attempts[tile] < _ATTEMPTS:
             self._again.append(tile)
@@ -115,5 +128,5 @@ class Driver:
         energies = self._job.energies[self._results.energies_of(tile)]
         self.failures.append(
             f"realizations {tile.start} to {tile.stop - 1} at {energies[0]:g} to "
-            f"{energies[-1]:g} eV: {type(error).__name__}: {str(error)[:400]}"
+            f"{energies[-1]:g} eV: {cause}"
         )

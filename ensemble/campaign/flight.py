@@ -11,6 +11,7 @@ from dask.utils import key_split
 from distributed import Client, Future
 
 from ensemble.campaign.progress import Bar
+from ensemble.campaign.stalls import Stalls
 from ensemble.clusters.pool import Pool
 from ensemble.errors import UnfinishedError
 
@@ -27,6 +28,7 @@ class Flight:
         self._out: dict[Future, Any] = {}
         self._arrived: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
         self._next_tick = 0.0
+        self._stalls = Stalls(client)
         self.threads = 0  # of all workers, at the last tick
 
     def __enter__(self) -> Self:
@@ -69,11 +71,12 @@ class Flight:
             if self._client.status != "running":
                 raise OSError("it has closed")
             self.threads = sum(self._client.nthreads().values())
+            stall = self._stalls.cause(done, self.threads)
         except (OSError, CancelledError) as error:
             raise UnfinishedError(
                 f"The scheduler is lost ({error}). Finished tiles are kept."
             ) from None
         awaited = self._pool.tend(self._bar.total - done)
         key_split.cache_clear()  # it would keep the last 100,000 tasks' keys alive
-        self._bar.show(done, self.threads, awaited)
+        self._bar.show(done, self.threads, "; ".join(filter(None, (stall, awaited))))
         self._next_tick = time.monotonic() + _TICK

@@ -1,22 +1,17 @@
 """Whether a campaign is the one that a store holds."""
 
-import hashlib
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ensemble.campaign.building import cutoff_of
 from ensemble.campaign.campaign import Campaign, as_json, source_of, validated
+from ensemble.campaign.digests import flat
 from ensemble.campaign.sweep import SWEPT
+from ensemble.campaign.tables import STRUCTURE_KEYS
 from ensemble.errors import InputError
-from ensemble.models import matrices, parameters
-from ensemble.models.system import System
 from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest
-from ensemble.structures.files import read_structure
-from ensemble.text import read_bytes
 from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 # These change no stored number. Files count by their contents, and energies by the grid in use.
@@ -32,68 +27,17 @@ _FREE = (
 )
 
 
-def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        for name, item in value.items():
-            yield from _flat(item, f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
-        for number, item in enumerate(value, start=1):
-            yield from _flat(item, f"{key}[{number}]")
-    else:
-        yield key, value
-
-
 def _physics(campaign: Campaign) -> dict[str, Any]:
     found = {
         k: v
-        for k, v in _flat(as_json(campaign))
-        if not k.startswith(_FREE) and not k.endswith(".file")
+        for k, v in flat(as_json(campaign))
+        if not k.startswith(_FREE) and k.rpartition(".")[2] not in ("file", *STRUCTURE_KEYS)
     }
     return found | {
         "model.cutoff": cutoff_of(campaign),
         "solver.method": campaign.solver.method.replace("bloch", "auto"),
         "solver.tolerance": campaign.solver.tolerance or DEFAULT_TOLERANCE,
     }
-
-
-def sources(
-    campaign: Campaign, arms: tuple[System, ...], stored: Manifest | None = None
-) -> dict[str, str]:
-    """A digest of each input. One that the store was made from may be gone, and is left out."""
-    before = dict(_flat(stored.campaign)) if stored else {}
-
-    def is_gone(key: str) -> bool:
-        return tables[key] == before.get(key) and not Path(tables[key]).exists()
-
-    tables, found = dict(_flat(as_json(campaign))), {}
-    for key, value in tables.items():
-        if key.endswith(".file") and not is_gone(key):
-            found[key] = _digest(Path(value), tables.get(key.removesuffix("file") + "kind"))
-    name = campaign.model.parameters
-    uses_dftb = campaign.model.kind == "dftb" or "dftb" in tables.values()
-    if uses_dftb and (parameters.set_name(name) or not is_gone("model.parameters")):
-        geometries = [arm.geometry for arm in arms if arm.geometry]
-        parts = [
-            part for g in geometries for part in (g.lattice.unit, *(p.atoms for p in g.patches))
-        ]
-        found["model.parameters"] = parameters.fingerprint(
-            name, {s for part in parts for s in part.symbols}
-        )
-    return found
-
-
-def _digest(path: Path, kind: str | None) -> str:
-    if kind != "matrices":
-        atoms = read_structure(path)
-        arrays = [atoms.numbers, atoms.positions, atoms.cell[:], atoms.arrays["onsite"]]
-    elif path.suffix.lower() == ".npz":
-        named = matrices.Arrays.read(path, matrices.WIRE_ARRAYS + matrices.DEFECT_ARRAYS).arrays
-        arrays = [part for name in sorted(named) for part in (list(name.encode()), named[name])]
-    else:
-        return hashlib.sha256(read_bytes(path)).hexdigest()[:16]
-    return hashlib.sha256(
-        b"".join((np.asarray(a, complex) + 0).tobytes() for a in arrays)
-    ).hexdigest()[:16]
 
 
 def refuse_difference(

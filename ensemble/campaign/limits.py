@@ -1,15 +1,17 @@
 """Sizes, estimated before anything is built, and the limits on them."""
 
+import logging
 import shutil
-
-import psutil
 
 from ensemble.campaign.campaign import Campaign, source_of
 from ensemble.campaign.experiment import energies_of, length_count
 from ensemble.errors import InputError
+from ensemble.memory import process_memory
 from ensemble.store.files import Folder
 from ensemble.structures.wires import tube_cell
 from ensemble.words import size
+
+log = logging.getLogger("ensemble")
 
 MOST_REALIZATIONS = 10**7
 MOST_LENGTHS = 10**6
@@ -19,7 +21,10 @@ MOST_ORBITALS = 6000  # in one layer
 MOST_CELL_ATOMS = 20_000
 MOST_TILES = 10**7
 
-INTERPRETER = 260e6  # bytes: Python with its libraries and compiled kernels
+# Bytes: Python with its libraries (260 MB), a first compilation, and the process that watches it.
+INTERPRETER = 500e6
+HEADROOM = 0.95  # Dask kills a worker at this share of its memory
+_SLOW_LAYER = 600  # orbitals
 _SUMMARY_BYTES = 700  # for each length of each curve
 
 
@@ -86,13 +91,21 @@ def check_sizes(campaign: Campaign) -> None:
 def check_layer(campaign: Campaign, orbitals: int) -> None:
     memory = f"A worker would need {size(solver_memory(orbitals, 1))} of memory. "
     _at_most(campaign, "orbitals in a layer", orbitals, MOST_ORBITALS, memory)
-    check_memory(campaign, "A worker", solver_memory(orbitals, 1), "Use a thinner wire.")
+    needed = (INTERPRETER + solver_memory(orbitals, 1)) / HEADROOM
+    check_memory(campaign, "A worker", needed, "Use a thinner wire, or more memory.")
+    if orbitals >= _SLOW_LAYER:
+        log.info(f"A layer has {orbitals:,} orbitals, so setting it up may take minutes.")
+
+
+def check_workers(campaign: Campaign, needed: float, available: float) -> None:
+    remedy = "Give the workers more memory, or start fewer."
+    check_memory(campaign, "A worker", needed, remedy, available)
 
 
 def check_memory(
     campaign: Campaign, who: str, needed: float, remedy: str, available: float = 0
 ) -> None:
-    available = available or psutil.virtual_memory().total
+    available = available or process_memory()
     if needed > available:
         raise InputError(
             f"{source_of(campaign)}: {who} would need about {size(needed)} of memory, and has "

@@ -46,9 +46,8 @@ def worker_memory(experiment: Experiment) -> float:
         for a in experiment.arms
     )
     defects = sum(40 * each.mean_count for each in experiment.disorders)
-    return (
-        limits.INTERPRETER + sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
-    )
+    data = sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
+    return (limits.INTERPRETER + data) / limits.HEADROOM
 
 
 def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> PointPlan:

@@ -1,6 +1,7 @@
 """Telling the user what is going on: a bar on a terminal, and a line now and then in a log."""
 
 import logging
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,7 +50,7 @@ class Bar:
         self._task = self._progress.add_task("", total=total)
         self.total = total
         self._began: float | None = None  # when the first worker came
-        self._logged, self._was_waiting = time.monotonic(), False
+        self._logged, self._last_state = time.monotonic(), (True, "")
 
     def __enter__(self) -> "Bar":
         self._progress.start()
@@ -64,13 +65,16 @@ class Bar:
         text = f"{done:,}/{self.total:,} {self._unit}"
         if workers and self._began is None:
             self._began = now
-        text += f", {counted(workers, 'worker')}" if workers else f", {waiting}"
+        waiting = waiting if workers else waiting or "waiting for workers"
+        text += f", {counted(workers, 'worker')}" if workers else ""
         if workers and self._began is not None and 0 < done < self.total:
             text += f", {duration((now - self._began) / done * (self.total - done))} left"
+        text += f", {waiting}" if waiting and done < self.total else ""
         self._progress.update(self._task, completed=done, description=text)
-        has_changed = self._was_waiting == bool(workers)
+        state = (bool(workers), re.sub(r"[\d.,]+", "", waiting))
+        has_changed = state != self._last_state
         if not self._live and (
             has_changed or done == self.total or now - self._logged > _LOG_INTERVAL
         ):
             self._progress.console.print(text, markup=False, highlight=False)
-            self._logged, self._was_waiting = now, not workers
+            self._logged, self._last_state = now, state

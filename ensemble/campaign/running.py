@@ -12,7 +12,7 @@ from distributed import Client
 from rich.console import Console
 
 from ensemble.analysis.lazy import reduce
-from ensemble.campaign import driver, identity, limits, planning, storing
+from ensemble.campaign import digests, driver, identity, limits, planning, storing
 from ensemble.campaign.audit import audit, audit_in_words
 from ensemble.campaign.building import build
 from ensemble.campaign.campaign import Campaign, as_campaign, as_json
@@ -28,6 +28,7 @@ from ensemble.clusters.pool import BorrowedPool, LocalPool, Pool
 from ensemble.clusters.profile import Profile
 from ensemble.clusters.queue import QueuePool
 from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
+from ensemble.models.system import warnings_among
 from ensemble.store import groups
 from ensemble.store.files import Folder
 from ensemble.store.lock import locked
@@ -135,28 +136,25 @@ class _Runner:
                 campaign, packed or build(campaign, relaxer), manifest and manifest.energies
             )
         if manifest:
-            identity.refuse_difference(
-                campaign, manifest, folder, identity.sources(campaign, experiment.arms, manifest)
-            )
+            found = digests.sources(campaign, experiment.arms, manifest)
+            if packed:
+                with one_thread():
+                    stored = experiment.arms[0]
+                    settled = digests.settled_by_blocks(campaign, stored, manifest, folder, found)
+                found = {key: value for key, value in found.items() if key not in settled}
+            identity.refuse_difference(campaign, manifest, folder, found)
         return experiment, manifest
 
     def begin(self, campaign: Campaign, folder: Folder) -> _Start:
         """All that can be refused is refused here, before anything is written."""
         relaxer = partial(driver.relax, self._pool, self._console)
         experiment, manifest = self._experiment(campaign, folder, relaxer)
-        remedy = "Give the workers more memory, or start fewer."
-        limits.check_memory(
-            campaign,
-            "A worker",
-            planning.worker_memory(experiment),
-            remedy,
-            self._pool.worker_memory,
-        )
+        limits.check_workers(campaign, planning.worker_memory(experiment), self._pool.worker_memory)
         if manifest is None:
             plan = planning.plan_point(experiment)
             log.info("%s", plan)
             manifest = storing.new_manifest(experiment, plan.tile, plan.tile_seconds)
-            manifest.sources = identity.sources(campaign, experiment.arms)
+            manifest.sources = digests.sources(campaign, experiment.arms)
         if manifest.tile_seconds > self._pool.longest_task:
             raise InputError(
                 f"A tile takes about {duration(manifest.tile_seconds)}, too long for the "
@@ -183,7 +181,7 @@ class _Runner:
                 folder.remove(key)
             storing.count_defects(results, survey, experiment)
             computed += self._compute(experiment, manifest, results, survey, realizations)
-            summary = _summary(folder, realizations)
+            summary = _summary(folder, realizations, experiment)
             if (more := realizations_for_target(campaign, summary, realizations)) == realizations:
                 break
             realizations = more
@@ -235,12 +233,12 @@ class _FailedTiles(UnfinishedError):
     """The other points of a sweep can go on."""
 
 
-def _summary(folder: Folder, realizations: int) -> xr.Dataset:
-    """Of the first so many realizations. What the reduction warns of is kept as an attribute."""
+def _summary(folder: Folder, realizations: int, experiment: Experiment) -> xr.Dataset:
+    """Of the first so many realizations. Warnings about it are kept as an attribute."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnsembleWarning)
         dataset = open_store(folder).isel(realization=slice(realizations))
         summary = reduce(dataset).compute(scheduler="synchronous")
-    return summary.assign_attrs(
-        warnings=[str(each.message) for each in caught if each.category is EnsembleWarning]
-    )
+    messages = [message for arm in experiment.arms for message in warnings_among(arm.notes)]
+    messages += [str(each.message) for each in caught if each.category is EnsembleWarning]
+    return summary.assign_attrs(warnings=messages)

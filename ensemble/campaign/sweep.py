@@ -5,15 +5,16 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, model_validator
 
 from ensemble.campaign.tables import (
+    AndersonWidth,
     DefectTable,
     Distinct,
     Orientation,
+    Probability,
 )
 from ensemble.settings import (
     Chirality,
     Count,
     Listed,
-    NonNegative,
     Table,
     Whole,
 )
@@ -41,9 +42,9 @@ class SweepTable(Table):
     width: Annotated[tuple[Count, ...], Listed, Distinct] | None = None
     defect: Annotated[tuple[_Defect, ...], Listed, Distinct] | None = None
     orientation: Annotated[tuple[Orientation, ...], Listed, Distinct] | None = None
-    probability: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
+    probability: Annotated[tuple[Probability, ...], Listed, Distinct] | None = None
     count: Annotated[tuple[Whole, ...], Listed, Distinct] | None = None
-    anderson: Annotated[tuple[NonNegative, ...], Listed, Distinct] | None = None
+    anderson: Annotated[tuple[AndersonWidth, ...], Listed, Distinct] | None = None
 
     @property
     def axes(self) -> dict[str, tuple[Any, ...]]:

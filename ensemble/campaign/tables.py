@@ -1,5 +1,7 @@
 """The tables of a campaign file. docs/campaign.md describes every key."""
 
+import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -17,19 +19,32 @@ from pydantic import (
 )
 
 from ensemble.models.parameters import set_name
+from ensemble.quantities import (
+    ANGSTROM,
+    CELLS,
+    ELECTRONVOLT,
+    FORCE,
+    KELVIN,
+    NANOMETRE,
+    PER_CELL,
+    SHARE,
+)
 from ensemble.settings import (
     Chirality,
     Count,
     Folded,
+    In,
     Listed,
     NonNegative,
     Number,
-    Positive,
     Table,
     Whole,
     as_list,
     choice,
 )
+from ensemble.structures.elements import as_elements
+from ensemble.structures.files import UNITS, StructureFile
+from ensemble.structures.formats import format_name
 from ensemble.structures.relax import FREE_MARGIN
 from ensemble.text import existing_path
 
@@ -45,7 +60,14 @@ def _located(path: Path, info: ValidationInfo) -> Path:
     return found.absolute()
 
 
-Bond = Annotated[Number, Field(ge=1.0, le=2.5)]
+Bond = Annotated[float, In(ANGSTROM, 1.0, 2.5)]
+Period = Annotated[float, In(ANGSTROM, most=1e6, positive=True)]
+Energy = Annotated[float, In(ELECTRONVOLT, -1e4, 1e4)]
+FermiEnergy = Annotated[float, In(ELECTRONVOLT)]
+AndersonWidth = Annotated[float, In(ELECTRONVOLT, 0, 1e6)]
+Probability = Annotated[float, In(PER_CELL, 0, 1e3)]
+Temperature = Annotated[float, In(KELVIN, 0, 1e5)]
+Length = Annotated[float, In(NANOMETRE, positive=True)]
 File = Annotated[Path, AfterValidator(_located)]
 Axis = Annotated[Literal["x", "y", "z", "a", "b", "c"], Folded]
 Orientation = Annotated[
@@ -53,29 +75,56 @@ Orientation = Annotated[
 ]
 
 
-class WireTable(Table):
+def is_npz(path: Path) -> bool:
+    return path.suffix.lower() == ".npz"
+
+
+def _length_unit(value: Any) -> str:
+    with suppress(ValueError):
+        size = ANGSTROM.read(f"1 {value}")
+        for name, known in UNITS.items():
+            if size == known:
+                return name
+    raise ValueError('it must be "angstrom", "bohr", "nm" or "pm"')
+
+
+STRUCTURE_KEYS = ("format", "elements", "units")
+
+
+class StructureKeys(Table):
+    """What a table may say about its structure `file`."""
+
+    file: File | None = None
+    format: Annotated[str, Folded, AfterValidator(format_name)] | None = None
+    elements: Annotated[tuple[str, ...], BeforeValidator(as_elements)] | None = None
+    units: Annotated[str, BeforeValidator(_length_unit)] | None = None
+
+    @property
+    def structure_file(self) -> StructureFile:
+        assert self.file is not None
+        return StructureFile(self.file, self.format, self.elements, self.units)
+
+
+class WireTable(StructureKeys):
     kind: Annotated[Literal["nanotube", "ribbon", "structure", "matrices"], Folded] = "nanotube"
     chirality: Chirality | None = None
     bond: Bond = 1.42
     edge: Annotated[Literal["armchair", "zigzag"], Folded] = "armchair"
     width: Annotated[Count, Field(ge=2)] | None = None
-    file: File | None = None
     axis: Axis | None = None
+    period: Period | None = None
     k: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
-    threshold: NonNegative = 0.0
-    fermi_energy: Number | None = None
-
-    @property
-    def needs_sisl(self) -> bool:
-        return self.kind == "matrices" and not str(self.file).lower().endswith(".npz")
+    threshold: Annotated[float, In(ELECTRONVOLT, 0)] = 0.0
+    fermi_energy: FermiEnergy | None = None
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:
+        is_periodic = self.file is None or not is_npz(self.file)
         allowed, needed = {
             "nanotube": (("bond",), "chirality"),
             "ribbon": (("bond", "edge"), "width"),
-            "structure": (("bond", "axis"), "file"),
-            "matrices": (("axis", "k", "threshold") if self.needs_sisl else (), "file"),
+            "structure": (("bond", "axis", "period", *STRUCTURE_KEYS), "file"),
+            "matrices": (("axis", "period", "k", "threshold") if is_periodic else (), "file"),
         }[self.kind]
         self.only(f'kind = "{self.kind}"', ("kind", "fermi_energy", *allowed), (needed,))
         return self
@@ -84,8 +133,8 @@ class WireTable(Table):
 class ModelTable(Table):
     kind: Annotated[Literal["pi", "dftb"], Folded] = "pi"
     parameters: str = "3ob"
-    cutoff: Annotated[Positive, Field(le=20)] | None = None
-    hopping: Annotated[Number, Field(ge=-1e3, le=1e3)] = -2.7
+    cutoff: Annotated[float, In(ANGSTROM, most=20, positive=True)] | None = None
+    hopping: Annotated[float, In(ELECTRONVOLT, -1e3, 1e3)] = -2.7
     decay: Annotated[NonNegative, Field(le=50)] = 0.0
 
     @classmethod
@@ -106,12 +155,12 @@ class ModelTable(Table):
         self.only(f'kind = "{self.kind}"', ("kind", "parameters", "cutoff", *own))
         if not self.hopping:
             raise ValueError(
-                "hopping = 0 leaves the wire with no coupling. The usual value is -2.7"
+                "hopping = 0 leaves the wire with no coupling. The usual value is -2.7 eV"
             )
         return self
 
 
-class DefectTable(Table):
+class DefectTable(StructureKeys):
     synonyms: ClassVar = {"species": "element", "shift": "onsite"}
 
     kind: Annotated[
@@ -131,14 +180,13 @@ class DefectTable(Table):
     orientation: Orientation = "any"
     site: Annotated[Literal["any", "edge", "interior"], Folded] = "any"
     element: str | None = None
-    onsite: Annotated[Number, Field(ge=-1e6, le=1e6)] | None = None
-    file: File | None = None
+    onsite: Annotated[float, In(ELECTRONVOLT, -1e6, 1e6)] | None = None
     align: StrictBool | None = None
     relax: Any = "none"  # in Python, also an ASE calculator
-    fmax: Positive = 0.02
+    fmax: Annotated[float, In(FORCE, positive=True)] = 0.02
     relax_steps: Count = 300
-    relax_margin: Annotated[Positive, Field(le=100)] = FREE_MARGIN
-    weight: Positive = 1.0
+    relax_margin: Annotated[float, In(ANGSTROM, most=100, positive=True)] = FREE_MARGIN
+    weight: Annotated[float, In(SHARE, positive=True)] = 1.0
 
     @field_validator("element")
     @classmethod
@@ -183,7 +231,7 @@ class DefectTable(Table):
             "stone-wales": ((*built, "orientation"), ()),
             "substitution": ((*built, "element", "onsite"), ()),
             "adsorbate": ((*built, *on_bond), ("element",)),
-            "structure": ((), ("file",)),
+            "structure": (STRUCTURE_KEYS, ("file",)),
             "matrices": (("align",), ("file",)),
         }[self.kind]
         self.only(f'kind = "{self.kind}"', ("kind", "weight", *allowed), needed)
@@ -200,7 +248,7 @@ class DefectTable(Table):
 
 class AmountTable(Table):
     count: Whole | None = None
-    probability: Annotated[NonNegative, Field(le=1e3)] | None = None
+    probability: Probability | None = None
 
     @model_validator(mode="after")
     def _one_amount(self) -> Self:
@@ -211,9 +259,9 @@ class AmountTable(Table):
 
 class DisorderTable(AmountTable):
     cells: Count | None = None
-    length: Positive | None = None
-    min_gap: Annotated[NonNegative, Field(le=1e12)] = 1.0
-    anderson: Annotated[NonNegative, Field(le=1e6)] = 0.0
+    length: Length | None = None
+    min_gap: Annotated[float, In(CELLS, 0, 1e12)] = 1.0
+    anderson: AndersonWidth = 0.0
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
@@ -222,20 +270,37 @@ class DisorderTable(AmountTable):
         return self
 
 
-class _Range(Table):
-    start: Number
-    stop: Number
-    count: Annotated[Count, Field(le=MOST_ENERGIES)]
+class EnergyRange(Table):
+    start: Energy
+    stop: Energy
+    count: Annotated[Count, Field(le=MOST_ENERGIES)] | None = None
+    step: Energy | None = None
+
+    @model_validator(mode="after")
+    def _can_be_spanned(self) -> Self:
+        if (self.count is None) == (self.step is None):
+            raise ValueError("give either count, or step in eV")
+        if self.count == 1 and self.start != self.stop:
+            raise ValueError("count = 1 cannot reach from start to stop. Give a list of one energy")
+        if self.step is not None and abs(self.stop - self.start) >= abs(self.step) * MOST_ENERGIES:
+            raise ValueError(
+                f"step = {self.step:g} eV gives more than {MOST_ENERGIES:,} energies. Raise it"
+            )
+        return self
+
+    @property
+    def values(self) -> list[float]:
+        """A step that does not divide the range ends short of `stop`."""
+        span, count, stop = self.stop - self.start, self.count or 1, self.stop
+        if self.step:
+            count = math.floor(abs(span / self.step) + 1e-9) + 1
+            stop = round(self.start + math.copysign(self.step, span) * (count - 1), 12)
+        # Rounded, so that selecting energy=0.1 finds it.
+        return (np.linspace(self.start, stop, count).round(12) + 0.0).tolist()
 
 
 def _grid(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return as_list(value)
-    span = _Range.model_validate(value)
-    if span.count == 1 and span.start != span.stop:
-        raise ValueError("count = 1 cannot reach from start to stop. Give a list of one energy")
-    # Rounded, so that selecting energy=0.1 finds it.
-    return (np.linspace(span.start, span.stop, span.count).round(12) + 0.0).tolist()
+    return EnergyRange.model_validate(value).values if isinstance(value, dict) else as_list(value)
 
 
 def distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -247,7 +312,6 @@ def distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 Distinct = AfterValidator(distinct)
-Energy = Annotated[Number, Field(ge=-1e4, le=1e4)]
 
 
 class SamplingTable(Table):
@@ -255,7 +319,7 @@ class SamplingTable(Table):
     seed: Whole = 1
     energies: Annotated[tuple[Energy, ...], BeforeValidator(_grid), Distinct] | None = None
     lengths: Any = 100
-    target_error: Annotated[Positive, Field(lt=1)] | None = None
+    target_error: Annotated[float, In(SHARE, most=0.999999, positive=True)] | None = None
     max_realizations: Count | None = None
 
     @field_validator("lengths")
@@ -279,13 +343,11 @@ class SamplingTable(Table):
 
 
 class StatisticsTable(Table):
-    temperatures: Annotated[tuple[Annotated[NonNegative, Field(le=1e5)], ...], Listed, Distinct] = (
-        0.0,
-    )
+    temperatures: Annotated[tuple[Temperature, ...], Listed, Distinct] = (0.0,)
     chemical_potentials: Annotated[tuple[Energy, ...], BeforeValidator(_grid), Distinct] | None = (
         None
     )
-    fit_range: tuple[NonNegative, Positive] | None = None
+    fit_range: tuple[Annotated[float, In(NANOMETRE, 0)], Length] | None = None
 
 
 class SolverTable(Table):
@@ -296,12 +358,12 @@ class SolverTable(Table):
     tile: tuple[Count, Count] | None = None
 
 
-class ArmTable(AmountTable):
+class ArmTable(AmountTable, StructureKeys):
     file: File
     defects: Annotated[tuple[DefectTable, ...], Listed] | None = None
 
 
-class JunctionTable(Table):
+class JunctionTable(StructureKeys):
     file: File
     bond: Bond = 1.42
     arms: Annotated[tuple[ArmTable, ...], Field(min_length=2, max_length=16)]

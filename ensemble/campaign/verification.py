@@ -43,13 +43,15 @@ def verify(store: str | Path, *, samples: int = 5, seed: int | None = None) -> V
         keys = (*survey.damaged, *groups.damaged_arrays(folder, manifest))
         damaged += [f"{name}/{key}" if name else key for key in keys]
         missing += len(results.missing(survey, manifest.realizations))
-        if groups.read_system(folder):
+        if samples and groups.read_system(folder):
             found = audit(stored_experiment(folder, manifest), results, survey, samples, seed=seed)
             audits.append(found)
             lines.append(f"{name}: {audit_in_words(found)}" if name else audit_in_words(found))
     if (manifest := read_manifest(root)).points:
         damaged += groups.damaged_arrays(root, manifest)
     lines.insert(0, f"Damaged: {first_few(damaged, 10)}" if damaged else "All checksums are right.")
+    if not samples:
+        lines.append("Nothing is recomputed, because samples = 0.")
     if damaged or missing:
         lines.append(f"{counted(missing, 'tile')} to compute. Run the campaign again to mend it.")
     largest = max((each["largest_difference"] for each in audits), default=0.0)

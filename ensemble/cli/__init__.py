@@ -20,10 +20,22 @@ def main() -> None:
     try:
         app()
     except (InputError, UnfinishedError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, InputError) else UNFINISHED)
+        _stop(str(error), BAD_INPUT if isinstance(error, InputError) else UNFINISHED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except MemoryError:
+        _stop("The memory ran out. What was stored is kept. Use a smaller input, or more memory.")
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        _stop(
+            f"{error.strerror or error}{where}. What was stored is kept. Check the free space, "
+            "your quota and $TMPDIR, and run the same command again."
+        )
+
+
+def _stop(message: str, status: int = UNFINISHED) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

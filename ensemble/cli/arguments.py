@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ensemble.errors import InputError
+from ensemble.quantities import Unit, split
 from ensemble.text import existing_path
 
 
@@ -17,49 +17,34 @@ def store_of(argument: str) -> str:
     return str(path.with_suffix(".zarr"))
 
 
-def numbers(text: str | None, option: str) -> list[float] | None:
+def numbers(text: str | None, option: str, unit: Unit) -> list[float] | None:
     """With commas between them, or as start:stop:count."""
     if text is None:
         return None
+    parts = text.split(":" if ":" in text else ",")
+    count = parts.pop() if ":" in text else None
     try:
-        values = [float(part) for part in text.replace("−", "-").split(":" if ":" in text else ",")]
-        if ":" in text:
-            start, stop, count = values
-            if not 2 <= count <= 100_000 or count % 1:
+        values = [unit.read(part) for part in parts]
+        # In "100,200 meV" the unit may be meant for both.
+        if (
+            len({bool((split(p) or ("", ""))[1]) for p, x in zip(parts, values, strict=True) if x})
+            > 1
+        ):
+            raise ValueError
+        if count is not None:
+            (start, stop), steps = values, float(count) - 1
+            if not 1 <= steps < 100_000 or steps % 1:
                 raise ValueError
-            values = [
-                round(start + (stop - start) * i / (count - 1), 12) + 0.0 for i in range(int(count))
-            ]
+            fractions = range(int(steps) + 1)
+            values = [round(start + (stop - start) * i / steps, 12) + 0.0 for i in fractions]
         if not all(map(math.isfinite, values)):
             raise ValueError
     except ValueError:
         raise InputError(
             f"{option} {text!r} is not valid. Give numbers with commas between them, as in "
-            "0.1,0.6, or start:stop:count, as in -1:1:201."
+            f"0.1,0.6, or start:stop:count, as in -1:1:201. Each must be {unit.rule}."
         ) from None
     return values
-
-
-def selected(dataset: Any, selections: list[str]) -> Any:
-    """Each is NAME=VALUE. A number takes the nearest value."""
-    for selection in selections:
-        name, _, value = (part.strip() for part in selection.partition("="))
-        if name not in dataset.indexes or not value:
-            raise InputError(
-                f"--select {selection!r} is not valid. Use NAME=VALUE with one of "
-                f"{', '.join(dataset.indexes)}."
-            )
-        known = dataset[name].values
-        if known.dtype.kind in "UO":
-            if value not in known:
-                raise InputError(
-                    f"--select: there is no {name} {value!r}. Use one of {', '.join(known)}."
-                )
-            dataset = dataset.sel({name: value})
-        else:
-            number = (numbers(value, "--select") or [])[0]
-            dataset = dataset.isel({name: abs(known - number).argmin()})
-    return dataset
 
 
 @contextmanager

@@ -19,7 +19,7 @@ def init(
         Path | None, Argument(help="Default: campaign.toml, or the queue's name.")
     ] = None,
     cluster: Annotated[
-        str | None, Option(help="Write a profile instead: slurm, pbs, lsf, sge or htcondor.")
+        str | None, Option(help="Write a profile instead: slurm, pbs, torque, lsf, sge, htcondor.")
     ] = None,
 ) -> None:
     """Write a commented campaign file, or a cluster profile."""
@@ -114,14 +114,16 @@ def _load(campaign: str) -> "ensemble.Campaign":
 
 def _show_plan(campaign: "ensemble.Campaign", cluster: Path | None) -> None:
     """With a profile, the standard output is the job script alone."""
+    from ensemble.campaign.limits import check_workers
     from ensemble.clusters.profile import Profile
 
     if cluster is None:
         print(ensemble.plan(campaign))
         return
-    script = Profile.from_file(cluster).script()
-    print(ensemble.plan(campaign), file=sys.stderr)
-    print(script)
+    profile = Profile.from_file(cluster)
+    print(planned := ensemble.plan(campaign), file=sys.stderr)
+    check_workers(campaign, planned.worker_memory, profile.worker_memory)
+    print(profile.script())
 
 
 def _present(store: str) -> None:

@@ -9,11 +9,12 @@ from typer import Argument, Option
 
 import ensemble
 from ensemble.cli.arguments import numbers, writing
+from ensemble.quantities import ELECTRONVOLT, NO_UNIT
 
 
 def transmit(
     structure: Annotated[
-        Path, Argument(help="A file that ASE reads, or matrices in an .npz file.")
+        Path, Argument(help="A structure file, or matrices: .npz, SIESTA's or Wannier90's.")
     ],
     energies: Annotated[str, Option(help="In eV from the Fermi level: 0.1,0.6 or -1:1:201.")] = "0",
     model: Annotated[str | None, Option(help="pi or dftb. Default: the header's, or pi.")] = None,
@@ -30,13 +31,25 @@ def transmit(
     ldos: Annotated[Path | None, Option(help="A CSV file for the local density of states.")] = None,
     plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file.")] = None,
     parameters: Annotated[str | None, Option(help="For dftb: a known set, or a folder.")] = None,
-    cutoff: Annotated[float | None, Option(help="In Å.")] = None,
-    hopping: Annotated[float | None, Option(help="For pi, in eV.")] = None,
+    cutoff: Annotated[str | None, Option(help="In Å.")] = None,
+    hopping: Annotated[str | None, Option(help="For pi, in eV.")] = None,
     decay: Annotated[
         float | None, Option(help="For pi: how the hopping falls with distance.")
     ] = None,
-    bond: Annotated[float | None, Option(help="For pi, in Å.")] = None,
-    fermi_energy: Annotated[float | None, Option(help="In eV. Default: the lead's.")] = None,
+    bond: Annotated[str | None, Option(help="For pi, in Å.")] = None,
+    fermi_energy: Annotated[str | None, Option(help="In eV. Default: the lead's.")] = None,
+    format: Annotated[str | None, Option(help="Such as lammps-data. Default: recognized.")] = None,
+    elements: Annotated[str | None, Option(help="By atom type, C,H, or by name, CA=C.")] = None,
+    units: Annotated[str | None, Option(help="Of lengths: angstrom, bohr, nm or pm.")] = None,
+    axis: Annotated[str | None, Option(help="The lead's cell vector: a, b or c.")] = None,
+    period: Annotated[str | None, Option(help="In Å, for a lead with no cell.")] = None,
+    k: Annotated[str | None, Option(help="For matrices: the transverse k, as in 0,0.25,0.")] = None,
+    threshold: Annotated[
+        str | None, Option(help="For matrices: cut farther couplings that are smaller, in eV.")
+    ] = None,
+    align: Annotated[
+        bool | None, Option(help="For matrices: match the energy zeros by the end cells.")
+    ] = None,
 ) -> None:
     """Compute the transmission through one given structure."""
     from ensemble.campaign.progress import reporting
@@ -58,11 +71,19 @@ def transmit(
         )
         result = ensemble.transmit(
             structure,
-            numbers(energies, "--energies"),
+            numbers(energies, "--energies", ELECTRONVOLT),
             model={key: value for key, value in table.items() if value is not None},
             lead=lead,
             fermi_energy=fermi_energy,
             density=ldos is not None,
+            format=format,
+            elements=elements,
+            units=units,
+            axis=axis,
+            period=period,
+            k=numbers(k, "--k", NO_UNIT),
+            threshold=threshold,
+            align=align,
         )
         energy_table(result, eigenvalues, fano).to_csv(table_file or sys.stdout, index=False)
         if density_file:

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ensemble
-from ensemble.cli.arguments import numbers, selected, store_of, writing
+from ensemble.cli.arguments import numbers, store_of, writing
+from ensemble.cli.selection import selected
 from ensemble.errors import InputError, UnfinishedError
+from ensemble.quantities import ELECTRONVOLT, KELVIN, NANOMETRE
 
 Store = Annotated[
     str,
@@ -59,12 +61,14 @@ def _statistics(
     temperatures: str | None, potentials: str | None, fit_range: str | None
 ) -> dict[str, Any]:
     given = {
-        "temperatures": temperatures,
-        "chemical_potentials": potentials,
-        "fit_range": fit_range,
+        "temperatures": (temperatures, KELVIN),
+        "chemical_potentials": (potentials, ELECTRONVOLT),
+        "fit_range": (fit_range, NANOMETRE),
     }
     return {
-        name: numbers(text, "--" + name.replace("_", "-")) for name, text in given.items() if text
+        name: numbers(text, "--" + name.replace("_", "-"), unit)
+        for name, (text, unit) in given.items()
+        if text
     }
 
 
@@ -120,5 +124,6 @@ def plot(
         options["along"] = along
     output = output or Path(f"{kind}.png")
     with writing(output) as partial:
-        save_plot(selected(ensemble.open(store), select or []), kind, partial, **options)
+        dataset, statistics = selected(ensemble.open(store), select or [])
+        save_plot(dataset, kind, partial, refuse_empty=True, **options | statistics)
     print(f"Wrote {output}.")

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from ensemble.errors import InputError
+from ensemble.memory import process_memory, shared_memory
 
 # Dask tells malloc to give memory back at once, and each fresh page then costs a fault.
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "67108864", "MALLOC_MMAP_THRESHOLD_": "33554432"}
@@ -59,8 +59,8 @@ class Pool:
         raise NotImplementedError
 
     def tend(self, tasks_left: int) -> str:
-        """Called often while tasks are out. Says what is awaited, should there be no worker."""
-        return "waiting for workers"
+        """Called often while tasks are out. Says what keeps more workers from coming."""
+        return ""
 
     def _own_cluster(self, **options: Any) -> Client:
         self._stack.enter_context(dask.config.set(SETTINGS))
@@ -86,8 +86,8 @@ class LocalPool(Pool):
                 f"workers = {workers} is not valid. This machine has {CPU_COUNT} cores."
             )
         self._workers = workers
-        self._memory = psutil.virtual_memory().total
-        self.worker_memory = self._memory / (workers or 1)
+        self._memory = shared_memory()
+        self.worker_memory = min(process_memory(), self._memory / (workers or 1))
 
     def _count(self, tasks: int, memory: float) -> int:
         return self._workers or max(

@@ -3,20 +3,29 @@
 import re
 import shlex
 import sys
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 from dask.utils import parse_bytes
 from pydantic import StrictBool, ValidationError, field_validator
 
 from ensemble.clusters.pool import WORKER_ENVIRONMENT
-from ensemble.settings import Count, Folded, Listed, Table, explained, read_toml
+from ensemble.clusters.queues import QUEUES
+from ensemble.clusters.queues.base import Resources
+from ensemble.settings import Count, Folded, Listed, Table, explained
+from ensemble.toml_files import read_toml
+
+# Dask would pause a worker at 80% of its memory, to wait for room that nothing here ever frees.
+_NEVER_PAUSE = {
+    f"DASK_DISTRIBUTED__WORKER__MEMORY__{key}": "False" for key in ("TARGET", "SPILL", "PAUSE")
+}
 
 
 class Profile(Table):
     synonyms: ClassVar = {"partition": "queue", "project": "account"}
 
-    kind: Annotated[Literal["slurm", "pbs", "lsf", "sge", "htcondor"], Folded]
+    kind: Annotated[str, Folded]
     queue: str | None = None
     account: str | None = None
     cores: Count = 1
@@ -45,6 +54,13 @@ class Profile(Table):
             update={"folder": (start / profile.folder.expanduser()).absolute()}
         )
 
+    @field_validator("kind")
+    @classmethod
+    def _is_a_queue(cls, value: str) -> str:
+        if value not in QUEUES:
+            raise ValueError(f"it must be one of {', '.join(QUEUES)}")
+        return value
+
     @field_validator("queue", "account", "parallel_environment")
     @classmethod
     def _fits_a_directive(cls, value: str | None) -> str | None:
@@ -53,11 +69,11 @@ class Profile(Table):
             raise ValueError("it cannot be empty, or hold a quote or a backslash")
         return value
 
-    @field_validator("memory")
+    @field_validator("memory", mode="before")
     @classmethod
-    def _has_a_unit(cls, value: str) -> str:
-        if not re.fullmatch(r"\d+(\.\d{1,2})?\s*[MGT](i?B)?", value.strip(), re.IGNORECASE):
-            raise ValueError('it must be a size with a unit, as in "4 GB"')
+    def _has_a_unit(cls, value: Any) -> str:
+        if not re.fullmatch(r"\d+(\.\d{1,2})?\s*[MGT](i?B)?", str(value).strip(), re.IGNORECASE):
+            raise ValueError('it must be a string that gives a size with a unit, as in "4 GB"')
         return value.strip()
 
     @field_validator("walltime", mode="before")
@@ -86,8 +102,7 @@ class Profile(Table):
 
     def job(self, name: str, scheduler: str, folder: Path) -> Any:
         """A dask-jobqueue job. `folder` holds this run's certificate and logs."""
-        import dask_jobqueue
-
+        queue = QUEUES[self.kind]
         quote, interface = shlex.quote, self.worker_interface or self.interface
         arguments = [
             "--lifetime",
@@ -104,17 +119,9 @@ class Profile(Table):
                 f"--tls-{flag}={quote(str(folder / file))}" for flag, file in files.items()
             ]
         own = [f"exec >>{quote(str(folder / f'{name}.log'))} 2>&1"]
-        own += [f"export {variable}={value}" for variable, value in WORKER_ENVIRONMENT.items()]
-        python = quote(self.python)
-        if self.kind == "htcondor":  # it expands $(...) even inside quotes
-            own, arguments, (python,) = (
-                [text.replace("$", "$(DOLLAR)") for text in texts]
-                for texts in (own, arguments, [python])
-            )
-        job_class = getattr(dask_jobqueue, self.kind)
-        job_class = getattr(
-            job_class, {"htcondor": "HTCondor"}.get(self.kind, self.kind.upper()) + "Job"
-        )
+        own += [f"export {name}={x}" for name, x in (WORKER_ENVIRONMENT | _NEVER_PAUSE).items()]
+        module, _, class_name = queue.job_class.partition(".")
+        job_class = getattr(import_module(f"dask_jobqueue.{module}"), class_name)
         return job_class(
             scheduler=quote(scheduler),
             name=name,
@@ -122,43 +129,24 @@ class Profile(Table):
             cores=self.cores,
             processes=self.cores,
             memory=self.memory,
-            python=python,
+            python=queue.escaped(quote(self.python)),
             death_timeout=120,
-            worker_extra_args=arguments,
-            job_script_prologue=[*own, *self.prologue],
-            **self._requests(),
+            worker_extra_args=list(map(queue.escaped, arguments)),
+            job_script_prologue=[*map(queue.escaped, own), *self.prologue],
+            **queue.options(self._resources),
         )
 
-    def _requests(self) -> dict[str, Any]:
-        queue, account = (value and shlex.quote(value) for value in (self.queue, self.account))
-        minutes, seconds = divmod(_seconds(self.walltime), 60)
-        clock = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-        if self.kind == "htcondor":
-            extra = {"allowed_execute_duration": _seconds(self.walltime)}
-            group = (
-                {"accounting_group": self.account.replace("$", "$(DOLLAR)")} if self.account else {}
-            )
-            lines = (map(str.strip, line.partition("=")[::2]) for line in self.directives)
-            return {"disk": "1 GB", "job_extra_directives": extra | group | dict(map(tuple, lines))}  # type: ignore[arg-type]
-        share = -(-parse_bytes(self.memory) // (self.cores << 20))
-        # The script writes its own log, so the queue's is not wanted.
-        own = {
-            "slurm": ["-o /dev/null"],
-            "pbs": ["-o /dev/null", "-e /dev/null"],
-            "lsf": ["-o /dev/null"],
-            "sge": [
-                "-o /dev/null",
-                f"-pe {shlex.quote(self.parallel_environment)} {self.cores}",
-                f"-l h_vmem={share}M",
-            ],
-        }[self.kind]
-        if account:
-            own.append(f"{'-A' if self.kind in ('slurm', 'pbs') else '-P'} {account}")
-        return {
-            "queue": queue,
-            "walltime": clock[:-3] if self.kind == "lsf" else clock,
-            "job_extra_directives": [*own, *self.directives],
-        }
+    @property
+    def _resources(self) -> Resources:
+        return Resources(
+            self.queue,
+            self.account,
+            self.cores,
+            parse_bytes(self.memory),
+            _seconds(self.walltime),
+            self.parallel_environment,
+            self.directives,
+        )
 
     def script(self) -> str:
         address = f"{'tls' if self.tls else 'tcp'}://SCHEDULER:PORT"

@@ -1,29 +1,27 @@
 """Transmission through one device."""
 
-from collections.abc import Mapping
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from ase import Atoms
-from pydantic import ValidationError
 
 from ensemble.attributes import described
-from ensemble.campaign.tables import Bond, Distinct, Energy, ModelTable
-from ensemble.device.sources import Device, from_atoms, from_matrices
-from ensemble.errors import InputError
-from ensemble.settings import Listed, Number, Table, choice, explained
-from ensemble.structures.files import read_structure
+from ensemble.campaign.tables import is_npz
+from ensemble.device.atoms import from_atoms
+from ensemble.device.device import Device
+from ensemble.device.matrices import from_arrays, from_files, holds_matrices
+from ensemble.device.request import Request, checked
+from ensemble.errors import EnsembleWarning, InputError
+from ensemble.models.system import WARNING
 from ensemble.threads import one_thread
 from ensemble.transport.device import examine
 
-
-class _Request(Table):
-    energies: Annotated[tuple[Energy, ...], Listed, Distinct]
-    model: ModelTable
-    bond: Bond = 1.42
-    fermi_energy: Number | None = None
+log = logging.getLogger("ensemble")
 
 
 def transmit(
@@ -32,60 +30,66 @@ def transmit(
     *,
     model: str | Mapping[str, Any] | None = None,
     lead: Atoms | str | Path | None = None,
-    fermi_energy: float | None = None,
+    fermi_energy: float | str | None = None,
     density: bool = False,
+    format: str | None = None,
+    elements: str | Sequence[str] | Mapping[Any, str] | None = None,
+    units: str | None = None,
+    axis: str | None = None,
+    period: float | str | None = None,
+    k: Sequence[float] | None = None,
+    threshold: float | str | None = None,
+    align: bool | None = None,
 ) -> xr.Dataset:
     """ln T, the transmission eigenvalues and the Fano factor of one device: see docs/device.md.
 
-    `structure` is atoms, a structure file, or matrices (a mapping, or an .npz file). `energies`
-    are in eV from the Fermi level. `model` is "pi", "dftb", or the keys of a campaign's [model]
-    and `bond`. `lead` is the ideal unit cell, unless the structure's header describes it.
-    `density` adds the local density of states.
+    `structure` is atoms, a structure file, or matrices (a mapping, an .npz file, or a file of
+    SIESTA or Wannier90). `energies` are in eV from the Fermi level. `model` is "pi", "dftb", or the
+    keys of a campaign's [model] and `bond`. `lead` is the ideal unit cell, unless the structure's
+    header describes it. `density` adds the local density of states. The other keywords say how to
+    read the files, and mean what they do in a campaign.
     """
+    request = checked(
+        Request,
+        energies=energies,
+        fermi_energy=fermi_energy,
+        format=format,
+        elements=elements,
+        units=units,
+        axis=axis,
+        period=period,
+        k=k,
+        threshold=threshold,
+        align=align,
+    )
     given = {"kind": model} if isinstance(model, str) else dict(model or {})
-    path = Path(structure) if isinstance(structure, str | Path) else None
-    if isinstance(structure, Mapping) or (path and path.suffix.lower() == ".npz"):
-        if given or lead is not None:
-            raise InputError(
-                "Matrices bring their own Hamiltonian and lead. Leave out model and lead."
-            )
-        request = _request(energies, {}, {}, fermi_energy)
-        with one_thread():
-            device = from_matrices(path or structure)  # type: ignore[arg-type]
-    else:
-        atoms = read_structure(path) if path else structure
-        if not isinstance(atoms, Atoms) or not len(atoms):
-            raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
-        request = _request(energies, given, atoms.info, fermi_energy)
-        with one_thread():
-            device = from_atoms(
-                atoms, lead, request.model, request.bond, str(path or "The structure")
-            )
-    fermi = device.fermi_energy if request.fermi_energy is None else request.fermi_energy
     with one_thread():
+        device = _device(
+            Path(structure) if isinstance(structure, str) else structure, lead, given, request
+        )
+        for note in device.notes:
+            if note.startswith(WARNING):
+                warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)
+            else:
+                log.info("%s", note)
+        fermi = device.fermi_energy if request.fermi_energy is None else request.fermi_energy
         return _solved(device, np.array(request.energies), fermi, density)
 
 
-def _request(
-    energies: Any, given: dict[str, Any], header: dict[str, Any], fermi: float | None
-) -> _Request:
-    """An exported structure names its model. That serves for all that the user does not say."""
-    known = {
-        key.removeprefix("model_"): value
-        for key, value in header.items()
-        if key.startswith("model_")
-    }
-    kind = choice(given.get("kind", "dftb" if "parameters" in given else known.get("kind")))
-    table = (known if known.get("kind") == kind else {}) | given | ({"kind": kind} if kind else {})
-    if fermi is None and known and table == known:
-        fermi = header.get("fermi_energy")
-    bond = table.pop("bond", 1.42)
-    try:
-        return _Request.model_validate(
-            {"energies": energies, "model": table, "bond": bond, "fermi_energy": fermi}
-        )
-    except ValidationError as error:
-        raise explained(error, "transmit") from None
+def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
+    lead = Path(lead) if isinstance(lead, str) else lead
+    has_matrices = [isinstance(x, Path) and holds_matrices(x) for x in (structure, lead)]
+    is_arrays = isinstance(structure, Mapping)
+    if not (is_arrays or any(has_matrices)):
+        return from_atoms(structure, lead, model, request)
+    request.refuse("matrices", "format", "elements", "units")
+    if model or (is_arrays and lead is not None):
+        raise InputError("Matrices bring their own Hamiltonian and lead. Leave out model and lead.")
+    if is_arrays or (lead is None and is_npz(structure)):
+        return from_arrays(structure, request)
+    if not has_matrices[0] or (lead is not None and not has_matrices[1]):
+        raise InputError("Give the device and its lead both as matrices, or both as atoms.")
+    return from_files(structure, lead, request)
 
 
 def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:

@@ -1,8 +1,7 @@
 """A user's own Hamiltonian: a wire and its defects, given as matrices."""
 
-import io
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,15 @@ from scipy import sparse
 
 from ensemble.blocks import Array, Block, Lead, Scatterer, Wire, dagger, largest
 from ensemble.errors import InputError
+from ensemble.memory import process_memory
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure
 from ensemble.models.system import System
-from ensemble.text import read_bytes
+from ensemble.text import existing_path, refuse_large
+from ensemble.words import size
 
-_LARGEST_FILE = 8 << 30  # bytes, unpacked
+_LARGEST_FILE = 8e9  # bytes, unpacked
+_COPIES = 12  # of an array, counting H and S as complex, while it is checked and sliced
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,12 @@ class IdealCell:
     def size(self) -> int:
         return int(self.onsite.shape[1])
 
+    @property
+    def link(self) -> Array:
+        """The coupling of one layer to the next."""
+        layer = self.size * len(self.couplings)
+        return self.stretch(2 * len(self.couplings))[:, :layer, layer:]
+
     def stretch(self, cells: int) -> Array:
         parts = enumerate(self.couplings, start=1)
         upper = sum(np.kron(np.eye(cells, k=distance), block) for distance, block in parts)
@@ -47,6 +55,10 @@ class DefectCells:
     cells: int
     left: Array | None = None
     right: Array | None = None
+    # Of one that was cut from a periodic supercell:
+    orbitals: Array | None = None  # each one's index in the file
+    seam: Array | None = None  # its own coupling from the last layer to the next first one
+    ideal_inward: Array | None = None  # from both end layers to the rest, were the wire ideal
 
 
 def hermitian(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
@@ -75,12 +87,18 @@ class Arrays:
 
     @classmethod
     def read(cls, path: Path, allowed: Sequence[str]) -> "Arrays":
-        raw = io.BytesIO(read_bytes(path))
+        refuse_large(path, _LARGEST_FILE)
+        most = min(_LARGEST_FILE, process_memory() / _COPIES)
         try:
-            with np.load(raw, allow_pickle=False) as file:
-                if sum(entry.file_size for entry in file.zip.infolist()) > _LARGEST_FILE:
-                    raise ValueError("it unpacks to more than 8 GB")
+            with np.load(existing_path(path), allow_pickle=False) as file:
+                if (unpacked := sum(entry.file_size for entry in file.zip.infolist())) > most:
+                    raise InputError(
+                        f"{path} unpacks to {size(unpacked)}, and the most that fits in memory is "
+                        f"{size(most)}. Use a thinner wire, or a shorter defect."
+                    )
                 arrays = {key: np.asarray(file[key]) for key in file.files}
+        except InputError:
+            raise
         except Exception as error:  # NumPy and zipfile fail in many ways
             cause = "it holds Python objects" if "pickle" in str(error) else str(error)[:200]
             raise InputError(
@@ -125,7 +143,7 @@ def ideal_cell(arrays: Arrays, default_period: float | None = None) -> IdealCell
     onsite = arrays.pair("0")
     period = arrays.number("period", default_period)
     if period <= 0:
-        raise InputError(f"{arrays.source}: period = {period:g}. Give the cell's length in Å.")
+        raise InputError(f"{arrays.source}: period = {period:g} Å. Give the cell's length in Å.")
     coupling = arrays.pair("1", onsite.shape[1:])
     return IdealCell(onsite, [coupling], period, arrays.number("fermi_energy", 0.0))
 
@@ -133,36 +151,16 @@ def ideal_cell(arrays: Arrays, default_period: float | None = None) -> IdealCell
 def defect_cells(arrays: Arrays, label: str, ideal: IdealCell) -> DefectCells:
     onsite = arrays.pair("")
     n = ideal.size * len(ideal.couplings)
-    size, left, right = onsite.shape[1], None, None
-    if size % n or any(key.endswith(("left", "right")) for key in arrays.arrays):
-        left = arrays.pair("_left", (n, size))
-        right = arrays.pair("_right", (size, n))
-    cells = arrays.number("cells", max(1, round(size / n)) * len(ideal.couplings))
+    orbitals, left, right = onsite.shape[1], None, None
+    if orbitals % n or any(key.endswith(("left", "right")) for key in arrays.arrays):
+        left = arrays.pair("_left", (n, orbitals))
+        right = arrays.pair("_right", (orbitals, n))
+    cells = arrays.number("cells", max(1, round(orbitals / n)) * len(ideal.couplings))
     if cells < 1 or cells % len(ideal.couplings):
         raise InputError(
             f"{arrays.source}: cells = {cells:g}. Give a multiple of {len(ideal.couplings)}."
         )
     return DefectCells(label, onsite, int(cells), left, right)
-
-
-def aligned(defect: DefectCells, ideal: IdealCell, align: bool) -> tuple[DefectCells, str]:
-    """Move the defect's energy zero so that its end cells best match the ideal one, and report."""
-    n = ideal.size
-    if defect.left is not None or defect.cells < 3:
-        if align:
-            raise InputError(
-                f"The defect {defect.label} has no ideal end cells to align by. Give three cells "
-                "or more without h_left and h_right, or set align = false."
-            )
-        return defect, ""
-    h, s = np.array([defect.onsite[:, :n, :n], defect.onsite[:, -n:, -n:]]).transpose(1, 0, 2, 3)
-    shift = float((np.vdot(s, h - ideal.onsite[0]) / np.vdot(s, s)).real) if align else 0.0
-    moved = np.array([defect.onsite[0] - shift * defect.onsite[1], defect.onsite[1]])
-    note = (
-        f"The defect {defect.label} is shifted by {-shift + 0:+.4g} eV. Its end cells differ from "
-        f"the ideal cell by up to {largest(h - shift * s - ideal.onsite[0]):.2g} eV."
-    )
-    return replace(defect, onsite=moved), note
 
 
 def _block(pair: Array) -> Block:
@@ -175,10 +173,9 @@ def _embedded(
     """With ideal cells around it that make whole layers: on-site, left, right, and the layers."""
     n = ideal.size
     per_layer = len(ideal.couplings)
-    size = defect.onsite.shape[1]
     layer, after = n * per_layer, -(before + defect.cells) % per_layer
-    link = ideal.stretch(2 * per_layer)[:, :layer, layer:]
-    start, stop = layer + before * n, layer + before * n + size
+    link = ideal.link
+    start, stop = layer + before * n, layer + before * n + defect.onsite.shape[1]
     whole = np.zeros(
         (2, *[stop + after * n + layer] * 2), np.result_type(link, defect.onsite, complex)
     )
@@ -200,6 +197,11 @@ def _embedded(
         _block(parts[2]),
         (before + defect.cells + after) // per_layer,
     )
+
+
+def as_scatterer(defect: DefectCells, ideal: IdealCell) -> Scatterer:
+    onsite, left, right, layers = _embedded(defect, ideal, 0)
+    return slicing.scatterer(onsite, left, right, slicing.divide(onsite, left, right), layers, None)
 
 
 def build_lead(ideal: IdealCell) -> Lead:

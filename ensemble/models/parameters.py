@@ -3,8 +3,11 @@
 import json
 import logging
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -24,7 +27,7 @@ DOWNLOADS = "https://raw.githubusercontent.com/{repository}/{commit}/skfiles/"
 
 @cache
 def known_sets() -> dict[str, dict[str, Any]]:
-    """Each set's origin and citation, and for each file its SHA-256 and its fingerprint."""
+    """Each set's origin, elements and citation, and each file's SHA-256 and fingerprint."""
     return json.loads((Path(__file__).parent / "parameter_sets.json").read_text("utf-8"))
 
 
@@ -35,11 +38,13 @@ def set_name(text: str) -> str | None:
 
 def load_tables(parameters: str, elements: Iterable[str]) -> Tables:
     """`parameters` names a known set or a folder."""
-    pairs = _pairs(elements)
+    pairs = _pairs(wanted := set(elements))
     if name := set_name(parameters):
-        tables = {pair: _from_known_set(name, pair) for pair in pairs}
+        tables = {pair: _from_known_set(name, pair, wanted) for pair in pairs}
     else:
-        tables = {pair: _from_folder(existing_path(Path(parameters)), pair) for pair in pairs}
+        tables = {
+            pair: _from_folder(existing_path(Path(parameters)), pair, wanted) for pair in pairs
+        }
         name = next(
             (each for each in known_sets() if _fingerprints(each, pairs) == _of(tables)), None
         )
@@ -86,7 +91,24 @@ def _read(folder: Path, pair: tuple[str, str]) -> Table | None:
     return None if found is None else read_table(found, same_element=pair[0] == pair[1])
 
 
-def _from_folder(folder: Path, pair: tuple[str, str]) -> Table:
+def _sets_with(elements: set[str]) -> list[str]:
+    """Those that can be downloaded for these elements come first."""
+    found = [
+        name
+        for name, known in known_sets().items()
+        if any(elements <= set(group.split()) for group in known["elements"])
+    ]
+    return sorted(found, key=lambda name: not _fingerprints(name, _pairs(elements)))
+
+
+def _other_set(elements: set[str]) -> str:
+    listed = ", ".join(sorted(elements))
+    if names := _sets_with(elements):
+        return f'The set {names[0]} has {listed}: use parameters = "{names[0]}".'
+    return f"No known set has {listed} together. Give a folder of .skf files as `parameters`."
+
+
+def _from_folder(folder: Path, pair: tuple[str, str], wanted: set[str]) -> Table:
     if not folder.is_dir():
         raise InputError(
             f"model.parameters: {folder} is neither a folder nor a known set. Give a folder of "
@@ -96,24 +118,28 @@ def _from_folder(folder: Path, pair: tuple[str, str]) -> Table:
     if table is None:
         raise InputError(
             f"There are no parameters for {pair[0]} with {pair[1]}: {folder / _file(pair)} is "
-            "missing. Put it there, or use a set that has these elements."
+            f"missing. Put it there. {_other_set(wanted)}"
         )
     return table
 
 
-def _from_known_set(name: str, pair: tuple[str, str]) -> Table:
+def _from_known_set(name: str, pair: tuple[str, str], wanted: set[str]) -> Table:
     known, file = known_sets()[name], _file(pair)
     checksum, expected = known["files"].get(file, (None, None))
     cache_folder = platformdirs.user_cache_path("ensemble") / "parameters" / known["release"]
-    folders = [cache_folder]
+    folders = []
     if prefix := os.environ.get("DFTB_PREFIX"):
         # The prefix's own files may be of any set, and sets must never be mixed.
         if (table := _read(Path(prefix), pair)) and table.fingerprint == expected:
             return table
         inside = (known["release"], name, f"{name}/{known['release']}", f"{name}/skfiles")
-        folders[:0] = [Path(prefix, each) for each in inside]
-    for folder in folders:
-        if table := _read(folder, pair):
+        folders = [Path(prefix, each) for each in inside]
+    for folder in (*folders, cache_folder):
+        if folder == cache_folder and expected:
+            with suppress(InputError):  # a damaged download is made again
+                if (table := _read(folder, pair)) and table.fingerprint == expected:
+                    return table
+        elif table := _read(folder, pair):
             if expected and table.fingerprint != expected:
                 warnings.warn(
                     f"{folder / file} differs from that of {known['release']}, and is used as it "
@@ -127,13 +153,20 @@ def _from_known_set(name: str, pair: tuple[str, str]) -> Table:
         f"{cache_folder}, or in $DFTB_PREFIX/{known['release']}"
     )
     if checksum is None:
-        raise InputError(
-            f"There are no parameters for {pair[0]} with {pair[1]}: {file} is not among the files "
-            f"of {name} that can be downloaded. If the set has it, {remedy}. If not, use another "
-            "set."
-        )
-    _download(DOWNLOADS.format(**known) + file, checksum, cache_folder / file, remedy)
-    return read_table(cache_folder / file, same_element=pair[0] == pair[1])
+        lack = f"There are no parameters for {pair[0]} with {pair[1]}"
+        if name in _sets_with(wanted):
+            raise InputError(
+                f"{lack}: {name} has {file}, but it is not downloaded. Please {remedy}."
+            )
+        raise InputError(f"{lack} in {name}. {_other_set(wanted)}")
+    url, same_element = DOWNLOADS.format(**known) + file, pair[0] == pair[1]
+    with tempfile.TemporaryDirectory() as spare:
+        _download(url, checksum, Path(spare, file), remedy)
+        with suppress(OSError):  # a full or read-only home costs a download, no more
+            cache_folder.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(Path(spare, file), partial := cache_folder / f"{file}.{os.getpid()}")
+            partial.replace(cache_folder / file)
+        return read_table(Path(spare, file), same_element=same_element)
 
 
 def _download(url: str, checksum: str, target: Path, remedy: str) -> None:

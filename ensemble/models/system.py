@@ -5,6 +5,12 @@ from dataclasses import dataclass
 from ensemble.blocks import Array, Block, Wire
 from ensemble.structures.geometry import Geometry
 
+WARNING = "Warning: "  # begins a note that a run also raises as a warning
+
+
+def warnings_among(notes: tuple[str, ...]) -> list[str]:
+    return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+
 
 @dataclass(frozen=True, eq=False)
 class System:

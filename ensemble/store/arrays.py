@@ -38,7 +38,7 @@ class ChunkedArray:
     fill: float
     attributes: dict[str, Any] = field(default_factory=dict)
 
-    def ensure_metadata(self) -> None:
+    def ensure_metadata(self, durable: bool = False) -> None:
         """Creates the array, resizes it or mends it. Chunks are left alone."""
         memory: dict[str, Any] = {}
         zarr.create_array(
@@ -51,7 +51,7 @@ class ChunkedArray:
             dimension_names=self.dimensions,
             attributes=self.attributes,
         )
-        self.folder.ensure(f"{self.name}/zarr.json", memory["zarr.json"].to_bytes())
+        self.folder.ensure(f"{self.name}/zarr.json", memory["zarr.json"].to_bytes(), durable)
 
     def key(self, index: Index) -> str:
         padded = (*index, *[0] * (len(self.shape) - len(index)))
@@ -77,8 +77,8 @@ class ChunkedArray:
     def read(self, index: Index = ()) -> Array | None:
         return self.decode(self.folder.read(self.key(index)))
 
-    def write(self, index: Index, values: Array) -> None:
-        self.folder.write(self.key(index), self.encode(values))
+    def write(self, index: Index, values: Array, durable: bool = False) -> None:
+        self.folder.write(self.key(index), self.encode(values), durable)
 
     def scan(self) -> Iterator[tuple[Index, Array | None]]:
         """Every chunk that exists, with None for a damaged one."""
@@ -97,6 +97,7 @@ def ensure_whole(
     dimensions: tuple[Any, ...],
     values: Array,
     attributes: dict[str, Any],
+    durable: bool = False,
 ) -> None:
     """An array of one chunk."""
     chunks = tuple(max(1, size) for size in values.shape)
@@ -104,8 +105,8 @@ def ensure_whole(
     dtype = values.dtype.newbyteorder("<").str
     array = ChunkedArray(folder, name, dimensions, values.shape, chunks, dtype, fill, attributes)
     if values.size:
-        folder.ensure(array.key(()), array.encode(values))
-    array.ensure_metadata()
+        folder.ensure(array.key(()), array.encode(values), durable)
+    array.ensure_metadata(durable)
 
 
 def read_whole(folder: Folder, name: str) -> tuple[bool, Array | None]:

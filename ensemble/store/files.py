@@ -1,10 +1,14 @@
 """A store's folder, on a local disk or at any fsspec URL."""
 
+import errno
+import ftplib
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -13,8 +17,12 @@ from ensemble.errors import InputError, UnfinishedError
 
 PARTIAL = ".partial"
 
+_CONNECTION = threading.RLock()  # FTP and SFTP have one, which takes one request at a time
+
 
 class Folder:
+    """On a disk, on a server with real folders (FTP, SFTP), or in an object store (S3)."""
+
     _root: str
 
     def __init__(self, location: str | Path) -> None:
@@ -25,9 +33,13 @@ class Folder:
                 if "://" in self.location
                 else (LocalFileSystem(), os.path.abspath(os.path.expanduser(self.location)))
             )
-        except (ImportError, ValueError) as error:
+        except Exception as error:  # a missing package, or a server that refuses
             raise InputError(f"The store {self.location} cannot be used: {error}") from None
         self.path = Path(self._root) if isinstance(self._fs, LocalFileSystem) else None
+        self.is_serial = not self.path and not self._fs.async_impl
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Folder, (self.location,)
 
     def __truediv__(self, name: str) -> "Folder":
         return Folder(f"{self.location}/{name}")
@@ -35,16 +47,20 @@ class Folder:
     def __str__(self) -> str:
         return self.location
 
+    def _turn(self) -> AbstractContextManager[Any]:
+        return _CONNECTION if self.is_serial else nullcontext()
+
     @contextmanager
     def _reaching(self) -> Iterator[None]:
         try:
-            yield
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return
+            with self._turn():
+                yield
         except Exception as error:  # remote file systems have errors of their own
-            raise InputError(
-                f"The store {self} cannot be read: {error}. Check the path and your access to it."
-            ) from None
+            if not _is_absent(error):
+                raise InputError(
+                    f"The store {self} cannot be read: {error}. Check the path and your access to "
+                    "it."
+                ) from None
 
     def read(self, key: str) -> bytes | None:
         with self._reaching():
@@ -55,7 +71,7 @@ class Folder:
         return None
 
     def read_all(self, keys: Sequence[str]) -> Iterator[bytes | None]:
-        if self.path:
+        if self.path or self.is_serial:
             yield from map(self.read, keys)
             return
         with ThreadPoolExecutor(16) as pool:  # a remote read is mostly waiting
@@ -64,48 +80,105 @@ class Folder:
 
     def files(self, under: str = "") -> Iterator[str]:
         """The keys of all files below a key."""
+        if self.path:
+            # Plain strings, because pathlib would take most of the time of a resume.
+            root = os.path.join(self._root, "")
+            for parent, _, names in os.walk(root + under):
+                prefix = os.path.join(parent, "").removeprefix(root).replace(os.sep, "/")
+                yield from (prefix + name for name in names)
+            return
+        found = []
         with self._reaching():
-            if self.path:
-                # Plain strings, because pathlib would take most of the time of a resume.
-                root = os.path.join(self._root, "")
-                for parent, _, names in os.walk(root + under):
-                    prefix = os.path.join(parent, "").removeprefix(root).replace(os.sep, "/")
-                    yield from (prefix + name for name in names)
-            else:
-                self._fs.invalidate_cache()
-                found = self._fs.find(f"{self._root}/{under}".rstrip("/"))
-                yield from (name[len(self._root) + 1 :] for name in found)
+            self._fs.invalidate_cache()
+            found = self._fs.find(f"{self._root}/{under}".rstrip("/"))
+        yield from (name[len(self._root) + 1 :] for name in found)
 
-    def write(self, key: str, content: bytes) -> None:
-        """A reader sees the old file or the new one, never a part."""
+    def names(self, under: str) -> list[str]:
+        """Of the files and folders directly below a key, on a server."""
+        with self._reaching():
+            self._fs.invalidate_cache()
+            found = self._fs.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
+            return [name.rstrip("/").rpartition("/")[2] for name in found]
+        return []
+
+    def write(self, key: str, content: bytes, durable: bool = False) -> None:
+        """A reader sees the old file or the new one, never a part.
+
+        With `durable`, that also holds after a power cut. Any other file may then be empty.
+        """
         try:
             if self.path:
-                self._replace(self.path / key, content)
+                _replace(self.path / key, content, durable)
+            elif self.is_serial:
+                with self._turn():
+                    self._replace_on_server(f"{self._root}/{key}", content)
             else:
                 self._fs.pipe_file(f"{self._root}/{key}", content)
         except Exception as error:
-            raise UnfinishedError(
-                f"The store {self} cannot be written: {getattr(error, 'strerror', None) or error}. "
-                "Finished tiles are kept. Make room or restore access, and run the same command "
-                "again."
-            ) from None
+            raise self._unwritable(error) from None
 
-    @staticmethod
-    def _replace(target: Path, content: bytes) -> None:
-        # There is one writer, so a fixed name will do, and the next write takes a killed one's.
-        partial = target.with_name(target.name + PARTIAL)
-        target.parent.mkdir(parents=True, exist_ok=True)
+    def _replace_on_server(self, target: str, content: bytes) -> None:
         try:
-            partial.write_bytes(content)
-            partial.replace(target)
-        except OSError:
-            partial.unlink(missing_ok=True)
-            raise
+            self._fs.pipe_file(target + PARTIAL, content)
+        except Exception:  # most likely, its folder is not there yet
+            self._fs.makedirs(target.rpartition("/")[0], exist_ok=True)
+            self._fs.pipe_file(target + PARTIAL, content)
+        try:
+            self._fs.mv(target + PARTIAL, target)
+        except Exception:  # some servers do not rename over a file
+            self._fs.rm_file(target)
+            self._fs.mv(target + PARTIAL, target)
 
-    def ensure(self, key: str, content: bytes) -> None:
+    def _unwritable(self, error: Exception) -> UnfinishedError:
+        return UnfinishedError(
+            f"The store {self} cannot be written: {getattr(error, 'strerror', None) or error}. "
+            "Finished tiles are kept. Make room or restore access, and run the same command again."
+        )
+
+    def ensure(self, key: str, content: bytes, durable: bool = False) -> None:
         if self.read(key) != content:
-            self.write(key, content)
+            self.write(key, content, durable)
 
     def remove(self, key: str) -> None:
-        with suppress(FileNotFoundError):
-            self._fs.rm_file(f"{self._root}/{key}")
+        try:
+            with self._turn():
+                self._fs.rm_file(f"{self._root}/{key}")
+        except Exception as error:
+            if not _is_absent(error):
+                raise self._unwritable(error) from None
+
+
+def _is_absent(error: Exception) -> bool:
+    if isinstance(error, ftplib.error_perm):
+        return str(error).startswith("550")
+    return isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError)
+
+
+def _replace(target: Path, content: bytes, durable: bool) -> None:
+    # There is one writer, so a fixed name will do, and the next write takes a killed one's.
+    partial = target.with_name(target.name + PARTIAL)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        partial.write_bytes(content)
+        if durable:
+            _sync(partial, os.O_RDWR)
+        partial.replace(target)
+    except OSError:
+        with suppress(OSError):
+            partial.unlink()
+        raise
+    # The new name, and the folders that may be new above it.
+    for folder in target.parents[:4] if durable else ():
+        with suppress(OSError):  # not every system can
+            _sync(folder, os.O_RDONLY)
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)

@@ -43,8 +43,9 @@ def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
 
 
 def write_system(folder: Folder, packed: bytes) -> None:
+    """Durably, because the files that it was made from may be gone."""
     about = described("blocks and geometries, as an .npz file", "bytes")
-    ensure_whole(folder, _SYSTEM, ("byte",), np.frombuffer(packed, np.uint8), about)
+    ensure_whole(folder, _SYSTEM, ("byte",), np.frombuffer(packed, np.uint8), about, durable=True)
 
 
 def read_system(folder: Folder) -> bytes | None:

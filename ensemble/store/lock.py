@@ -1,8 +1,11 @@
 """One run at a time for each store. A dead run's lock does not block."""
 
+import errno
 import json
+import logging
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -10,12 +13,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-import filelock
 import psutil
 
 from ensemble.errors import InputError, UnfinishedError
 from ensemble.store.files import Folder
 from ensemble.store.manifest import LEASE
+
+if sys.platform != "win32":
+    import fcntl
+
+log = logging.getLogger("ensemble")
 
 HEARTBEAT = 5.0  # s
 _PATIENCE = 6  # heartbeats that a run on another host may miss
@@ -25,8 +32,7 @@ _PATIENCE = 6  # heartbeats that a run on another host may miss
 def locked(folder: Folder) -> Iterator[None]:
     """The kernel's lock settles races on one host. The lease also reaches across hosts."""
     with ExitStack() as stack:
-        if folder.path:
-            stack.enter_context(_file_lock(folder))
+        is_locked = bool(folder.path) and stack.enter_context(_file_lock(folder))
         _wait_for_lease(folder)
         own = {
             "host": socket.gethostname(),
@@ -35,11 +41,11 @@ def locked(folder: Folder) -> Iterator[None]:
             "token": uuid.uuid4().hex,
         }
         folder.write(LEASE, json.dumps(own).encode())
-        if not folder.path:
+        if not is_locked:
             time.sleep(0.5)  # of two runs that wrote at once, the later one wins
             if (holder := _lease(folder)) and holder["token"] != own["token"]:
                 raise _in_use(folder, holder)
-        stack.callback(folder.remove, LEASE)
+        stack.callback(_release, folder)
         stop = threading.Event()
         beating = threading.Thread(target=_beat, args=(folder, own, stop), daemon=True)
         beating.start()
@@ -55,25 +61,33 @@ def holder_of(folder: Folder) -> str | None:
 
 
 @contextmanager
-def _file_lock(folder: Folder) -> Iterator[None]:
+def _file_lock(folder: Folder) -> Iterator[bool]:
+    """Whether the file system has locks. Nothing stands in for one: it would outlive a kill."""
     assert folder.path is not None
-    # Beside the store, because Zarr warns of files that it does not know.
-    lock = filelock.FileLock(f"{folder.path.resolve()}.lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise _in_use(folder, _lease(folder)) from None
-    except (NotImplementedError, OSError):  # some parallel file systems have no locks
+    with ExitStack() as stack:
+        is_locked = False
         try:
-            (folder.path / LEASE).parent.mkdir(parents=True, exist_ok=True)
+            folder.path.resolve().parent.mkdir(parents=True, exist_ok=True)
+            # Beside the store, because Zarr warns of files that it does not know.
+            file = stack.enter_context(open(f"{folder.path.resolve()}.lock", "ab"))
+            if sys.platform != "win32":
+                fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                is_locked = True
         except OSError as error:
-            raise InputError(
-                f"The store {folder} cannot be made: {error.strerror}. Name another place."
-            ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+            if error.errno == errno.EWOULDBLOCK:
+                raise _in_use(folder, _lease(folder)) from None
+            try:
+                (folder.path / LEASE).parent.mkdir(parents=True, exist_ok=True)
+            except OSError as cause:
+                raise InputError(
+                    f"The store {folder} cannot be made: {cause.strerror}. Name another place."
+                ) from None
+        yield is_locked
+
+
+def _release(folder: Folder) -> None:
+    with suppress(UnfinishedError):  # a lease that is left behind does not block
+        folder.remove(LEASE)
 
 
 def _lease(folder: Folder) -> dict[str, Any] | None:
@@ -102,6 +116,10 @@ def _wait_for_lease(folder: Folder) -> None:
         return
     if _is_alive(lease):
         raise _in_use(folder, lease)
+    log.info(
+        f"{folder} was last used by {_named(lease)}. Waiting up to {_PATIENCE * HEARTBEAT:g} s to "
+        "see whether that run is alive."
+    )
     for _ in range(5 * _PATIENCE):
         time.sleep(HEARTBEAT / 5)
         if (now := _lease(folder)) is None:

@@ -35,8 +35,10 @@ class Manifest:
     def write(self, folder: Folder) -> None:
         # As text, because the order of a sweep's dimensions matters.
         text = json.dumps(asdict(self))
-        for key in _COPIES:
-            folder.ensure(key, group_metadata({"manifest": text, "checksum": _checksum(text)}))
+        content = group_metadata({"manifest": text, "checksum": _checksum(text)})
+        # One after the other, and a damaged one first, so that a good one is always on the disk.
+        for key in sorted(_COPIES, key=lambda key: _sound_text(folder, key) is not None):
+            folder.ensure(key, content, durable=True)
 
 
 def _checksum(text: str) -> str:
@@ -52,12 +54,17 @@ def _attributes(folder: Folder, key: str) -> dict[str, Any]:
         return {}
 
 
+def _sound_text(folder: Folder, key: str) -> str | None:
+    attributes = _attributes(folder, key)
+    text = str(attributes.get("manifest"))
+    return text if _checksum(text) == attributes.get("checksum") else None
+
+
 def find_manifest(folder: Folder) -> Manifest | None:
     """None where a new store may be made. Refuses a place that holds anything else."""
     _refuse_newer(folder, _attributes(folder, "zarr.json").get("format_version"))
     for key in _COPIES:
-        attributes = _attributes(folder, key)
-        if _checksum(text := str(attributes.get("manifest"))) == attributes.get("checksum"):
+        if text := _sound_text(folder, key):
             entries = json.loads(text)
             _refuse_newer(folder, entries["format_version"])
             return Manifest(**entries)

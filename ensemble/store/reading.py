@@ -13,6 +13,7 @@ from ensemble.blocks import Array
 from ensemble.errors import InputError
 from ensemble.store.files import Folder
 from ensemble.store.manifest import Manifest, find_manifest, read_manifest
+from ensemble.store.zarr_view import ZarrView
 
 _BY_REALIZATION = ("log_transmission", "defect_count", "fallback")
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
@@ -27,7 +28,7 @@ def open_store(folder: Folder) -> xr.Dataset:
 def _open_group(folder: Folder, group: str | None, **options: Any) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write under way
-        where = folder.path or folder.location
+        where: Any = ZarrView(folder) if folder.is_serial else folder.path or folder.location
         dataset = xr.open_zarr(
             where, group=group, chunks=None, consolidated=False, zarr_format=3, **options
         )

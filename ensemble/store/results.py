@@ -181,5 +181,5 @@ def _extend(array: ChunkedArray, index: Index, kept: int, values: Array) -> Arra
         before = array.read(index)
         before = np.full(array.chunks, array.fill) if before is None else before
         values = np.concatenate([before[:kept, : values.shape[1]], values])
-    array.write(index, values)
+    array.write(index, values, durable=kept > 0)  # a power cut must not take what was there
     return values

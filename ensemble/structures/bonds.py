@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ensemble.blocks import Array
 from ensemble.errors import InputError
 
-_BONDED = 1.25  # times the sum of the covalent radii: 1.9 Å for carbon
+BONDED = 1.25  # times the sum of the covalent radii: 1.9 Å for carbon
 _OVERLAPPING = 0.55
 
 
@@ -50,13 +50,13 @@ def _within(left: Atoms, right: Atoms | None, factor: float) -> tuple[Array, Arr
 
 
 def bonds(atoms: Atoms) -> set[tuple[int, int]]:
-    i, j, _ = _within(atoms, None, _BONDED)
+    i, j, _ = _within(atoms, None, BONDED)
     return set(zip(i.tolist(), j.tolist(), strict=True))
 
 
 def bonded_to(atoms: Atoms, others: Atoms) -> Array:
     """The indices of the atoms that have a bond to one of the others."""
-    return np.unique(_within(atoms, others, _BONDED)[0])
+    return np.unique(_within(atoms, others, BONDED)[0])
 
 
 def neighbours(atoms: Atoms) -> list[list[int]]:

@@ -1,90 +1,164 @@
 """Reading a user's structure, in any format that ASE reads without unpickling."""
 
+import re
 import tempfile
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.formats import filetype, ioformats
+from ase.data import covalent_radii
+from scipy.spatial import KDTree
 
 from ensemble import text
-from ensemble.blocks import Array
-from ensemble.errors import InputError
-from ensemble.structures.bonds import bonded_to
-from ensemble.structures.lattice import bare, moved
+from ensemble.errors import EnsembleWarning, InputError
+from ensemble.memory import process_memory
+from ensemble.quantities import BOHR
+from ensemble.structures.dialects import Reading
+from ensemble.structures.elements import Naming
+from ensemble.structures.formats import likely_formats
+from ensemble.words import size
 
-AXES = {"x": 0, "y": 1, "z": 2, "a": 0, "b": 1, "c": 2}
-_COMPRESSED = (".gz", ".bz2", ".xz")
-_UNSAFE_FORMATS = ("bundletrajectory", "gpw", "py")
+UNITS = {"angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}  # in Å
+MOST_BYTES = 500e6
+MOST_CELL_ATOMS = 200_000  # in a cell, a defect or a junction. A device may have more.
+_MEMORY_PER_BYTE = 25
+_USUAL_BONDS = (0.8, 1.25)  # over the sum of the covalent radii
+_SAMPLE = 1000  # atoms
 
 
-def read_structure(path: Path) -> Atoms:
-    """The last frame. Its `onsite` column, in eV, is zero if the file has none."""
-    raw = text.read_bytes(path)
-    if not raw.strip():
-        raise InputError(f"{path} is empty. Give a structure file, such as extended XYZ.")
-    is_binary = path.suffix.lower() in _COMPRESSED or "\0" in text.decode(raw[:4096])
-    if not is_binary and not raw.startswith((b"- of Ulm", b"AFFormat")):
-        raw = _tidied(text.decode(raw), path).encode("ascii", "replace")
-    # ASE reads meaning into names ("a@1", "postgres..."), so it only sees one of our choosing.
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        copy = Path(folder) / path.name.replace("@", "_")
-        copy.write_bytes(raw)
-        try:
-            kind = filetype(str(copy))
-            if kind in _UNSAFE_FORMATS or kind not in ioformats:
-                raise ValueError(f"the format '{kind}' is not supported")
-            atoms = ase.io.read(copy, format=kind, index=-1, parallel=False)
-        except Exception as error:  # each of ASE's readers fails in its own way
-            cause = f"{type(error).__name__}: {error}".replace(str(copy), path.name)
-            raise InputError(
-                f"{path} cannot be read as a structure ({cause[:300]}). Check that it is whole, "
-                "that its ending names its format, and that decimals have a point."
-            ) from None
-    onsite = atoms.arrays.setdefault("onsite", np.zeros(len(atoms)))
-    numbers = (atoms.positions, atoms.cell[:], onsite)
-    if not len(atoms) or not all(x.dtype.kind in "fi" and np.isfinite(x).all() for x in numbers):
-        raise InputError(f"{path} has no atoms, or a value that is not a finite number. Mend it.")
+@dataclass(frozen=True)
+class StructureFile:
+    """A file, with what the user says about it."""
+
+    path: Path
+    format: str | None = None
+    elements: tuple[str, ...] | None = None
+    units: str | None = None
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the wire and the model say about a structure before it is read."""
+
+    element: str | None = None  # the wire's, if it has only one
+    longest_bond: float = 0.0  # Å: a π-band model may be set up for a lattice that is no molecule
+
+    def in_wire(self, atoms: Atoms) -> "Expected":
+        symbols = atoms.symbols.species()
+        only = symbols.pop() if len(symbols) == 1 else None
+        return Expected(only, self.longest_bond)
+
+
+def read_structure(file: StructureFile, expected: Expected) -> Atoms:
+    """The last frame, in Å. Its `onsite` column, in eV, is zero if the file has none."""
+    atoms = read_unchecked(file, expected.element)
+    if len(atoms) > MOST_CELL_ATOMS:
+        raise InputError(
+            f"{file} has {len(atoms):,} atoms, and the most for a cell, a defect or a junction is "
+            f"{MOST_CELL_ATOMS:,}. For one long wire, use `ensemble transmit`."
+        )
+    check_units(atoms, file, expected.longest_bond)
     return atoms
 
 
-def _tidied(content: str, path: Path) -> str:
-    content = content.replace("\u00a0", " ").replace("\u2212", "-").rstrip() + "\n"
-    if path.suffix.lower() not in (".xyz", ".extxyz"):
-        return content
-    # ASE stops at a blank line, and would lose a header's cell to typographic quotes.
-    return content.lstrip().replace("\u201c", '"').replace("\u201d", '"')
-
-
-def periodic_vector(atoms: Atoms, source: str, axis: str | None = None) -> Array | None:
-    """The cell vector along the wire: the named one, the only periodic one, or the bonded one."""
-    if axis is not None:
-        vector = atoms.cell[AXES[axis]]
-        return vector if vector.any() else None
-    vectors = [v for v, periodic in zip(atoms.cell, atoms.pbc, strict=True) if periodic and v.any()]
-    if len(vectors) != 1:
-        plain = bare(atoms.numbers, atoms.positions)
-        vectors = [
-            v
-            for v in vectors or [v for v in atoms.cell if v.any()]
-            if len(bonded_to(plain, moved(plain, np.eye(3), v)))
-        ]
-    if len(vectors) > 1:
+def read_unchecked(file: StructureFile, element: str | None) -> Atoms:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        atoms = _parsed(file, Naming(str(file), file.elements, element))
+    text.pass_on(caught, file.path)
+    onsite = atoms.arrays.setdefault("onsite", np.zeros(len(atoms)))
+    numbers = (atoms.positions, atoms.cell[:], onsite)
+    if not len(atoms) or not all(x.dtype.kind in "fi" and (abs(x) < 1e12).all() for x in numbers):
         raise InputError(
-            f"{source} is bonded along {len(vectors)} cell vectors, so it is not a wire. Add "
-            "vacuum around it, or name the direction with `axis`."
+            f"{file} has no atoms, or a value that is not a finite number. Check that it is whole."
         )
-    return vectors[0] if vectors else None
+    if file.units:
+        atoms.positions *= UNITS[file.units]
+        atoms.cell *= UNITS[file.units]
+    return atoms
 
 
-def rotation_onto_z(vector: Array) -> Array:
-    """The shortest rotation that takes `vector` to +z."""
-    unit = vector / np.linalg.norm(vector)
-    if unit[2] < 0:
-        half_turn = np.diag([1.0, -1.0, -1.0])
-        return rotation_onto_z(half_turn @ unit) @ half_turn
-    cross = np.array([[0, 0, -unit[0]], [0, 0, -unit[1]], [unit[0], unit[1], 0]])
-    return np.eye(3) + cross + cross @ cross / (1 + unit[2])
+def _parsed(file: StructureFile, naming: Naming) -> Atoms:
+    most = min(MOST_BYTES, process_memory() / _MEMORY_PER_BYTE)
+    reason = "" if most == MOST_BYTES else f"More would not fit in {size(process_memory())}. "
+    raw = text.read_bytes(file.path, most, f"{reason}Of a trajectory, save the last frame alone.")
+    content = None
+    if "\0" not in text.decode(raw[:4096]) and not raw.startswith((b"- of Ulm", b"AFFormat")):
+        content = text.decode(raw).replace("\u00a0", " ").replace("\u2212", "-").rstrip() + "\n"
+        raw = content[:50_000].encode("ascii", "replace")
+    if not raw.strip():
+        raise InputError(f"{file} is empty. Give a structure file, such as extended XYZ.")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / text.plain_name(file.path).replace("@", "_")
+        copy.write_bytes(raw)
+        kinds = [file.format] if file.format else likely_formats((content or "")[:50_000], copy)
+        failures = []
+        for kind in kinds:
+            try:
+                return Reading(file.path, copy, content, naming).atoms(kind)
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:  # each of ASE's readers fails in its own way
+                failures.append(f"as {kind}: {_cause(error, content).replace(folder, '')}")
+    if not failures:
+        raise InputError(
+            f"{file} cannot be read as a structure: its format is not recognized. Name it, as in "
+            'format = "lammps-data" (for transmit, --format), or save the file as extended XYZ.'
+        )
+    raise InputError(
+        f"{file} cannot be read {failures[0]}. Check that it is whole, or name its `format` (for "
+        "transmit, --format)."
+    )
+
+
+def _cause(error: Exception, content: str | None) -> str:
+    """In words, and with the line if the reader's complaint shows which."""
+    if found := re.search(
+        r"(?:float|int\(\) with base 10): '(.+)'|convert string '(.+?)'", str(error)
+    ):
+        word = found[1] or found[2]
+        place = re.search(rf"(?<!\S){re.escape(word)}(?!\S)", content or "")
+        line = f" in line {(content or '').count(chr(10), 0, place.start()) + 1}" if place else ""
+        point = ". Write decimals with a point" if re.search(r"\d,\d", word) else ""
+        return f"{word!r:.40}{line} is not a number{point}"
+    if isinstance(error, KeyError):
+        return f"{error!s:.60} is not an element, or an entry that is needed is missing"
+    if isinstance(error, StopIteration | IndexError | EOFError) or not str(error):
+        return "it ends too early, or a line has too few columns"
+    return f"its reader says: {str(error).strip().rstrip('.'):.200}"
+
+
+def check_units(atoms: Atoms, file: StructureFile, longest_bond: float) -> None:
+    """Few formats say their unit, but the length of a bond does."""
+    bond, ratio = _typical_bond(atoms)
+    if file.units == "angstrom" or _USUAL_BONDS[0] < ratio < _USUAL_BONDS[1]:
+        return
+    for name, factor in UNITS.items():
+        factor /= UNITS[file.units or "angstrom"]
+        if _USUAL_BONDS[0] < ratio * factor < _USUAL_BONDS[1]:
+            message = (
+                f"{file} seems to be in {name}: its atoms are {bond:.3g} Å apart as it is read, "
+                f'and would be {bond * factor:.3g} Å. Give units = "{name}" (for transmit, '
+                '--units). If they really are so far apart, give units = "angstrom".'
+            )
+            if not 1 < bond < longest_bond:
+                raise InputError(message)
+            warnings.warn(message, EnsembleWarning, stacklevel=2)
+
+
+def _typical_bond(atoms: Atoms) -> tuple[float, float]:
+    """The median distance to the nearest atom, in Å and over the sum of their covalent radii."""
+    near = np.argsort(np.linalg.norm(atoms.positions - atoms.positions[0], axis=1))[:_SAMPLE]
+    positions, radii = atoms.positions[near], covalent_radii[atoms.numbers[near]]
+    vectors = atoms.cell[atoms.cell.lengths() > 0]
+    images = np.vstack([np.zeros(3), vectors, -vectors])
+    if len(atoms) * len(images) == 1:
+        return 1.0, 1.0
+    distances, others = KDTree((positions + images[:, None]).reshape(-1, 3)).query(positions, [2])
+    ratios = distances[:, 0] / (radii + radii[others[:, 0] % len(near)])
+    return float(np.median(distances)), float(np.median(ratios))

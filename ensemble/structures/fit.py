@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
@@ -11,7 +10,7 @@ from scipy.spatial import KDTree
 from ensemble.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import bonded_to
-from ensemble.structures.files import periodic_vector, read_structure, rotation_onto_z
+from ensemble.structures.cells import in_one_piece, periodic_vector, rotation_onto_z
 from ensemble.structures.lattice import Lattice, Patch, joined, moved, plain, rotation_about_z
 
 AT_SITE = 0.45  # Å from an ideal site
@@ -36,9 +35,9 @@ class Fit:
         return -self.share, round(float((self.offsets**2).sum()), 6)
 
 
-def fit_structure(lattice: Lattice, path: Path) -> Fit:
+def fit_structure(lattice: Lattice, given: Atoms, source: str) -> Fit:
     """The file may be shifted, and turned about the axis. Its atoms may be in any order."""
-    atoms, units = _along_z(lattice, path)
+    atoms, units = _along_z(lattice, given, source)
     best = _place(lattice, atoms, units)
     if best.share < _LEAST_SHARE or np.linalg.norm(best.offsets.mean(axis=0)) > _IN_PLACE:
         guesses = (
@@ -50,18 +49,17 @@ def fit_structure(lattice: Lattice, path: Path) -> Fit:
             best = _place(lattice, moved(best.patch.atoms, *motion), units)
     if best.share < _LEAST_SHARE:
         raise InputError(
-            f"The ends of {path} do not fit the wire: at best {best.share:.0%} of the sites at one "
-            f"end have an atom within {AT_SITE} Å. Give whole cells of this very wire, with the "
-            "defect in the middle."
+            f"The ends of {source} do not fit the wire: at best {best.share:.0%} of the sites at "
+            f"one end have an atom within {AT_SITE} Å. Give whole cells of this very wire, with "
+            "the defect in the middle."
         )
     return best
 
 
-def _along_z(lattice: Lattice, path: Path) -> tuple[Atoms, int]:
-    found = read_structure(path)
-    atoms = plain(found)
+def _along_z(lattice: Lattice, given: Atoms, source: str) -> tuple[Atoms, int]:
     rotation = lattice.frame[:3, :3]
-    vector = periodic_vector(found, str(path))
+    vector = periodic_vector(given, source)
+    atoms = plain(in_one_piece(given, rotation[2] if vector is None else vector))
     if vector is None:
         length = np.ptp(atoms.positions @ rotation[2])
         cells = int(np.ceil(length / lattice.period - 0.1))
@@ -70,7 +68,7 @@ def _along_z(lattice: Lattice, path: Path) -> tuple[Atoms, int]:
         cells = round(length / lattice.period)
         if abs(length - cells * lattice.period) > _LENGTH_MISMATCH or not cells:
             raise InputError(
-                f"The ends of {path} do not fit the wire: it is {length:.3f} Å long, which is "
+                f"The ends of {source} do not fit the wire: it is {length:.3f} Å long, which is "
                 f"{length / lattice.period:.2f} cells of {lattice.period:.4f} Å. Give whole cells, "
                 "or set wire.bond to match."
             )

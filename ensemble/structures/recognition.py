@@ -1,5 +1,6 @@
 """Finding the ideal wire in one given structure, and the stretches that differ from it."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,8 @@ from ensemble.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.fit import AT_SITE, best_motion, guessed_motions
 from ensemble.structures.lattice import Lattice, Patch, joined, moved
+
+log = logging.getLogger("ensemble")
 
 IDEAL = 2e-5  # Å: five decimals
 _SAME_CELL = 0.01  # Å
@@ -38,7 +41,7 @@ def lead_from_header(atoms: Atoms, source: str) -> Atoms:
     if len(cell) != count or not count:
         raise InputError(
             f"The ends of {source} do not match the lead: its first {period:g} Å hold {len(cell)} "
-            f"atoms, and the header says lead_atoms = {count}. Mend the header or the end."
+            f"atoms, and the header says lead_atoms = {count}. Correct the header or the end."
         )
     cell.cell, cell.pbc = [0, 0, period], (False, False, True)
     return cell
@@ -95,9 +98,12 @@ class _Sites:
         return folded - self._ideal.positions[index], along
 
 
-def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str) -> Recognized:
+def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str, step: float) -> Recognized:
+    """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead."""
     sites, unit = _Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
+    if step:
+        atoms = _without_rounding(atoms, sites, step, source)
     offsets, index = sites.nearest(atoms.positions)
     distances = np.linalg.norm(offsets, axis=1)
     kind = index % len(unit)
@@ -137,6 +143,41 @@ def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
     )
     placed = moved(head, *best).positions
     return moved(moved(atoms, *best), *best_motion(placed, placed - offsets(best)))
+
+
+def _without_rounding(atoms: Atoms, sites: _Sites, step: float, source: str) -> Atoms:
+    """With the atoms on their sites that are off by rounding alone.
+
+    The lead's period is rounded too, so a long device drifts off its lattice. The drift is fitted
+    on ever longer pieces.
+    """
+    period, length = sites.lattice.period, 2 * sites.lattice.period
+    heights, strain = atoms.positions[:, 2] - atoms.positions[:, 2].min(), 0.0
+    while True:
+        piece = np.flatnonzero(heights < length)
+        piece = piece[:: len(piece) // 20_000 + 1]
+        for reach in (12 * step, 2 * step):
+            offsets = sites.nearest(atoms.positions[piece])[0]
+            near = np.linalg.norm(offsets, axis=1) < reach
+            if near.any() and np.ptp(own := heights[piece[near]]):
+                slope = np.polyfit(own, offsets[near, 2], 1)[0]
+                slope = np.clip(strain + slope, -step / period, step / period) - strain
+                strain += slope
+                on_sites = atoms.positions[piece[near]] - offsets[near]
+                atoms.positions[:, 2] -= slope * heights
+                atoms = moved(atoms, *best_motion(atoms.positions[piece[near]], on_sites))
+        if length > heights.max():
+            break
+        length *= 3
+    offsets = sites.nearest(atoms.positions)[0]
+    distances = np.linalg.norm(offsets, axis=1)
+    atoms.positions[distances < 2 * step] -= offsets[distances < 2 * step]
+    if (furthest := distances[distances < 2 * step].max(initial=0)) > IDEAL:
+        log.info(
+            f"{source} or its lead is rounded to {step:.1g} Å. Atoms that are up to {furthest:.1g} "
+            "Å from a site of the lead count as ideal."
+        )
+    return atoms
 
 
 def _completed_ends(

@@ -41,7 +41,7 @@ def operations(lattice: Lattice) -> list[Array]:
         source = outermost.conjugate() if base[1, 1] < 0 else outermost
         for angle in np.sort((np.angle(targets / source) + 1e-4) % (2 * np.pi) - 1e-4):
             matrix = rotation_about_z(angle) @ base
-            is_new = all(abs(matrix - other).max() > 1e-3 for other in found)
+            is_new = (abs(matrix - np.reshape(found, (-1, 3, 3))).max(axis=(1, 2)) > 1e-3).all()
             if is_new and matching(image(lattice, unit, matrix).atoms, lattice.unit) is not None:
                 found.append(matrix)
     return [np.eye(3), *found[1:]]
@@ -76,6 +76,8 @@ def positions(
             if all(not _coincide(atoms, other) for other in seen):
                 seen.append(atoms)
                 turns.append(turn)
+            elif not turn and order > 1:
+                break  # all that was seen was seen at every turn
         if turns:
             yield image(lattice, defect.patch, matrix), turns
 

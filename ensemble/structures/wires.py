@@ -1,13 +1,20 @@
 """Ideal wires: nanotubes, graphene ribbons, and any periodic structure."""
 
 from math import gcd
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms, build
 
 from ensemble.errors import InputError
 from ensemble.structures.bonds import refuse_overlaps
-from ensemble.structures.files import periodic_vector, rotation_onto_z
+from ensemble.structures.cells import (
+    AXES,
+    in_one_piece,
+    periodic_vector,
+    rotation_onto_z,
+    widest_gap,
+)
 from ensemble.structures.lattice import (
     SAME_SITE,
     Lattice,
@@ -17,6 +24,7 @@ from ensemble.structures.lattice import (
     plain,
     rotation_about_z,
 )
+from ensemble.structures.rounding import last_digit, symmetrized
 
 _LONG_CELL = 8.0  # Å
 _EXACT = 1e-5  # Å
@@ -60,21 +68,62 @@ def ribbon(edge: str, width: int, bond: float = 1.42, hydrogen: bool = False) ->
     return _centred(f"ribbon-{edge}-{width}", cell, np.eye(3), cell.cell[2, 2])
 
 
-def periodic(atoms: Atoms, source: str, axis: str | None = None, keep_cut: bool = False) -> Lattice:
-    """With `keep_cut`, the cell holds these very atoms, and none of their periodic images."""
-    vector = periodic_vector(atoms, source, axis)
-    if vector is None:
-        raise InputError(
-            f"{source} has no periodic direction. Give it a cell vector along the wire, as in "
-            'Lattice="0 0 0 0 0 0 0 0 2.46" pbc="F F T" in extended XYZ.'
-        )
+class GivenWire(NamedTuple):
+    lattice: Lattice
+    rounding: float = 0.0  # Å: the last digit of its coordinates
+    notes: tuple[str, ...] = ()
+
+
+def periodic(
+    atoms: Atoms,
+    source: str,
+    axis: str | None = None,
+    keep_cut: bool = False,
+    period: float | None = None,
+) -> GivenWire:
+    """With `keep_cut`, the cell holds these very atoms, and none of their periodic images.
+
+    `period` is for a file that has no cell.
+    """
+    vector = _vector(atoms, source, axis, period)
     if (period := float(np.linalg.norm(vector))) < 0.5:
-        raise InputError(f"{source} has a period of {period:.3g} Å. Give lengths in Å.")
-    lattice = _centred(
-        "structure", _in_one_piece(atoms, vector), rotation_onto_z(vector), period, keep_cut
+        raise InputError(f"{source} has a period of {period:.3g} Å. Check its cell and its units.")
+    rotation, step = rotation_onto_z(vector), last_digit(atoms)
+    whole, notes = (
+        plain(in_one_piece(atoms, vector, is_cell=atoms.cell.rank == 3)),
+        tuple[str, ...](),
     )
+    if step:
+        upright = _centred("structure", whole, rotation, period, keep_cut=True).unit
+        moves = symmetrized(upright, period, step) - upright.positions
+        if (distance := np.linalg.norm(moves, axis=1).max()) > 1e-10:
+            whole.positions += moves @ rotation
+            notes = (
+                f"{source} is rounded to {step:.1g} Å. Its atoms are moved by up to "
+                f"{distance:.1g} Å, to make its symmetry exact.",
+            )
+    lattice = _centred("structure", whole, rotation, period, keep_cut)
     refuse_overlaps(source, lattice.units(0, 2))
-    return lattice if keep_cut or period < _LONG_CELL else _by_screw_axis(lattice)
+    if not keep_cut and period >= _LONG_CELL:
+        lattice = _by_screw_axis(lattice)
+    return GivenWire(lattice, step, notes)
+
+
+def _vector(atoms: Atoms, source: str, axis: str | None, period: float | None) -> np.ndarray:
+    vector = periodic_vector(atoms, source, axis)
+    if vector is None and period is None:
+        raise InputError(
+            f"{source} has no periodic direction. Give `period` in Å, or a cell vector along the "
+            'wire, as in Lattice="0 0 0 0 0 0 0 0 2.46" pbc="F F T" in extended XYZ.'
+        )
+    if vector is None:
+        return period * np.eye(3)[AXES[axis or "z"]]
+    if period is not None and abs(np.linalg.norm(vector) / period - 1) > 0.01:
+        raise InputError(
+            f"period = {period:g} Å, but the cell of {source} is {np.linalg.norm(vector):.4g} Å "
+            "long. Remove `period`."
+        )
+    return vector
 
 
 def _by_screw_axis(lattice: Lattice) -> Lattice:
@@ -99,17 +148,6 @@ def _by_screw_axis(lattice: Lattice) -> Lattice:
     return lattice
 
 
-def _in_one_piece(atoms: Atoms, along: np.ndarray) -> Atoms:
-    """Undo the wrapping of a wire that lies across its box's sides."""
-    atoms = atoms.copy()
-    for axis in np.flatnonzero(atoms.pbc & (atoms.cell.rank == 3)):
-        if not np.array_equal(atoms.cell[axis], along):
-            fractions = atoms.get_scaled_positions(wrap=False)[:, axis]
-            wraps = np.floor(fractions - _widest_gap(fractions, 1.0))
-            atoms.positions -= np.outer(wraps - wraps[0], atoms.cell[axis])
-    return atoms
-
-
 def _centred(
     name: str, atoms: Atoms, rotation: np.ndarray, period: float, keep_cut: bool = False
 ) -> Lattice:
@@ -121,17 +159,9 @@ def _centred(
     return lattice
 
 
-def _widest_gap(values: np.ndarray, period: float) -> float:
-    """The middle of the widest empty stretch; of equal ones, the one just before 0."""
-    folded = np.sort((values + SAME_SITE * period) % period) - SAME_SITE * period
-    widths = np.diff(folded, prepend=folded[-1] - period)
-    widest = np.flatnonzero(widths > widths.max() - 1e-6 * period)[0]
-    return float(folded[widest] - widths[widest] / 2)
-
-
 def _cut_in_widest_gap(name: str, atoms: Atoms, period: float) -> Lattice:
     """No atom lies near a cell's ends, so that each belongs to one cell even when it moves."""
-    cut = _widest_gap(atoms.positions[:, 2], period)
+    cut = widest_gap(atoms.positions[:, 2], period)[0]
     atoms.positions[:, 2] = (atoms.positions[:, 2] - cut) % period
     frame = np.eye(4)
     frame[2, 3] = -cut

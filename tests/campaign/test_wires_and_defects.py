@@ -11,8 +11,8 @@ import ensemble
 from ensemble import Campaign, InputError
 from ensemble.campaign.building import bond_of, build, make_model
 from ensemble.campaign.experiment import Experiment
-from ensemble.settings import read_toml
 from ensemble.structures.bonds import neighbours
+from ensemble.toml_files import read_toml
 from tests.campaigns import small
 from tests.support import REFERENCE, ROOT, after_every_defect, atoms_transmission
 

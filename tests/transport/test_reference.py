@@ -67,7 +67,8 @@ def test_pi_band_wires_match_kwant(name, method):
 def test_dftb_tubes_match_kwant(n, case, method, skf):
     lattice, folder = wires.nanotube(n, n), REFERENCE / "dftb"
     names = sorted({entry["defect"] for entry in case["sequence"]})
-    shares = [Share([Defect(x, fit_structure(lattice, folder / x).patch)], 1) for x in names]
+    fits = {x: fit_structure(lattice, ase.io.read(folder / x), x) for x in names}
+    shares = [Share([Defect(x, fit.patch)], 1) for x, fit in fits.items()]
     system = build_system(lattice, DftbModel(load_tables("3ob", "C"), case["cutoff"]), shares)
     assert system.fermi_energy == pytest.approx(case["fermi_energy"], abs=1e-3)
 

@@ -1,8 +1,9 @@
-"""A given device, from atoms or from matrices, as a wire with one realization."""
+"""A device that is given as atoms, with the cell of its lead."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +12,76 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.blocks import Array, Realization, Wire
-from ensemble.campaign.building import make_model
+from ensemble.blocks import Realization, Wire
+from ensemble.campaign.building import expected_of, make_model
 from ensemble.campaign.limits import MOST_ORBITALS
-from ensemble.campaign.tables import ModelTable
+from ensemble.device.device import Device
+from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import EnsembleWarning, InputError
-from ensemble.models import atomistic, matrices, slicing
+from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
 from ensemble.structures import wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
-from ensemble.structures.files import read_structure
+from ensemble.structures.cells import in_one_piece
+from ensemble.structures.files import (
+    Expected,
+    StructureFile,
+    check_units,
+    read_structure,
+    read_unchecked,
+)
 from ensemble.structures.lattice import Lattice, Patch, plain
 from ensemble.structures.recognition import lead_from_header, recognize
+from ensemble.structures.rounding import last_digit
 
 
-@dataclass(frozen=True, eq=False)
-class Device:
-    wire: Wire
-    realization: Realization
-    trailing: int  # ideal layers after the last defect
-    fermi_energy: float
-    places: Array  # for each orbital along the chain, where its density is counted; -1: nowhere
-    positions: Array | None  # of those places, in nm; None if they are orbitals
-
-
-def from_atoms(
-    atoms: Atoms, lead: Atoms | str | Path | None, table: ModelTable, bond: float, source: str
-) -> Device:
-    if lead is None:
-        lattice = wires.periodic(lead_from_header(atoms, source), f"The lead of {source}")
-    elif isinstance(lead, Atoms):
-        lattice = wires.periodic(lead, "The lead")
+def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
+    request.refuse("atoms", "k", "threshold", "align")
+    choice = model_choice(model, {})
+    expected = expected_of(choice.model, choice.bond)
+    lead_name = "The lead"
+    if isinstance(lead, Path):
+        lead, lead_name = _read_lead(lead, request, expected), str(lead)
+    elif lead is None:
+        request.refuse("a structure whose header describes its lead", "period")
+    elif not isinstance(lead, Atoms) or not len(lead):
+        raise InputError(f"lead = {lead!r:.60} is no structure. Give atoms or a file.")
+    if isinstance(structure, Path):
+        file = StructureFile(structure, request.format, request.elements, request.units)
+        element = None if lead is None else expected.in_wire(lead).element
+        atoms, source = read_unchecked(file, element), str(structure)
+        choice = model_choice(model, atoms.info)
+        check_units(atoms, file, expected_of(choice.model, choice.bond).longest_bond)
+    elif isinstance(structure, Atoms) and len(structure):
+        if lead_name == "The lead":
+            request.refuse("atoms that are not read from a file", "format", "elements", "units")
+        atoms, source = structure, "The structure"
+        choice = model_choice(model, atoms.info)
     else:
-        lattice = wires.periodic(read_structure(Path(lead)), str(lead))
-    model = make_model(table, set(lattice.unit.symbols) | atoms.symbols.species(), bond)
+        raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
+    if lead is None:
+        whole = in_one_piece(atoms, np.array([0, 0, 1]))
+        lead, lead_name = lead_from_header(whole, source), f"The lead of {source}"
+    wire = wires.periodic(lead, lead_name, request.axis, period=request.period)
+    device = _device(atoms, wire, choice, source)
+    fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
+    return replace(device, fermi_energy=fermi)
+
+
+def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
+    """What is said of the device's file serves for the lead's too, as far as it needs it."""
+    options = product((None, request.format), (None, request.elements), (None, request.units))
+    for keys in dict.fromkeys(options):
+        with suppress(InputError):
+            return read_structure(StructureFile(path, *keys), expected)
+    return read_structure(StructureFile(path), expected)
+
+
+def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: str) -> Device:
+    lattice, step = wire.lattice, max(wire.rounding, last_digit(given))
+    atoms = plain(in_one_piece(given, lattice.frame[2, :3]))
+    elements = set(lattice.unit.symbols) | atoms.symbols.species()
+    model = make_model(choice.model, elements, choice.bond)
     size = atomistic.units_per_layer(lattice, model)
     if (orbitals := size * model.counts(lattice.unit).sum()) > MOST_ORBITALS:
         raise InputError(
@@ -54,7 +91,7 @@ def from_atoms(
     heights = np.sort(atoms.positions @ lattice.frame[2, :3])
     if np.diff(heights).max(initial=0) > model.cutoff:
         raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
-    found = recognize(plain(atoms), lattice, size, source)
+    found = recognize(atoms, lattice, size, source, step)
     origin = found.atoms.positions[: len(atoms), 2].min() - found.first_unit * lattice.shift
 
     scatterers, gaps, places, position = [], [], [], 0
@@ -88,6 +125,7 @@ def from_atoms(
         system.fermi_energy,
         np.where((first <= every) & (every <= last), every - first, -1),
         positions,
+        wire.notes,
     )
 
 
@@ -120,18 +158,3 @@ def _check_one_piece(
             EnsembleWarning,
             stacklevel=2,
         )
-
-
-def from_matrices(given: Mapping[str, Any] | Path) -> Device:
-    names = matrices.WIRE_ARRAYS + matrices.DEFECT_ARRAYS
-    if isinstance(given, Path):
-        arrays = matrices.Arrays.read(given, names)
-    else:
-        dense = {key: m.toarray() if sparse.issparse(m) else m for key, m in given.items()}
-        arrays = matrices.Arrays("The device", dense, names)
-    ideal = matrices.ideal_cell(arrays, default_period=1.0)
-    system = matrices.build_system(ideal, [matrices.defect_cells(arrays, "device", ideal)], [1.0])
-    only = Realization(np.array([0]), np.array([0]))
-    places = system.wire.scatterers[0].sites
-    assert places is not None
-    return Device(system.wire, only, 0, system.fermi_energy, places, None)

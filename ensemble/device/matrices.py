@@ -1,0 +1,65 @@
+"""A device that is given as matrices: arrays, or the files of SIESTA or Wannier90."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ensemble.blocks import Realization
+from ensemble.campaign.importing import read_matrices
+from ensemble.campaign.tables import DefectTable, WireTable, is_npz
+from ensemble.device.device import Device
+from ensemble.device.request import Request, checked
+from ensemble.models import matrices
+from ensemble.models.imported import wannier90
+from ensemble.models.matrices import DefectCells, IdealCell
+from ensemble.text import plain_name
+
+
+def holds_matrices(path: Path) -> bool:
+    endings = (".tshs", ".hsx", ".ham")
+    return is_npz(path) or wannier90.is_wannier(path) or plain_name(path).lower().endswith(endings)
+
+
+def from_arrays(given: Mapping[str, Any] | Path, request: Request) -> Device:
+    """The wire's arrays and the defect's together."""
+    request.refuse("arrays", "axis", "period", "k", "threshold", "align")
+    names = matrices.WIRE_ARRAYS + matrices.DEFECT_ARRAYS
+    if isinstance(given, Path):
+        arrays = matrices.Arrays.read(given, names)
+    else:
+        dense = {key: m.toarray() if sparse.issparse(m) else m for key, m in given.items()}
+        arrays = matrices.Arrays("The device", dense, names)
+    ideal = matrices.ideal_cell(arrays, default_period=1.0)
+    return _device(ideal, [matrices.defect_cells(arrays, "device", ideal)])
+
+
+def from_files(path: Path, lead: Path | None, request: Request) -> Device:
+    """A defect and its wire, as in a campaign. A file by itself is an ideal wire."""
+    keys = request.model_dump(include={"axis", "period", "k", "threshold", "fermi_energy"})
+    wire = checked(WireTable, kind="matrices", file=lead or path, **keys)
+    tables = [checked(DefectTable, kind="matrices", file=path, align=request.align)]
+    if tables[0].file == wire.file:
+        request.refuse("an ideal wire", "align")
+        tables = []
+    ideal, defects = read_matrices(wire, tables, np.array(request.energies))
+    notes = () if defects else (f"{path.name} is taken as an ideal wire. A defect needs a `lead`.",)
+    return _device(ideal, defects, *notes)
+
+
+def _device(ideal: IdealCell, defects: list[DefectCells], *notes: str) -> Device:
+    system = matrices.build_system(ideal, defects, [1.0] * len(defects))
+    if defects:
+        sites, own = system.wire.scatterers[0].sites, defects[0].orbitals
+        own = np.arange(defects[0].onsite.shape[1]) if own is None else own
+    else:
+        sites, own = np.arange(system.wire.lead.size), np.arange(ideal.size)
+    assert sites is not None
+    # Ideal cells may have been added to fill the last layer.
+    places = np.r_[own, np.full(len(sites) - len(own), -1)][sites]
+    only = Realization(*np.zeros((2, len(defects)), np.int64))
+    trailing = 0 if defects else 1
+    notes = (*system.notes, *notes)
+    return Device(system.wire, only, trailing, system.fermi_energy, places, None, notes)

@@ -1,0 +1,62 @@
+"""What `transmit` is asked for, checked."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import StrictBool, ValidationError
+
+from ensemble.campaign.tables import (
+    Axis,
+    Bond,
+    Distinct,
+    Energy,
+    FermiEnergy,
+    ModelTable,
+    Period,
+    StructureKeys,
+)
+from ensemble.errors import InputError
+from ensemble.settings import Listed, Table, choice, explained
+
+Checked = TypeVar("Checked", bound=Table)
+
+
+class Request(StructureKeys):
+    energies: Annotated[tuple[Energy, ...], Listed, Distinct]
+    fermi_energy: FermiEnergy | None = None
+    axis: Axis | None = None
+    period: Period | None = None
+    k: Any = None
+    threshold: Any = None
+    align: StrictBool | None = None
+
+    def refuse(self, what: str, *keys: str) -> None:
+        for key in keys:
+            if getattr(self, key) is not None:
+                raise InputError(f"transmit: `{key}` does not apply to {what}. Leave it out.")
+
+
+class ModelChoice(Table):
+    model: ModelTable
+    bond: Bond = 1.42
+    fermi_energy: FermiEnergy | None = None
+
+
+def checked(table: type[Checked], **keys: Any) -> Checked:
+    try:
+        return table.model_validate({key: x for key, x in keys.items() if x is not None})
+    except ValidationError as error:
+        raise explained(error, "transmit") from None
+
+
+def model_choice(given: dict[str, Any], header: dict[str, Any]) -> ModelChoice:
+    """An exported structure names its model. That serves for all that the user does not say."""
+    known = {
+        key.removeprefix("model_"): value
+        for key, value in header.items()
+        if key.startswith("model_")
+    }
+    kind = choice(given.get("kind", "dftb" if "parameters" in given else known.get("kind")))
+    table = (known if known.get("kind") == kind else {}) | given | ({"kind": kind} if kind else {})
+    fermi = header.get("fermi_energy") if known and table == known else None
+    bond = table.pop("bond", None)
+    return checked(ModelChoice, model=table, bond=bond, fermi_energy=fermi)

@@ -1,0 +1,58 @@
+"""Wannier90's input file: the few keys that say what its output means."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.blocks import Array
+from ensemble.errors import InputError
+from ensemble.quantities import BOHR
+from ensemble.text import read_text
+
+_BLOCK = re.compile(r"^[ \t]*begin[ \t:=]*(\w+)(.*?)(^[ \t]*end|\Z)", re.MULTILINE | re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Win:
+    """As in Wannier90, case does not matter, and =, : or a blank follows a key."""
+
+    path: Path
+    keys: dict[str, str]
+    blocks: dict[str, str]
+
+    @classmethod
+    def read(cls, path: Path) -> "Win":
+        text = re.sub(r"[!#].*", "", read_text(path).lower())
+        blocks = {found[1]: found[2] for found in _BLOCK.finditer(text) if found[3]}
+        return cls(path, dict(re.findall(r"(?m)^[ \t]*(\w+)[ \t=:]+(\S.*)", text)), blocks)
+
+    def flag(self, key: str, default: bool = False) -> bool:
+        return self.keys[key].lstrip(".").startswith("t") if key in self.keys else default
+
+    def numbers(self, key: str, count: int) -> Array | None:
+        return self._numbers(key, self.keys[key], count) if key in self.keys else None
+
+    @property
+    def cell(self) -> Array:
+        """In Å."""
+        if "unit_cell_cart" not in self.blocks:
+            raise InputError(
+                f"{self.path} has no whole block unit_cell_cart. Give the file that Wannier90 ran."
+            )
+        text = self.blocks["unit_cell_cart"].strip()
+        cell = self._numbers("unit_cell_cart", re.sub(r"^(ang|bohr)\w*", "", text), 9)
+        return cell.reshape(3, 3) * (BOHR if text.startswith("bohr") else 1)
+
+    def _numbers(self, key: str, text: str, count: int) -> Array:
+        try:
+            found = np.array(text.replace("d", "e").replace(",", " ").split(), float)
+        except ValueError:
+            found = np.zeros(0)
+        if len(found) != count or not np.isfinite(found).all():
+            raise InputError(
+                f"{self.path}: {key} must have {count} numbers, and is "
+                f"{' '.join(text.split())!r:.100}. Give the file that Wannier90 ran."
+            )
+        return found

@@ -1,0 +1,83 @@
+"""From what a file calls its atoms (C, C12, 6, or type 1) to their elements."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ase.data import atomic_numbers, chemical_symbols
+
+from ensemble.errors import InputError
+from ensemble.words import first_few
+
+
+def as_elements(given: Any) -> tuple[str, ...]:
+    """A list by atom type, or a table of names, as entries "C" or "CA=C". Raises ValueError."""
+    if isinstance(given, dict):
+        given = [f"{name}={symbol}" for name, symbol in given.items()]
+    elif isinstance(given, str):
+        given = re.split(r"[\s,;]+", re.sub(r"\s*[=:]\s*", "=", given.strip()))
+    is_list = isinstance(given, list | tuple) and given
+    entries = [str(entry).rpartition("=") for entry in given] if is_list else [("", "", "")]
+    if any(symbol.strip().capitalize() not in chemical_symbols[1:] for *_, symbol in entries):
+        raise ValueError(
+            'it must give a chemical symbol for each atom type, as in ["C", "H"], or for each '
+            'name, as in { CA = "C", HA = "H" }'
+        )
+    return tuple(f"{name}{sign}{symbol.strip().capitalize()}" for name, sign, symbol in entries)
+
+
+@dataclass(frozen=True)
+class Naming:
+    source: str
+    elements: tuple[str, ...] | None  # as the user gave them
+    sole: str | None = None  # the wire's only element, which a file's only atom type must be
+
+    @property
+    def given(self) -> dict[str, str]:
+        entries = (entry.rpartition("=") for entry in self.elements or ())
+        return {name or str(n): symbol for n, (name, _, symbol) in enumerate(entries, start=1)}
+
+    def symbols(self, names: Iterable[str]) -> dict[str, str]:
+        """For each distinct name. Numbers from 1 to n are atom types, and others atomic numbers."""
+        distinct, given = sorted(set(names)), self.given
+        numbers = {name: int(name.split(".")[0]) for name in distinct if _is_number(name)}
+        types = sorted(set(numbers.values()))
+        are_types = bool(given) or types == list(range(1, len(types) + 1)) or max(types) < 5
+        found = {}
+        for name in distinct:
+            if name not in numbers:
+                stem = re.sub(r"[^A-Za-z].*", "", name)
+                found[name] = given.get(name) or given.get(stem) or stem.capitalize()
+            elif are_types:
+                only = self.sole if len(distinct) == 1 else None
+                found[name] = given.get(str(numbers[name])) or only or ""
+            else:
+                found[name] = (chemical_symbols[numbers[name] :] or [""])[0]
+        if unknown := [name for name in distinct if not atomic_numbers.get(found[name])]:
+            raise self.unknown(unknown)
+        self._refuse_contradiction(found, numbers)
+        return found
+
+    def unknown(self, names: list[str]) -> InputError:
+        if all(map(_is_number, names)):
+            what, example = "atom types", '["C", "H"], in the order of the types'
+        else:
+            what, example = "atoms named", f'{{ "{names[0]:.20}" = "C" }}'
+        return InputError(
+            f"{self.source} does not say which elements its {what} {first_few(names, 5):.100} are. "
+            f"Give elements = {example} (for transmit, --elements)."
+        )
+
+    def _refuse_contradiction(self, found: dict[str, str], numbers: dict[str, int]) -> None:
+        listed = {entry for entry in self.elements or () if "=" not in entry}
+        if listed and not numbers and not set(found.values()) <= listed:
+            own = ", ".join(sorted(set(found.values())))
+            raise InputError(
+                f"{self.source} names its own elements ({own}), and `elements` lists others. "
+                'Remove it, or rename with a table, as in elements = { CA = "C" }.'
+            )
+
+
+def _is_number(name: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,9}(\.0*)?", name))
