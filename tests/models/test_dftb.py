@@ -53,8 +53,9 @@ def test_channel_counts_match_dftbplus(data, skf):
 
 @pytest.mark.parametrize("name", ["3ob", "mio", "pbc", "matsci"])
 def test_every_file_of_every_set_loads_and_passes_through_its_rows(name, skf):
-    elements = {file.split("-")[0] for file in known_sets()[name]["files"]} - {"Si"}
-    tables = load_tables(name, elements) | (load_tables(name, ["Si", "H"]) if name == "pbc" else {})
+    tables = {}
+    for file in known_sets()[name]["files"]:
+        tables |= load_tables(name, file.removesuffix(".skf").split("-"))
     assert {f"{a}-{b}.skf" for a, b in tables} == set(known_sets()[name]["files"])
     for table in tables.values():
         rows = np.arange(table.first_row, len(table.rows))
