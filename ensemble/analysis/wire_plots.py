@@ -76,10 +76,11 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
     """The bands are drawn in `ax`, and T(E) in a panel taken from its right side."""
     if "band_energy" not in dataset:
         raise InputError("This dataset has no bands. For a sweep, open one of its points.")
-    wire = (dataset if dataset.energy.ndim else dataset.expand_dims("energy")).sortby("energy")
+    wire = dataset[[name for name in ("channels", "defect_transmission") if name in dataset]]
+    wire = (wire if wire.energy.ndim else wire.expand_dims("energy")).sortby("energy")
     low, high = float(wire.energy[0]), float(wire.energy[-1])
     margin = max(0.5, (high - low) / 10)
-    ax.plot(wire.k, wire.band_energy, color="0.2", linewidth=1)
+    ax.plot(dataset.k, dataset.band_energy, color="0.2", linewidth=1)
     ax.set(
         ylim=(low - margin, high + margin),
         xlim=(0, 1),

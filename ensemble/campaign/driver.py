@@ -114,7 +114,8 @@ class Driver:
     def _failed(self, tile: Tile, error: BaseException) -> None:
         cause = f"{type(error).__name__}: {str(error)[:400]}"
         if isinstance(error, KilledWorker | MemoryError):
-            cause = f"its workers die or run out of memory. {_MORE_MEMORY}"
+            what = "its workers die" if isinstance(error, KilledWorker) else cause
+            cause = f"{what}, most likely for lack of memory. {_MORE_MEMORY}"
             self._deadly.add(tile)
             if len(self._deadly) >= _MOST_DEADLY:
                 raise UnfinishedError(

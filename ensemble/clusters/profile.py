@@ -3,7 +3,6 @@
 import re
 import shlex
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -12,7 +11,7 @@ from pydantic import StrictBool, ValidationError, field_validator
 
 from ensemble.clusters.pool import WORKER_ENVIRONMENT
 from ensemble.clusters.queues import QUEUES
-from ensemble.clusters.queues.base import Resources
+from ensemble.clusters.queues.base import Resources, job_class
 from ensemble.settings import Count, Folded, Listed, Table, explained
 from ensemble.toml_files import read_toml
 
@@ -120,9 +119,7 @@ class Profile(Table):
             ]
         own = [f"exec >>{quote(str(folder / f'{name}.log'))} 2>&1"]
         own += [f"export {name}={x}" for name, x in (WORKER_ENVIRONMENT | _NEVER_PAUSE).items()]
-        module, _, class_name = queue.job_class.partition(".")
-        job_class = getattr(import_module(f"dask_jobqueue.{module}"), class_name)
-        return job_class(
+        return job_class(queue.job_class)(
             scheduler=quote(scheduler),
             name=name,
             job_name="ensemble",

@@ -51,6 +51,7 @@ class QueuePool(Pool):
                 f"{profile.folder} cannot be written: {error.strerror}. Set `folder` in the "
                 "profile to a place that the jobs can see too."
             ) from None
+        profile.script()  # so that its imports are done before a second thread runs
         security = None
         if profile.tls:
             self._stack.callback((self._folder / "key.pem").unlink, missing_ok=True)

@@ -3,6 +3,7 @@
 import errno
 import ftplib
 import os
+import re
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,7 +35,7 @@ class Folder:
                 else (LocalFileSystem(), os.path.abspath(os.path.expanduser(self.location)))
             )
         except Exception as error:  # a missing package, or a server that refuses
-            raise InputError(f"The store {self.location} cannot be used: {error}") from None
+            raise InputError(f"The store {self} cannot be used: {error}") from None
         self.path = Path(self._root) if isinstance(self._fs, LocalFileSystem) else None
         self.is_serial = not self.path and not self._fs.async_impl
 
@@ -45,7 +46,8 @@ class Folder:
         return Folder(f"{self.location}/{name}")
 
     def __str__(self) -> str:
-        return self.location
+        """Without a password, which would end up in logs."""
+        return re.sub(r"(://[^/:@]*:)[^/]*@", r"\1***@", self.location)
 
     def _turn(self) -> AbstractContextManager[Any]:
         return _CONNECTION if self.is_serial else nullcontext()

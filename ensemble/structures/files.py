@@ -128,8 +128,12 @@ def _cause(error: Exception, content: str | None) -> str:
         return f"{word!r:.40}{line} is not a number{point}"
     if isinstance(error, KeyError):
         return f"{error!s:.60} is not an element, or an entry that is needed is missing"
-    if isinstance(error, StopIteration | IndexError | EOFError) or not str(error):
+    if isinstance(error.__cause__ or error, StopIteration | IndexError | EOFError):
         return "it ends too early, or a line has too few columns"
+    if isinstance(error, TypeError | AttributeError | NameError) or not str(error):
+        return "a part that this format needs is missing"
+    if re.search("unpack|shape|array|could not convert|invalid literal", str(error)):
+        return "a line has too few columns or too many, or a count is wrong"
     return f"its reader says: {str(error).strip().rstrip('.'):.200}"
 
 

@@ -10,8 +10,11 @@ import subprocess
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 TIMEOUT = 90.0  # s. The queues' own commands give up sooner.
 _NO_ANSWER = re.compile(
@@ -135,6 +138,14 @@ class Queue(ABC):
             raise NoAnswer(str(error)) from None
         if done.returncode and _NO_ANSWER.search(words := _words(done)):
             raise NoAnswer(words)
+
+
+@cache
+def job_class(name: str) -> Any:
+    """Importing dask-jobqueue would take over Ctrl-C, and fail outside the main thread."""
+    module, _, attribute = name.partition(".")
+    with mock.patch("signal.signal"):
+        return getattr(import_module(f"dask_jobqueue.{module}"), attribute)
 
 
 def first_match(output: str, *patterns: str) -> str | None:
