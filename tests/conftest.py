@@ -1,5 +1,7 @@
 import os
+import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -41,6 +43,32 @@ def data() -> Path:
 def skf(data, monkeypatch) -> Path:
     monkeypatch.setenv("DFTB_PREFIX", str(data / "skf"))
     return data / "skf"
+
+
+@pytest.fixture
+def sisl():
+    try:
+        import sisl
+    except ImportError:
+        needs(False, 'sisl: pip install ".[sisl]"')
+    return sisl
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Gives the exit status, and all that was printed."""
+    from ensemble.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["ensemble", *map(str, arguments)])
+        monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)  # to be restored
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, "".join(capsys.readouterr())
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from ensemble.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
 METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+INPUTS = ROOT / "tests" / "inputs"
 DATA = Path(os.environ.get("ENSEMBLE_TEST_DATA", ROOT.parent / "shared" / "data"))
 
 

@@ -13,6 +13,7 @@ import ensemble
 from ensemble import InputError, UnfinishedError
 from ensemble.campaign.flight import Flight
 from ensemble.campaign.job import Draw, Job
+from ensemble.store import files
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
 from ensemble.store.lock import locked
@@ -131,15 +132,15 @@ def test_reading_any_damaged_chunk_gives_the_remedy(damage, run, tmp_path):
 def test_a_run_cut_short_at_any_write_resumes_to_the_same_result(run, tmp_path, monkeypatch):
     """Creation, growth and the summary, with a full disk after every so many writes."""
     run(name="whole.zarr")
-    write, allowance = Folder._replace, [0]
+    write, allowance = files._replace, [0]
 
-    def limited(target, content):
+    def limited(target, content, durable):
         allowance[0] -= "provenance/lease" not in str(target)
         if allowance[0] < 0:
             raise OSError(28, "No space left on device")
-        write(target, content)
+        write(target, content, durable)
 
-    monkeypatch.setattr(Folder, "_replace", staticmethod(limited))
+    monkeypatch.setattr(files, "_replace", limited)
     for realizations in (7, 12):
         for step in range(1, 200):
             allowance[0] = step if realizations == 12 and step < 8 else 3 * step

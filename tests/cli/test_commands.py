@@ -1,7 +1,6 @@
 import re
 import subprocess
 import sys
-import warnings
 
 import ase.io
 import numpy as np
@@ -11,25 +10,9 @@ import xarray as xr
 
 import ensemble
 from ensemble.analysis.accessor import PLOTS
-from ensemble.cli import main
 from ensemble.clusters.profile import Profile
 from tests.campaigns import toml
 from tests.support import ROOT
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys, tmp_path):
-    """Gives the exit status, and all that was printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["ensemble", *map(str, arguments)])
-        monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)  # to be restored
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, "".join(capsys.readouterr())
-
-    return call
 
 
 @pytest.fixture

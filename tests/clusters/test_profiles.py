@@ -36,8 +36,12 @@ def profile(tmp_path, kind, extra=""):
                 "#PBS -A p1",
             ],
         ),
+        ("torque", ["#PBS -l nodes=1:ppn=2,mem=", "#PBS -q 'a b;c'", "#PBS -A p1"]),
         ("lsf", ["#BSUB -W 01:00\n", "#BSUB -n 2", "#BSUB -q 'a b;c'", "#BSUB -P p1"]),
-        ("sge", ["#$ -l h_rt=01:00:00", "#$ -pe smp 2", "#$ -q 'a b;c'", "#$ -P p1"]),
+        (
+            "sge",
+            ["#$ -S /bin/bash", "#$ -l h_rt=01:00:00", "#$ -pe smp 2", "#$ -q 'a b;c'", "#$ -P p1"],
+        ),
         (
             "htcondor",
             ["MY.DaskWorkerCores = 2", "allowed_execute_duration = 3600", "accounting_group = p1"],
@@ -55,6 +59,7 @@ def test_shipped_profiles_give_job_scripts_with_tls_and_a_lifetime(kind, lines, 
         "--nworkers 2",
     ):
         assert expected in script
+    assert ("select=" in script) == (kind == "pbs")
 
 
 def test_values_stay_text_when_the_script_runs(tmp_path):

@@ -59,15 +59,16 @@ def test_slurm_replaces_a_cancelled_job_and_gives_the_local_result(slurm, undist
     wait_for(lambda: not ask("squeue", "-h"), 30)
 
 
-def test_sigterm_cancels_jobs_that_wait_and_slurm_says_why_it_rejects_one(
-    slurm, undisturbed, tmp_path
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_cancels_jobs_that_wait_and_slurm_says_why_it_rejects_one(
+    number, slurm, undisturbed, tmp_path
 ):
     environment, ask = slurm
     line = ["run", undisturbed[0], "--store", tmp_path / "s.zarr", "--cluster"]
     with started(*line, site(tmp_path, directives=["--hold"]), env=environment) as process:
         wait_for(lambda: ask("squeue", "-h").count("\n") == 2)
-        process.send_signal(signal.SIGTERM)
-        assert process.wait(60) == 143 and not ask("squeue", "-h")
+        process.send_signal(number)
+        assert process.wait(60) == 128 + number and not ask("squeue", "-h")
     done = command(*line, site(tmp_path, queue="nowhere"), env=environment)
     assert done.returncode == 2 and "nvalid partition" in done.stderr
 
@@ -78,6 +79,35 @@ def test_jobs_that_never_connect_end_the_run_with_their_log(slurm, undisturbed, 
         "run", undisturbed[0], "--store", tmp_path / "s.zarr", "--cluster", profile, env=slurm[0]
     )
     assert done.returncode == 3 and "/no/such/python: No such file" in done.stderr
+
+
+def test_the_memory_that_plan_asks_for_is_enough_for_a_first_compilation(slurm, tmp_path):
+    campaign = toml(tmp_path / "c.toml")
+    memory = f"{ensemble.plan(campaign).worker_memory / 1e6 + 1:.0f} MB"
+    cold = [f"export NUMBA_CACHE_DIR={tmp_path}/empty"]
+    profile = site(tmp_path, jobs=1, memory=memory, prologue=cold)
+    done = command("run", campaign, "--cluster", profile, env=slurm[0])
+    assert done.returncode == 0 and list(tmp_path.glob("empty/**/*.nbi")), done.stderr
+    (log,) = (path.read_text() for path in tmp_path.glob("my jobs é/*/*.log"))
+    assert "Pausing" not in log and "Restarting" not in log
+
+
+def test_a_waiting_job_outlasts_a_controller_that_does_not_answer(slurm, undisturbed, tmp_path):
+    (environment, ask), store = slurm, tmp_path / "s.zarr"
+    pid = int(Path(environment["SLURM_CONF"]).with_name("slurmctld.pid").read_text())
+    profile = site(tmp_path, jobs=1, directives=["--hold"])
+    line = ["run", undisturbed[0], "--store", store, "--cluster", profile]
+    with started(*line, env=environment) as process:
+        job = wait_for(lambda: ask("squeue", "-h", "-o", "%i").strip())
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            assert any("cannot be asked" in said for said in process.stdout)
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        ask("scontrol", "release", job)
+        text = process.communicate(timeout=200)[0]
+    assert process.returncode == 0 and len(list(tmp_path.glob("my jobs é/*/*.log"))) == 1, text
+    assert_same_results(store, undisturbed[1])
 
 
 def need_mpi():

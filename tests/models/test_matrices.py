@@ -8,16 +8,7 @@ from ensemble import InputError
 from ensemble.campaign.building import build
 from ensemble.transport.solver import solver_at
 from tests.campaigns import matrices_wire, small
-from tests.support import after_every_defect, needs, realization
-
-
-@pytest.fixture
-def sisl():
-    try:
-        import sisl
-    except ImportError:
-        needs(False, 'sisl: pip install ".[sisl]"')
-    return sisl
+from tests.support import after_every_defect, realization
 
 
 def from_files(wire, defect=None, **keys):
@@ -70,7 +61,7 @@ def wannier_chain(folder, name, onsite):
     return folder / f"{name}.win"
 
 
-def test_wannier90_wire_and_defect_are_cut_aligned_and_reported(sisl, tmp_path):
+def test_wannier90_wire_and_defect_are_cut_aligned_and_reported(tmp_path):
     wire = wannier_chain(tmp_path, "wire", [0.0])
     defect = wannier_chain(tmp_path, "defect", [0.7] * 3 + [1.5] + [0.7] * 3)
     system = build(from_files(wire, defect, threshold=0.01))

@@ -55,3 +55,15 @@ def test_a_prefix_that_holds_another_set_is_passed_over(server, data, monkeypatc
 def test_an_element_without_parameters_is_named(skf):
     with pytest.raises(InputError, match="no parameters for C with Xe"):
         parameters.load_tables("3ob", ["C", "Xe"])
+
+
+def test_a_set_that_lacks_an_element_names_one_that_has_it(skf):
+    with pytest.raises(InputError, match=r'parameters = "matsci"'):
+        parameters.load_tables("3ob", ["B", "C"])
+
+
+def test_boron_is_downloaded_with_matsci(server, data):
+    folder = server.with_name(parameters.known_sets()["matsci"]["commit"])
+    shutil.copytree(data / "skf/matsci-0-3", folder, copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    assert ("B", "C") in parameters.load_tables("matsci", ["B", "C"])

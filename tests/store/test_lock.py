@@ -1,3 +1,4 @@
+import errno
 import json
 import threading
 import time
@@ -41,3 +42,15 @@ def test_a_lease_that_another_host_renews_does(folder):
     finally:
         stop.set()
         thread.join()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP])
+def test_without_flock_a_live_run_blocks_and_a_killed_one_does_not(code, folder, monkeypatch):
+    def no_flock(*_):
+        raise OSError(code, "not on this file system")
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    folder.path.with_name("s.zarr.lock").write_text("1\nanother-node\n")
+    with lock.locked(folder), pytest.raises(InputError, match="in use"), lock.locked(folder):
+        pass
+    assert lock.holder_of(folder) is None
