@@ -30,7 +30,9 @@ class Reading:
             "lammps-data": self._lammps_data,
             "lammps-dump-text": self._lammps_dump,
         }
-        if self._content is not None and kind in special:
+        if kind in special:
+            if self._content is None:
+                raise InputError(f"{self._path} holds zero bytes amid its text. Copy it again.")
             return special[kind](self._content)
         atoms = self._by_ase(kind, self._content)
         if kind == "lammps-dump-binary":

@@ -153,6 +153,7 @@ def test_another_unit_of_length_is_named_and_can_be_given(unit, size):
     ("text", "message"),
     [
         ("", "is empty"),
+        ("2\na \0 tube\nC 0 0 0\nC 0 0 1.4\n", "zero bytes"),
         ("some notes\n", "line 1: a frame must begin with its number of atoms"),
         ("3\n\nC 0 0 0\nC 0 0 1.4\n", "3 atoms should follow.*there are 2"),
         ("2\n\nC 0 0 0\nC 0 0 1,4\n", "'1,4' in line 4 is not a number. Write decimals with a"),
