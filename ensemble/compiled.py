@@ -70,7 +70,9 @@ def compiled(function: Function, **options: Any) -> Function:
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             with suppress(OSError, RuntimeError):  # its folder cannot be made
-                kernel._cache = _HarmlessCache(function)
+                found = _HarmlessCache(function)
+                if Path(found.cache_path).is_relative_to(folder):  # not Numba's second choice
+                    kernel._cache = found
         finally:
             numba.config.CACHE_DIR = before
     return kernel

@@ -235,6 +235,7 @@ def tube_summary(run, name, cells, realizations):
     return summary_of(data), 18 * 3 * 4 * 0.142 * 3**0.5  # 18 n t² / W² cells, in nm
 
 
+@pytest.mark.slow
 def test_armchair_tube_has_the_known_mean_free_path(run):
     found, path = tube_summary(run, "short.zarr", 80, 1000)
     assert abs(found.mean_free_path - path) < 3 * found.mean_free_path_error < 0.12 * path

@@ -129,6 +129,7 @@ def test_reading_any_damaged_chunk_gives_the_remedy(damage, run, tmp_path):
         path.write_bytes(whole)
 
 
+@pytest.mark.slow
 def test_a_run_cut_short_at_any_write_resumes_to_the_same_result(run, tmp_path, monkeypatch):
     """Creation, growth and the summary, with a full disk after every so many writes."""
     run(name="whole.zarr")
@@ -339,6 +340,7 @@ def test_tubes_of_equal_cells_and_different_periods_keep_their_own_lengths(run):
     )
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_runs_on_a_local_cluster(tmp_path):
     script = f"""
 import ensemble

@@ -302,7 +302,7 @@ def test_turning_a_whole_structure_of_four_elements_keeps_its_transmission(run, 
     )
 
 
-@pytest.mark.parametrize(("n", "count"), [(4, 100), (10, 25)])
+@pytest.mark.parametrize(("n", "count"), [(4, 100), pytest.param(10, 25, marks=pytest.mark.slow)])
 def test_fast_solver_is_within_its_promise_of_the_forward_iteration(n, count, run, skf):
     changes = {
         "wire": {"chirality": [n, n]},

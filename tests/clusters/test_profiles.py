@@ -97,6 +97,7 @@ def test_an_ambiguous_value_is_refused(line, message, tmp_path):
         Profile.from_file(tmp_path / "p.toml")
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_the_script_and_a_rejection_ends_with_the_queues_words(tmp_path):
     (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'Invalid account or partition' >&2\nexit 1\n")
     (tmp_path / "sbatch").chmod(0o755)

@@ -56,6 +56,7 @@ def assert_resumes(campaign, store, expected, *options):
 @pytest.mark.parametrize(
     ("number", "status", "workers"), [(signal.SIGINT, 130, 2), (signal.SIGTERM, 143, 1)]
 )
+@pytest.mark.slow
 def test_a_signal_keeps_the_tiles_and_says_how_to_resume(
     number, status, workers, undisturbed, tmp_path
 ):

@@ -39,6 +39,7 @@ def test_energy_forces_and_charges_match_dftbplus(data, skf, tmp_path):
     np.testing.assert_allclose(populations.ravel(), tagged(tags, "orbital_charges"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_channel_counts_match_dftbplus(data, skf):
     case = data / "dftbplus/transport/CNT"
     contact = read(case / "cnt_4pl.gen")[120:]

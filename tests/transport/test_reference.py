@@ -63,7 +63,11 @@ def test_pi_band_wires_match_kwant(name, method):
 
 
 @every_method
-@pytest.mark.parametrize(("n", "case"), [(4, DFTB[0]), (10, DFTB[1])], ids=["4-4", "10-10"])
+@pytest.mark.parametrize(
+    ("n", "case"),
+    [(4, DFTB[0]), pytest.param(10, DFTB[1], marks=pytest.mark.slow)],
+    ids=["4-4", "10-10"],
+)
 def test_dftb_tubes_match_kwant(n, case, method, skf):
     lattice, folder = wires.nanotube(n, n), REFERENCE / "dftb"
     names = sorted({entry["defect"] for entry in case["sequence"]})

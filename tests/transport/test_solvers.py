@@ -57,6 +57,7 @@ def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
 
 
 @pytest.mark.parametrize("complex_blocks", [False, True])
+@pytest.mark.slow
 def test_fast_solver_is_right_with_blocks_large_enough_for_blas(complex_blocks):
     wire = replace(random_wire(3, 40, complex_blocks), contacts={})
     energy, whole = open_energy(wire), realization([0, 1, 2, 0, 1, 2], [0, 1, 9, 30, 3, 17])
