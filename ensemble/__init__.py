@@ -8,7 +8,6 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble.analysis.accessor import reduce
-    from ensemble.campaign.campaign import Campaign
     from ensemble.campaign.exporting import export
     from ensemble.campaign.inspection import open
     from ensemble.campaign.planning import plan
@@ -17,10 +16,11 @@ if TYPE_CHECKING:
     from ensemble.campaign.verification import verify
     from ensemble.device.transmit import transmit
     from ensemble.models.calculators import DftbCalculator
+    from ensemble.spec.campaign import Campaign
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
-    "Campaign": "campaign.campaign",
+    "Campaign": "spec.campaign",
     "DftbCalculator": "models.calculators",
     "export": "campaign.exporting",
     "open": "campaign.inspection",

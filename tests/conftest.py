@@ -89,7 +89,7 @@ def run(client, tmp_path, monkeypatch):
     from tests.campaigns import small
 
     monkeypatch.setattr("ensemble.campaign.running._AUDIT_FLOOR", 0.1)
-    monkeypatch.setattr("ensemble.campaign.trial._TRIAL_SECONDS", 0.005)
+    monkeypatch.setattr("ensemble.experiment.trial._TRIAL_SECONDS", 0.005)
 
     def run(campaign=None, name="store.zarr", **tables):
         return ensemble.run(campaign or small(**tables), tmp_path / name, client, progress=False)
@@ -100,7 +100,7 @@ def run(client, tmp_path, monkeypatch):
 @pytest.fixture
 def computed(monkeypatch):
     """The (start, stop, first energy) of every tile that the `run` fixture computes."""
-    from ensemble.campaign.job import Job
+    from ensemble.experiment.job import Job
 
     tiles, compute = [], Job.compute
 

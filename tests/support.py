@@ -9,7 +9,7 @@ import scipy.linalg as la
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ensemble.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
+from ensemble.core.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
 
 METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ROOT = Path(__file__).parent.parent
@@ -54,7 +54,7 @@ def dense_lead(lead):
 
 def whole_matrix(wire, realization, energy):
     """E S - H of a realization without turned defects, with an ideal layer at each end."""
-    lead, kinds = wire.lead, list(realization.kinds)
+    lead, kinds = wire.lead, list(realization.placements)
     blocks, couplings, onward = [lead.onsite], [], lead.coupling
     for index, (kind, gap) in enumerate(zip(kinds, realization.gaps, strict=True)):
         for _ in range(gap):
@@ -63,7 +63,7 @@ def whole_matrix(wire, realization, energy):
             onward = lead.coupling
         defect = wire.scatterers[kind]
         touches = index > 0 and gap == 0
-        entry = wire.contacts[kinds[index - 1], kind, 0] if touches else defect.couplings[0]
+        entry = wire.touching[kinds[index - 1], kind, 0] if touches else defect.couplings[0]
         blocks += defect.slices
         couplings += [entry, *defect.couplings[1:-1]]
         onward = defect.couplings[-1]
@@ -127,7 +127,7 @@ def random_wire(seed, size=4, complex_blocks=True, overlap=True, kinds=3):
         for a in range(kinds)
         for b in range(kinds)
     }
-    return Wire(lead, tuple(defects), contacts=contacts)
+    return Wire(lead, tuple(defects), touching=contacts)
 
 
 def open_energy(wire, fraction=0.4):
@@ -142,7 +142,7 @@ def chain(shifts=(), overlap=0.0):
     bond = Block.coupling([[-1.0]], [[overlap]])
     defects = tuple(Scatterer((Block.onsite([[float(u)]]),), (bond, bond)) for u in shifts)
     contacts = {(a, b, 0): bond for a in range(len(shifts)) for b in range(len(shifts))}
-    return Wire(Lead(Block.onsite([[0.0]]), bond), defects, contacts=contacts)
+    return Wire(Lead(Block.onsite([[0.0]]), bond), defects, touching=contacts)
 
 
 def realization(kinds, gaps):
@@ -150,5 +150,5 @@ def realization(kinds, gaps):
 
 
 def after_every_defect(solver, realization):
-    counts = np.arange(len(realization.kinds) + 1)[None]
+    counts = np.arange(len(realization.placements) + 1)[None]
     return solver.solve(Batch.of(realization), counts)[0][0, 1:]

@@ -5,7 +5,7 @@ import errno
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from ensemble import compiled
+from ensemble._util import compiled
 
 
 def doubled(x):

@@ -1,7 +1,7 @@
 """Make the relaxed divacancies that come with the package, in 3ob: a few minutes on one core."""
 
 from ensemble import Campaign
-from ensemble.campaign.building import build
+from ensemble.spec.building import build
 from ensemble.structures import relax
 
 

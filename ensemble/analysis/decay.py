@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from ensemble.analysis.moments import ArithmeticMean, Moments
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 
 _STARTS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # of the whole length: where a fit may begin

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.lazy import on_length_axis
-from ensemble.attributes import described
+from ensemble.core.attributes import described
 from ensemble.errors import InputError
 
 

@@ -14,9 +14,9 @@ import xarray as xr
 from ensemble.analysis import thermal
 from ensemble.analysis.reduction import CORE, Options, summarize
 from ensemble.analysis.variables import CONVENTION
-from ensemble.attributes import described
+from ensemble.core.attributes import described
+from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, Unit
 from ensemble.errors import EnsembleWarning, InputError
-from ensemble.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, Unit
 
 
 def default_potentials(energies: Any, temperatures: tuple[float, ...]) -> tuple[float, ...]:

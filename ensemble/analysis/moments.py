@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 
 JACKKNIFE_GROUPS = 16
 

@@ -13,7 +13,7 @@ from scipy import constants
 from ensemble.analysis import thermal, variables
 from ensemble.analysis.decay import Decay, Fits, Verdict
 from ensemble.analysis.moments import Moments
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning
 
 RESISTANCE_QUANTUM = constants.h / (2 * constants.e**2)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import constants
 from scipy.special import expit
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 
 BOLTZMANN = constants.k / constants.e  # eV/K
 WINDOW = 8.0  # kT to each side of μ that a chosen grid covers: all but 0.07% of -f'

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ensemble.analysis.decay import Verdict
-from ensemble.attributes import described
+from ensemble.core.attributes import described
 
 CONDUCTANCE = "2e²/h"
 CONVENTION = "⟨ln T⟩ = const - 2L/ξ"

@@ -1,1 +1,1 @@
-"""From a campaign file to a plan of tiles, run on a cluster."""
+"""What users call: plan, run and inspect. Each is the order of its steps, and no more."""

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from ase import Atoms
 
-from ensemble.campaign.building import bond_of, cutoff_of
 from ensemble.campaign.inspection import stored_experiment
 from ensemble.errors import InputError
 from ensemble.models.system import System
+from ensemble.spec.building import bond_of, cutoff_of
 from ensemble.store.files import Folder
-from ensemble.store.manifest import read_manifest
+from ensemble.store.format.manifest import read_manifest
 
 _MOST_ATOMS = 5 * 10**7
 
@@ -17,7 +17,7 @@ _MOST_ATOMS = 5 * 10**7
 def export(store: str | Path, realization: int) -> Atoms:
     """A realization's atoms along z, between ideal ends.
 
-    `info` has `period` (Å) and `lead_atoms`: the first and the last so many atoms are each one
+    `info` has `period` (Å) and `lead_atoms`: the first and the last `lead_atoms` atoms are each one
     ideal layer of that period. The array `onsite` holds on-site shifts, in eV.
     """
     manifest = read_manifest(folder := Folder(store))
@@ -45,7 +45,7 @@ def export(store: str | Path, realization: int) -> Atoms:
     # After every defect, the last stored T is that of the wire up to its last defect.
     layers = disorder.layers if disorder.stops is not None else int(drawn.ends(disorder.spans)[-1])
     atoms = system.geometry.assemble(
-        system.wire.kinds, drawn, layers if potential else disorder.layers, potential
+        system.wire.placements, drawn, layers if potential else disorder.layers, potential
     )
     atoms.info |= {"realization": realization, "fermi_energy": system.fermi_energy}
     model = experiment.campaign.model.model_dump() | {

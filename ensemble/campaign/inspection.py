@@ -6,12 +6,12 @@ from pathlib import Path
 import xarray as xr
 
 import ensemble.analysis.accessor  # noqa: F401  (registers dataset.ensemble)
-from ensemble.campaign.campaign import Campaign, validated
-from ensemble.campaign.experiment import Experiment
 from ensemble.errors import InputError
+from ensemble.experiment.experiment import Experiment
+from ensemble.spec.campaign import Campaign, validated
 from ensemble.store import groups
 from ensemble.store.files import Folder
-from ensemble.store.manifest import Manifest, find_manifest, read_manifest
+from ensemble.store.format.manifest import Manifest, find_manifest, read_manifest
 from ensemble.store.reading import open_store
 
 
@@ -37,6 +37,6 @@ def stored_experiment(folder: Folder, manifest: Manifest) -> Experiment:
     packed = groups.read_system(folder)
     if packed is None:
         raise InputError(
-            f"The blocks in {folder} are damaged. Run its campaign again to mend them."
+            f"The blocks in {folder} are damaged. Run its campaign again to repair them."
         )
     return Experiment(validated(manifest.campaign, str(folder)), packed, manifest.energies)

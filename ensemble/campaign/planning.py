@@ -6,24 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
+from ensemble._util.threads import one_thread
+from ensemble._util.words import duration
 from ensemble.analysis import thermal
-from ensemble.campaign import limits
-from ensemble.campaign.building import build
-from ensemble.campaign.campaign import Campaign, as_campaign
-from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.plan import Plan, PointPlan
-from ensemble.campaign.points import points
-from ensemble.campaign.trial import try_out
 from ensemble.errors import InputError
+from ensemble.experiment.costs import Plan, PointPlan
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.trial import try_out
+from ensemble.spec import limits
+from ensemble.spec.building import build
+from ensemble.spec.campaign import Campaign, as_campaign
+from ensemble.spec.points import points
 from ensemble.store.files import Folder
-from ensemble.threads import one_thread
-from ensemble.words import duration
 
 _TILE_BYTES = 8 << 20
 _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
 _LONGEST_TILE = 20.0  # s, so that little is lost
 _SETUP_SHARE = 0.05
-_ROOM_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
+_ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
 
 
 def plan(campaign: Campaign | str | Path) -> Plan:
@@ -47,7 +47,7 @@ def worker_memory(experiment: Experiment) -> float:
     )
     defects = sum(40 * each.mean_count for each in experiment.disorders)
     data = sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
-    return (limits.INTERPRETER + data) / limits.HEADROOM
+    return (limits.INTERPRETER + data) / limits.KILLED_AT
 
 
 def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> PointPlan:
@@ -109,7 +109,7 @@ def _tile_shape(
     # Where solving is as cheap as drawing, several energies share the drawing.
     columns = min(energies, 4) if each < 1e-3 else 1
     solving = max(seconds / columns, min(setup / _SETUP_SHARE, 3 * _LONGEST_TILE), setup)
-    most_rows = min(_TILE_BYTES / columns / row_bytes, max(realizations, _ROOM_TO_GROW))
+    most_rows = min(_TILE_BYTES / columns / row_bytes, max(realizations, _ROWS_TO_GROW))
     rows = max(1, int(min(solving / each, most_rows)))
     if rows < realizations:
         rows = _evened(rows, realizations)

@@ -11,32 +11,35 @@ import xarray as xr
 from distributed import Client
 from rich.console import Console
 
+from ensemble._util.threads import one_thread
+from ensemble._util.words import counted, duration
 from ensemble.analysis.lazy import reduce
-from ensemble.campaign import digests, driver, identity, limits, planning, storing
-from ensemble.campaign.audit import audit, audit_in_words
-from ensemble.campaign.building import build
-from ensemble.campaign.campaign import Campaign, as_campaign, as_json
-from ensemble.campaign.defect_classes import Relaxer
-from ensemble.campaign.experiment import Experiment
+from ensemble.campaign import planning
 from ensemble.campaign.inspection import open
-from ensemble.campaign.interrupts import interruptible
-from ensemble.campaign.points import points
-from ensemble.campaign.precision import realizations_for_target
-from ensemble.campaign.progress import reporting
 from ensemble.campaign.status import method_notes
-from ensemble.clusters.pool import BorrowedPool, LocalPool, Pool
-from ensemble.clusters.profile import Profile
-from ensemble.clusters.queue import QueuePool
 from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
+from ensemble.execution import driver
+from ensemble.execution.interrupts import interruptible
+from ensemble.execution.pool import BorrowedPool, LocalPool, Pool
+from ensemble.execution.profile import Profile
+from ensemble.execution.progress import reporting
+from ensemble.execution.queue_pool import QueuePool
+from ensemble.experiment import storing
+from ensemble.experiment.audit import audit, audit_in_words
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.precision import realizations_for_target
 from ensemble.models.system import warnings_among
+from ensemble.spec import digests, identity, limits
+from ensemble.spec.building import build
+from ensemble.spec.campaign import Campaign, as_campaign, as_json
+from ensemble.spec.defect_classes import Relaxer
+from ensemble.spec.points import points
 from ensemble.store import groups
 from ensemble.store.files import Folder
+from ensemble.store.format.manifest import Manifest, find_manifest
 from ensemble.store.lock import locked
-from ensemble.store.manifest import Manifest, find_manifest
 from ensemble.store.reading import combined, open_store
 from ensemble.store.results import Results, Survey
-from ensemble.threads import one_thread
-from ensemble.words import counted, duration
 
 log = logging.getLogger("ensemble")
 
@@ -58,7 +61,7 @@ def run(
     """Start or resume a campaign, write its summary, and return `ensemble.open(store)`.
 
     The work runs on `client` (a Dask client, or a scheduler's address), through the queue that
-    the profile `cluster` describes, or on so many local `workers`: by default one for each core.
+    the profile `cluster` describes, or on local `workers`: by default one for each core.
     Raises InputError for bad input, and UnfinishedError if work is left; the same call resumes.
     """
     campaign, folder = as_campaign(campaign), Folder(store)
@@ -234,7 +237,7 @@ class _FailedTiles(UnfinishedError):
 
 
 def _summary(folder: Folder, realizations: int, experiment: Experiment) -> xr.Dataset:
-    """Of the first so many realizations. Warnings about it are kept as an attribute."""
+    """Of the first `realizations`. Warnings about it are kept as an attribute."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnsembleWarning)
         dataset = open_store(folder).isel(realization=slice(realizations))

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.campaign.audit import audit_in_words
+from ensemble._util.words import counted, first_few
 from ensemble.campaign.inspection import stores_in
+from ensemble.core.blocks import Array
+from ensemble.experiment.audit import audit_in_words
 from ensemble.store.files import Folder
+from ensemble.store.format.manifest import Manifest
 from ensemble.store.lock import holder_of
-from ensemble.store.manifest import Manifest
 from ensemble.store.results import METHOD_CODES, Results, Survey
-from ensemble.words import counted, first_few
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def status(store: str | Path) -> Status:
             f"{results.energies:,} energies"
         )
         if survey.damaged:
-            lines.append(f"  Damaged: {first_few(survey.damaged, 3)}. The next run mends that.")
+            lines.append(f"  Damaged: {first_few(survey.damaged, 3)}. The next run repairs that.")
         lines += [f"  Failed: {cause}" for cause in manifest.failures]
         lines += [f"  {note}" for note in method_notes(results, survey, manifest)]
         if manifest.audit:
@@ -69,8 +69,8 @@ def method_notes(results: Results, survey: Survey, manifest: Manifest) -> list[s
     notes = []
     if (stepped := abs(results.record("energy_step")) > 0).any():
         notes.append(
-            f"{at(stepped)}, a band edge or a perfect reflection made the solver step aside by up "
-            "to 1e-6 eV (see `energy_step`). T can change quickly there."
+            f"{at(stepped)}, a band edge or a perfect reflection made the solver move the energy "
+            "by up to 1e-6 eV (see `energy_step`). T can change quickly there."
         )
     methods = results.record("method")
     asked = manifest.campaign["solver"]["method"]

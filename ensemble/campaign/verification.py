@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ensemble.campaign.audit import audit, audit_in_words
+from ensemble._util.words import counted, first_few
 from ensemble.campaign.inspection import stored_experiment, stores_in
 from ensemble.errors import InputError
+from ensemble.experiment.audit import audit, audit_in_words
 from ensemble.store import groups
 from ensemble.store.files import Folder
-from ensemble.store.manifest import read_manifest
+from ensemble.store.format.manifest import read_manifest
 from ensemble.store.results import Results
-from ensemble.words import counted, first_few
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def verify(store: str | Path, *, samples: int = 5, seed: int | None = None) -> V
     if not samples:
         lines.append("Nothing is recomputed, because samples = 0.")
     if damaged or missing:
-        lines.append(f"{counted(missing, 'tile')} to compute. Run the campaign again to mend it.")
+        lines.append(f"{counted(missing, 'tile')} to compute. Run the campaign again to repair it.")
     largest = max((each["largest_difference"] for each in audits), default=0.0)
     passed = not damaged and not missing and all(each["passed"] for each in audits)
     return Verification(tuple(damaged), missing, largest, passed, "\n".join(lines))

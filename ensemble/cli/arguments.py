@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ensemble._util.text import existing_path
+from ensemble.core.quantities import Unit, split
 from ensemble.errors import InputError
-from ensemble.quantities import Unit, split
-from ensemble.text import existing_path
 
 
 def store_of(argument: str) -> str:

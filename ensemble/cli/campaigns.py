@@ -24,7 +24,7 @@ def init(
 ) -> None:
     """Write a commented campaign file, or a cluster profile."""
     package = Path(ensemble.__file__).parent
-    source = package / "campaign" / "template.toml"
+    source = package / "spec" / "template.toml"
     command = "ensemble run {}"
     if cluster is not None:
         # An installed package holds the profiles. In a checkout they lie beside it.
@@ -47,7 +47,7 @@ def init(
 
 def plan(campaign: Path) -> None:
     """Check a campaign, and estimate its tiles, core-hours, memory and disk."""
-    from ensemble.campaign.progress import reporting
+    from ensemble.execution.progress import reporting
 
     with reporting():
         print(ensemble.plan(campaign))
@@ -87,14 +87,14 @@ def run(
         with ExitStack() as stack:
             client = scheduler
             if mpi:
-                from ensemble.clusters.mpi import mpi_client
+                from ensemble.execution.mpi import mpi_client
 
                 if (client := stack.enter_context(mpi_client(interface))) is None:
                     return
             ensemble.run(loaded, store, client, workers=workers, cluster=cluster)
         _present(store)
     except KeyboardInterrupt as stop:
-        from ensemble.campaign.interrupts import Terminated
+        from ensemble.execution.interrupts import Terminated
 
         command = shlex.join(["ensemble", *sys.argv[1:]])
         print(
@@ -114,8 +114,8 @@ def _load(campaign: str) -> "ensemble.Campaign":
 
 def _show_plan(campaign: "ensemble.Campaign", cluster: Path | None) -> None:
     """With a profile, the standard output is the job script alone."""
-    from ensemble.campaign.limits import check_workers
-    from ensemble.clusters.profile import Profile
+    from ensemble.execution.profile import Profile
+    from ensemble.spec.limits import check_workers
 
     if cluster is None:
         print(ensemble.plan(campaign))

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import ensemble
 from ensemble.cli.arguments import numbers, writing
-from ensemble.quantities import ELECTRONVOLT, NO_UNIT
+from ensemble.core.quantities import ELECTRONVOLT, NO_UNIT
 
 
 def transmit(
@@ -52,8 +52,8 @@ def transmit(
     ] = None,
 ) -> None:
     """Compute the transmission through one given structure."""
-    from ensemble.campaign.progress import reporting
     from ensemble.device.output import density_table, energy_table, save_figure
+    from ensemble.execution.progress import reporting
 
     table = {
         "kind": model,

@@ -4,7 +4,7 @@ import re
 import warnings
 from typing import Any
 
-from ensemble import quantities
+from ensemble.core import quantities
 from ensemble.errors import EnsembleWarning, InputError
 
 _UNITS = {

@@ -8,8 +8,8 @@ from typer import Argument, Option
 import ensemble
 from ensemble.cli.arguments import numbers, store_of, writing
 from ensemble.cli.selection import selected
+from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE
 from ensemble.errors import InputError, UnfinishedError
-from ensemble.quantities import ELECTRONVOLT, KELVIN, NANOMETRE
 
 Store = Annotated[
     str,

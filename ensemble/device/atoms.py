@@ -12,14 +12,14 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.blocks import Realization, Wire
-from ensemble.campaign.building import expected_of, make_model
-from ensemble.campaign.limits import MOST_ORBITALS
+from ensemble.core.blocks import Realization, Wire
 from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
+from ensemble.spec.building import expected_of, make_model
+from ensemble.spec.limits import MOST_ORBITALS
 from ensemble.structures import wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
 from ensemble.structures.cells import in_one_piece

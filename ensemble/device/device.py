@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ensemble.blocks import Array, Realization, Wire
+from ensemble.core.blocks import Array, Realization, Wire
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ensemble.blocks import Realization
-from ensemble.campaign.importing import read_matrices
-from ensemble.campaign.tables import DefectTable, WireTable, is_npz
+from ensemble._util.text import plain_name
+from ensemble.core.blocks import Realization
 from ensemble.device.device import Device
 from ensemble.device.request import Request, checked
 from ensemble.models import matrices
 from ensemble.models.imported import wannier90
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.text import plain_name
+from ensemble.spec.importing import read_matrices
+from ensemble.spec.tables import DefectTable, WireTable, is_npz
 
 
 def holds_matrices(path: Path) -> bool:

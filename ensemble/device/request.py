@@ -4,7 +4,9 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import StrictBool, ValidationError
 
-from ensemble.campaign.tables import (
+from ensemble.core.settings import Listed, Table, choice, explained
+from ensemble.errors import InputError
+from ensemble.spec.tables import (
     Axis,
     Bond,
     Distinct,
@@ -14,8 +16,6 @@ from ensemble.campaign.tables import (
     Period,
     StructureKeys,
 )
-from ensemble.errors import InputError
-from ensemble.settings import Listed, Table, choice, explained
 
 Checked = TypeVar("Checked", bound=Table)
 

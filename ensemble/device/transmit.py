@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 from ase import Atoms
 
-from ensemble.attributes import described
-from ensemble.campaign.tables import is_npz
+from ensemble._util.threads import one_thread
+from ensemble.core.attributes import described
 from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
 from ensemble.device.request import Request, checked
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models.system import WARNING
-from ensemble.threads import one_thread
+from ensemble.spec.tables import is_npz
 from ensemble.transport.device import examine
 
 log = logging.getLogger("ensemble")
@@ -115,7 +115,7 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
                 list(map(len, channels)),
                 described("open channels of the lead"),
             ),
-            "energy_step": ("energy", steps, described("step aside from a singular energy", "eV")),
+            "energy_step": ("energy", steps, described("offset from a singular energy", "eV")),
             "fano_factor": ("energy", fano, described("Fano factor")),
             "eigenvalue": (
                 ("energy", "channel"),

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled
+from ensemble._util.compiled import compiled
+from ensemble.core.blocks import Array
 
-KINDS, GAPS, POTENTIAL = range(3)  # what a stream is for
+PLACEMENTS, GAPS, POTENTIAL = range(3)  # what a stream is for
 PURPOSES = 3
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 from scipy import sparse
 
-from ensemble.blocks import Array, Block, Lead, Scatterer, Wire, largest
+from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire, largest
 from ensemble.errors import InputError
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure, fermi_energy
@@ -36,10 +36,10 @@ def build_system(
     size = units_per_layer(lattice, model)
     matrices = symmetry.operations(lattice)
     while True:
-        lead = build_lead(lattice, model, size, symmetry.turn_order(matrices))
-        patches, turned, classes = _placed(lattice, defects, matrices, lead.order, size)
+        lead = build_lead(lattice, model, size, symmetry.rotation_order(matrices))
+        patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size)
         geometry = Geometry(lattice, size, lead.order, tuple(patches), model.inert)
-        before, after = _possible_neighbours(geometry, turned, model.cutoff)
+        before, after = _possible_neighbours(geometry, placed, model.cutoff)
         if not len(close_pairs(before, lattice.screwed(after, size), model.cutoff)[0]):
             break
         size += 1  # displaced atoms reach across a whole layer
@@ -51,16 +51,16 @@ def build_system(
     scatterers = [each[0] for each in built]
     slices = [each[1] for each in built]
     for index, defect in enumerate(defects):
-        own = scatterers[turned[classes.index(index)][0]]
+        own = scatterers[placed[classes.index(index)][0]]
         slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, own)
-    contacts = _contacts(geometry, model, slices) if touching else {}
+    couplings = _touching_couplings(geometry, model, slices) if touching else {}
 
     owners = np.array([i for i, share in enumerate(shares) for _ in share.defects], int)[classes]
     weights = np.array([share.weight for share in shares])[owners] / np.bincount(owners)[owners]
     bands = band_structure(lead)
     electrons = size * sum(model.electrons(number) for number in lattice.unit.numbers)
     return System(
-        Wire(lead, tuple(scatterers), tuple(turned), contacts),
+        Wire(lead, tuple(scatterers), tuple(placed), couplings),
         fermi_energy(lead, bands, electrons),
         bands,
         lattice.period,
@@ -111,15 +111,15 @@ def _cutoff_notes(lattice: Lattice, model: Model) -> tuple[str, ...]:
 def in_frames(
     model: Model, left: Atoms, right: Atoms, left_angle: float, right_angle: float
 ) -> Block:
-    """The coupling, with the orbitals of each side turned about z by its angle."""
+    """The coupling, with the orbitals of each side rotated about z by its angle."""
     block = model.coupling(left, right)
     h, s = block.h, block.s
     if left_angle:
-        turn = model.rotation(left, rotation_about_z(left_angle)).T
-        h, s = turn @ h, turn @ s
+        orbitals = model.rotation(left, rotation_about_z(left_angle)).T
+        h, s = orbitals @ h, orbitals @ s
     if right_angle:
-        turn = model.rotation(right, rotation_about_z(right_angle))
-        h, s = h @ turn, s @ turn
+        orbitals = model.rotation(right, rotation_about_z(right_angle))
+        h, s = h @ orbitals, s @ orbitals
     return Block.coupling(h, s)
 
 
@@ -140,37 +140,37 @@ def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
     if order > 1 and targets is not None:
         starts = np.searchsorted(sites, np.arange(len(active)))
         rows = starts[targets[sites]] + np.arange(len(sites)) - starts[sites]
-        turn = sparse.csr_array(model.rotation(layer, rotation)[np.argsort(rows)])
+        orbitals = sparse.csr_array(model.rotation(layer, rotation)[np.argsort(rows)])
         blocks = (onsite.h, onsite.s, coupling.h, coupling.s)
-        if all(largest((turn @ block - block @ turn).data) < 1e-11 for block in blocks):
-            return Lead(onsite, coupling, turn, order, sites)
+        if all(largest((orbitals @ block - block @ orbitals).data) < 1e-11 for block in blocks):
+            return Lead(onsite, coupling, orbitals, order, sites)
     return Lead(onsite, coupling, sites=sites)
 
 
 def _placed(
     lattice: Lattice, defects: Sequence[Defect], matrices: list[Array], order: int, size: int
 ) -> tuple[list[Patch], list[tuple[int, int]], list[int]]:
-    """Every position within a layer, padded to whole layers: patches, kinds and their classes."""
+    """Every position within a layer, padded to whole layers: patches, placements, classes."""
     patches: list[Patch] = []
-    turned, classes = [], []
+    placed, classes = [], []
     for index, defect in enumerate(defects):
         found = symmetry.positions(lattice, defect, matrices, order)
-        for (patch, turns), offset in product(found, range(size)):
-            turned += [(len(patches), turn) for turn in turns]
-            classes += [index] * len(turns)
+        for (patch, rotations), offset in product(found, range(size)):
+            placed += [(len(patches), steps) for steps in rotations]
+            classes += [index] * len(rotations)
             patches.append(lattice.padded(patch, offset, -(offset + patch.units) % size))
-    return patches, turned, classes
+    return patches, placed, classes
 
 
 def _possible_neighbours(
-    geometry: Geometry, kinds: list[tuple[int, int]], reach: float
+    geometry: Geometry, placements: list[tuple[int, int]], reach: float
 ) -> tuple[Atoms, Atoms]:
     """Every atom that can stand just before a boundary between layers, and just after it."""
     lattice, size = geometry.lattice, geometry.units_per_layer
     before = [lattice.units(-size, 0)]
     after = [lattice.units(0, size)]
-    for scatterer, turns in kinds:
-        after.append(geometry.turned(scatterer, turns))
+    for scatterer, rotations in placements:
+        after.append(geometry.rotated(scatterer, rotations))
         before.append(lattice.screwed(after[-1], -geometry.patches[scatterer].units))
     sides = []
     for atoms in (joined(*before), joined(*after)):
@@ -200,16 +200,16 @@ def build_scatterer(
     return slicing.scatterer(onsite, left, right, slices, layers, model.sites(atoms)), slices
 
 
-def _contacts(
+def _touching_couplings(
     geometry: Geometry, model: Model, slices: list[list[Array]]
 ) -> dict[tuple[int, int, int], Block]:
-    contacts = {}
+    couplings = {}
     lattice = geometry.lattice
     count = len(geometry.patches)
-    for a, b, turns in product(range(count), range(count), range(geometry.order)):
+    for a, b, rotations in product(range(count), range(count), range(geometry.order)):
         left = geometry.patches[a]
-        right = lattice.screwed(geometry.turned(b, turns), left.units)
-        angle = left.units * lattice.twist + 2 * np.pi * turns / geometry.order
+        right = lattice.screwed(geometry.rotated(b, rotations), left.units)
+        angle = left.units * lattice.twist + 2 * np.pi * rotations / geometry.order
         block = in_frames(model, left.atoms, right, 0.0, angle)
-        contacts[a, b, turns] = block.part(slices[a][-1], slices[b][0])
-    return contacts
+        couplings[a, b, rotations] = block.part(slices[a][-1], slices[b][0])
+    return couplings

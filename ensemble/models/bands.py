@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import brentq, minimize_scalar
 
-from ensemble.blocks import Array, Lead, dagger
+from ensemble.core.blocks import Array, Lead, dagger
+from ensemble.core.sectors import sectors_of
 from ensemble.errors import InputError
-from ensemble.sectors import sectors_of
 
 WAVE_NUMBERS = np.linspace(0, np.pi, 49)  # per layer
 
@@ -40,7 +40,7 @@ def band_structure(lead: Lead) -> Array:
 
 
 def fermi_energy(lead: Lead, bands: Array, electrons: float) -> float:
-    """For a real lead with so many electrons a layer. In a gap it is the middle."""
+    """For a real lead with these electrons in a layer. In a gap it is the middle."""
     filled = electrons / 2
     if not 0 < filled < lead.size:
         raise InputError(

@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 from scipy.optimize import brentq
 from scipy.special import entr, expit
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.models.dftb import DftbModel
 from ensemble.models.model import block_indices, element_pairs

@@ -4,11 +4,11 @@ import numpy as np
 from ase.data import chemical_symbols
 from ase.units import Bohr, Hartree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.models.model import Model
 from ensemble.models.parameters import Tables
-from ensemble.models.skf import Table
+from ensemble.models.skf import SkfTable
 from ensemble.models.slater_koster import SHELL, two_centre
 
 _DD_OVERLAP, _PP_OVERLAP = 10, 15  # columns
@@ -21,7 +21,7 @@ class DftbModel(Model):
         self.tables = tables
         self.cutoff = cutoff or Bohr * max(table.reach for table in tables.values())
 
-    def table(self, first: int, second: int) -> Table:
+    def table(self, first: int, second: int) -> SkfTable:
         pair = chemical_symbols[first], chemical_symbols[second]
         if pair not in self.tables:
             raise InputError(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 from ensemble.errors import InputError
 from ensemble.models.matrices import DefectCells, IdealCell
 

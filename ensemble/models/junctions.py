@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from ase import Atoms
 
-from ensemble.blocks import Block
+from ensemble.core.blocks import Block
 from ensemble.errors import InputError
 from ensemble.models import slicing
 from ensemble.models.bands import indefinite_overlap
@@ -30,8 +30,8 @@ def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junct
         firsts.append(in_file_frame(lattice, lattice.units(0, size)))
         seconds.append(in_file_frame(lattice, lattice.units(size, 6 * size)))
         block = model.coupling(centre, firsts[-1])
-        turn = model.rotation(firsts[-1], lattice.frame[:3, :3].T)
-        couplings.append(Block.coupling(block.h @ turn, block.s @ turn))
+        rotation = model.rotation(firsts[-1], lattice.frame[:3, :3].T)
+        couplings.append(Block.coupling(block.h @ rotation, block.s @ rotation))
         if not slicing.pattern(block).nnz:
             raise InputError(
                 f"Arm {number} has no coupling to the junction. Its file must hold the cell next "

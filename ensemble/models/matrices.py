@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from ensemble.blocks import Array, Block, Lead, Scatterer, Wire, dagger, largest
+from ensemble._util.memory import process_memory
+from ensemble._util.text import existing_path, refuse_large
+from ensemble._util.words import size
+from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire, dagger, largest
 from ensemble.errors import InputError
-from ensemble.memory import process_memory
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure
 from ensemble.models.system import System
-from ensemble.text import existing_path, refuse_large
-from ensemble.words import size
 
 _LARGEST_FILE = 8e9  # bytes, unpacked
 _COPIES = 12  # of an array, counting H and S as complex, while it is checked and sliced
@@ -238,15 +238,15 @@ def build_system(
             )
             slicing.refuse_indefinite_overlap(f"The defect {defect.label}", lead, scatterers[-1])
             ends.append((blocks[1], slices[0], slices[-1] - (len(index) - lead.size)))
-    contacts = {}
+    couplings = {}
     for a, (_, _, last) in enumerate(ends if touching else ()):
         # The left defect's last orbitals stand in for an ideal layer.
         select = sparse.csr_array((last[:, None] == np.arange(lead.size)).astype(float))
         for b, (left, first, _) in enumerate(ends):
-            contacts[a, b, 0] = Block(select @ left.h[:, first], select @ left.s[:, first])
+            couplings[a, b, 0] = Block(select @ left.h[:, first], select @ left.s[:, first])
     shares = np.repeat(np.array(weights, float), per_layer)
     return System(
-        Wire(lead, tuple(scatterers), contacts=contacts),
+        Wire(lead, tuple(scatterers), touching=couplings),
         ideal.fermi_energy,
         bands,
         ideal.period,

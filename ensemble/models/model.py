@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from scipy import sparse
 
-from ensemble.blocks import Array, Block
+from ensemble.core.blocks import Array, Block
 from ensemble.models.slater_koster import orbital_rotation
 from ensemble.structures.bonds import close_pairs
 
@@ -73,7 +73,7 @@ class Model(ABC):
         return Block(h, s)
 
     def rotation(self, atoms: Atoms, matrix: Array) -> sparse.csr_array:
-        """Its columns are the atoms' orbitals, turned by `matrix`."""
+        """Its columns are the atoms' orbitals, rotated by `matrix`."""
         full = orbital_rotation(matrix[None], 9)[0]
         blocks = [sparse.coo_array(full[:n, :n]) for n in self.counts(atoms) if n]
         return sparse.csr_array(sparse.block_diag(blocks))

@@ -15,13 +15,13 @@ from typing import Any
 
 import platformdirs
 
+from ensemble._util.text import existing_path
 from ensemble.errors import EnsembleWarning, InputError
-from ensemble.models.skf import Table, read_table
-from ensemble.text import existing_path
+from ensemble.models.skf import SkfTable, read_table
 
 log = logging.getLogger("ensemble")
 
-Tables = dict[tuple[str, str], Table]
+Tables = dict[tuple[str, str], SkfTable]
 DOWNLOADS = "https://raw.githubusercontent.com/{repository}/{commit}/skfiles/"
 
 
@@ -83,7 +83,7 @@ def _file(pair: tuple[str, str]) -> str:
     return "-".join(pair) + ".skf"
 
 
-def _read(folder: Path, pair: tuple[str, str]) -> Table | None:
+def _read(folder: Path, pair: tuple[str, str]) -> SkfTable | None:
     try:
         found = {path.name.lower(): path for path in folder.iterdir()}.get(_file(pair).lower())
     except OSError:
@@ -108,7 +108,7 @@ def _other_set(elements: set[str]) -> str:
     return f"No known set has {listed} together. Give a folder of .skf files as `parameters`."
 
 
-def _from_folder(folder: Path, pair: tuple[str, str], wanted: set[str]) -> Table:
+def _from_folder(folder: Path, pair: tuple[str, str], wanted: set[str]) -> SkfTable:
     if not folder.is_dir():
         raise InputError(
             f"model.parameters: {folder} is neither a folder nor a known set. Give a folder of "
@@ -123,7 +123,7 @@ def _from_folder(folder: Path, pair: tuple[str, str], wanted: set[str]) -> Table
     return table
 
 
-def _from_known_set(name: str, pair: tuple[str, str], wanted: set[str]) -> Table:
+def _from_known_set(name: str, pair: tuple[str, str], wanted: set[str]) -> SkfTable:
     known, file = known_sets()[name], _file(pair)
     checksum, expected = known["files"].get(file, (None, None))
     cache_folder = platformdirs.user_cache_path("ensemble") / "parameters" / known["release"]

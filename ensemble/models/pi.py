@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.models.model import Model
 from ensemble.structures.bonds import bonded_to, neighbours

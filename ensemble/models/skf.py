@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import BPoly, PPoly
 
-from ensemble.blocks import Array
+from ensemble._util.text import read_text
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
-from ensemble.text import read_text
 
 _POINTS = 8  # of the local polynomial, as in DFTB+
 _TAPER = 1.0  # past the last row
@@ -33,7 +33,7 @@ class Repulsion:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class SkfTable:
     name: str
     step: float
     rows: Array  # ten H and ten S columns; row i is at (i + 1) step
@@ -113,7 +113,7 @@ class _Lines:
         return InputError(f"{self.path} {cause}. Replace it with a whole Slater-Koster file.")
 
 
-def read_table(path: Path, same_element: bool) -> Table:
+def read_table(path: Path, same_element: bool) -> SkfTable:
     lines = _Lines(path)
     if lines.lines and lines.lines[-1][1].startswith("@"):
         raise InputError(
@@ -126,7 +126,7 @@ def read_table(path: Path, same_element: bool) -> Table:
     lines.numbers(1, "the mass")
     # Files hold N - 1 rows, N rows or more. DFTB+ reads N - 1.
     rows = np.array([lines.numbers(20, f"row {i} of {count:g}") for i in range(1, int(count))])
-    table = Table(path.name, step, rows, atom[:3][::-1], atom[7:][::-1], _repulsion(lines))
+    table = SkfTable(path.name, step, rows, atom[:3][::-1], atom[7:][::-1], _repulsion(lines))
     if len(rows) - table.first_row < _POINTS or not rows.any():
         raise lines.error("holds no integrals")
     return table

@@ -1,12 +1,12 @@
 """Two-centre blocks from their σ, π and δ integrals.
 
 Orbitals are ordered s; px, py, pz; dxy, dyz, dzx, dx²-y², dz². A block is written down with the
-bond along z, and then turned.
+bond along z, and then rotated.
 """
 
 import numpy as np
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 
 SHELL = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2])  # l of each orbital
 _PROJECTION = np.array([0, 1, -1, 0, -2, -1, 1, 2, 0])  # m; positive for the cosine type
@@ -25,12 +25,12 @@ _FORMS = np.array(
 
 
 def orbital_rotation(matrices: Array, orbitals: int) -> Array:
-    """For each 3 × 3 matrix, the one whose columns are the turned orbitals."""
+    """For each 3 × 3 matrix, the one whose columns are the rotated orbitals."""
     full = np.zeros((len(matrices), 9, 9))
     full[:, 0, 0], full[:, 1:4, 1:4] = 1, matrices
     if orbitals > 4:
-        turned = np.einsum("nij,bjk,nlk->nbil", matrices, _FORMS, matrices, optimize=True)
-        full[:, 4:, 4:] = np.einsum("ail,nbil->nab", _FORMS, turned)
+        rotated = np.einsum("nij,bjk,nlk->nbil", matrices, _FORMS, matrices, optimize=True)
+        full[:, 4:, 4:] = np.einsum("ail,nbil->nab", _FORMS, rotated)
     return full[:, :orbitals, :orbitals]
 
 
@@ -48,5 +48,5 @@ def two_centre(vectors: Array, forward: Array, backward: Array, rows: int, colum
         low, high = sorted((int(SHELL[a]), int(SHELL[b])))
         table, sign = (forward, 1) if SHELL[a] == low else (backward, (-1) ** (low + high))
         blocks[:, :, a, b] = sign * table[:, _FIRST_COLUMN[low, high] + abs(_PROJECTION[a]) :: 10].T
-    turn = orbital_rotation(frames, max(rows, columns))
-    return turn[:, :rows, :rows] @ blocks @ turn[:, :columns, :columns].transpose(0, 2, 1)
+    rotation = orbital_rotation(frames, max(rows, columns))
+    return rotation[:, :rows, :rows] @ blocks @ rotation[:, :columns, :columns].transpose(0, 2, 1)

@@ -7,7 +7,7 @@ import scipy.linalg as la
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from ensemble.blocks import Array, Block, Lead, Scatterer
+from ensemble.core.blocks import Array, Block, Lead, Scatterer
 from ensemble.models.bands import indefinite_overlap
 
 

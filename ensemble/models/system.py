@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ensemble.blocks import Array, Block, Wire
+from ensemble.core.blocks import Array, Block, Wire
 from ensemble.structures.geometry import Geometry
 
 WARNING = "Warning: "  # begins a note that a run also raises as a warning
@@ -20,8 +20,8 @@ class System:
     period: float  # Å, of the unit cell
     cells_per_layer: tuple[int, int]  # as a fraction
     labels: tuple[str, ...]  # of each symmetry class of defects
-    classes: Array  # of each kind
-    weights: Array  # of each kind; they sum to 1
+    classes: Array  # of each placement
+    weights: Array  # of each placement; they sum to 1
     geometry: Geometry | None = None
     notes: tuple[str, ...] = ()  # approximations that the user should know of
 

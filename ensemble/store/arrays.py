@@ -16,7 +16,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.store.files import PARTIAL, Folder
 
 Index = tuple[int, ...]
@@ -39,7 +39,7 @@ class ChunkedArray:
     attributes: dict[str, Any] = field(default_factory=dict)
 
     def ensure_metadata(self, durable: bool = False) -> None:
-        """Creates the array, resizes it or mends it. Chunks are left alone."""
+        """Creates the array, resizes it or repairs it. Chunks are left alone."""
         memory: dict[str, Any] = {}
         zarr.create_array(
             zarr.storage.MemoryStore(memory),

@@ -134,7 +134,7 @@ class Folder:
     def _unwritable(self, error: Exception) -> UnfinishedError:
         return UnfinishedError(
             f"The store {self} cannot be written: {getattr(error, 'strerror', None) or error}. "
-            "Finished tiles are kept. Make room or restore access, and run the same command again."
+            "Finished tiles are kept. Free some space or restore access, and run the command again."
         )
 
     def ensure(self, key: str, content: bytes, durable: bool = False) -> None:

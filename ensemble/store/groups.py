@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.attributes import described
+from ensemble.core.attributes import described
 from ensemble.store.arrays import ensure_whole, group_metadata, read_whole
 from ensemble.store.files import Folder
-from ensemble.store.manifest import FORMAT_VERSION, Manifest
+from ensemble.store.format.manifest import FORMAT_VERSION, Manifest
 
 _SYSTEM = "provenance/system"
 _WHOLE_GROUPS = ("wire", "summary")

@@ -17,7 +17,7 @@ import psutil
 
 from ensemble.errors import InputError, UnfinishedError
 from ensemble.store.files import Folder
-from ensemble.store.manifest import LEASE
+from ensemble.store.format.manifest import LEASE
 
 if sys.platform != "win32":
     import fcntl

@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ensemble.attributes import described
-from ensemble.blocks import Array
+from ensemble.core.attributes import described
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.store.files import Folder
-from ensemble.store.manifest import Manifest, find_manifest, read_manifest
+from ensemble.store.format.manifest import Manifest, find_manifest, read_manifest
 from ensemble.store.zarr_view import ZarrView
 
 _BY_REALIZATION = ("log_transmission", "defect_count", "fallback")
@@ -128,7 +128,7 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
 def combined(parts: list[xr.Dataset], coordinates: dict[str, list[Any]]) -> xr.Dataset:
     """The points of a sweep, with the last dimension running fastest, as one dataset."""
     is_ragged = any(not part.length.equals(parts[0].length) for part in parts)
-    if is_ragged:  # so many cells of different tubes are lengths that no one axis can hold
+    if is_ragged:  # equal cells of different tubes are lengths that no one axis can hold
         about = described("index of the length")
         parts = [
             part.assign_coords(step=("length", np.arange(part.sizes["length"]), about))

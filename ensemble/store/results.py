@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.attributes import described
-from ensemble.blocks import Array
+from ensemble.core.attributes import described
+from ensemble.core.blocks import Array
 from ensemble.store.arrays import ChunkedArray, Index
 from ensemble.store.files import Folder
-from ensemble.store.manifest import Manifest
+from ensemble.store.format.manifest import Manifest
 
 # The codes are part of the format: add to the end only.
 METHOD_CODES = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted", "anderson")
@@ -26,7 +26,7 @@ _ARRAYS = {
     ),
     "defect_count": ("<i4", -1, described("defects within the length")),
     "channels": ("<i4", -1, described("open channels of the ideal wire")),
-    "energy_step": ("<f8", np.nan, described("step aside from a singular energy", "eV")),
+    "energy_step": ("<f8", np.nan, described("offset from a singular energy", "eV")),
     "method": ("i1", -1, described("method in use", flags=METHOD_CODES)),
     "leads_from_rda": ("i1", -1, described("1 if the leads are the RDA's, 0 if from their modes")),
     "defect_transmission": ("<f8", np.nan, described("T of one defect")),

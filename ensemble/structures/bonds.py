@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 
 BONDED = 1.25  # times the sum of the covalent radii: 1.9 Å for carbon

@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import BONDED, bonded_to
 from ensemble.structures.lattice import SAME_SITE, bare, moved

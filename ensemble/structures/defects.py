@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial.transform import Rotation
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.structures.bonds import bonds, neighbours
 from ensemble.structures.lattice import Lattice, Patch, bare, joined
 from ensemble.structures.sites import Site

@@ -10,10 +10,10 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
+from ensemble._util.text import read_text
+from ensemble._util.words import counted
 from ensemble.errors import InputError
 from ensemble.structures.elements import Naming
-from ensemble.text import read_text
-from ensemble.words import counted
 
 
 class Reading:

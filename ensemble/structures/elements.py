@@ -7,8 +7,8 @@ from typing import Any
 
 from ase.data import atomic_numbers, chemical_symbols
 
+from ensemble._util.words import first_few
 from ensemble.errors import InputError
-from ensemble.words import first_few
 
 
 def as_elements(given: Any) -> tuple[str, ...]:

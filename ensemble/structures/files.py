@@ -11,14 +11,14 @@ from ase import Atoms
 from ase.data import covalent_radii
 from scipy.spatial import KDTree
 
-from ensemble import text
+from ensemble._util import text
+from ensemble._util.memory import process_memory
+from ensemble._util.words import size
+from ensemble.core.quantities import BOHR
 from ensemble.errors import EnsembleWarning, InputError
-from ensemble.memory import process_memory
-from ensemble.quantities import BOHR
 from ensemble.structures.dialects import Reading
 from ensemble.structures.elements import Naming
 from ensemble.structures.formats import likely_formats
-from ensemble.words import size
 
 UNITS = {"angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}  # in Å
 MOST_BYTES = 500e6

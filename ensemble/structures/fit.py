@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import bonded_to
 from ensemble.structures.cells import in_one_piece, periodic_vector, rotation_onto_z
@@ -36,7 +36,7 @@ class Fit:
 
 
 def fit_structure(lattice: Lattice, given: Atoms, source: str) -> Fit:
-    """The file may be shifted, and turned about the axis. Its atoms may be in any order."""
+    """The file may be shifted, and rotated about the axis. Its atoms may be in any order."""
     atoms, units = _along_z(lattice, given, source)
     best = _place(lattice, atoms, units)
     if best.share < _LEAST_SHARE or np.linalg.norm(best.offsets.mean(axis=0)) > _IN_PLACE:
@@ -111,7 +111,7 @@ def _place(lattice: Lattice, atoms: Atoms, units: int) -> Fit:
 
 
 def guessed_motions(lattice: Lattice, atoms: Atoms) -> Iterator[tuple[Array, Array]]:
-    """Take an atom of each end to each site of the unit: by a shift, or by a turn about z."""
+    """Take an atom of each end to each site of the unit: by a shift, or by a rotation about z."""
     ends = atoms[np.argsort(atoms.positions[:, 2])[[0, -1]]]
     pairs = [
         (end.position, site.position)
@@ -130,7 +130,7 @@ def guessed_motions(lattice: Lattice, atoms: Atoms) -> Iterator[tuple[Array, Arr
 
 
 def best_motion(positions: Array, sites: Array) -> tuple[Array, Array]:
-    """The turn about z and the shift that bring the positions closest to their sites."""
+    """The rotation about z and the shift that bring the positions closest to their sites."""
     source, target = ((x - x.mean(axis=0))[:, :2] @ [1, 1j] for x in (positions, sites))
     rotation = rotation_about_z(np.angle(np.vdot(source, target)))
     return rotation, sites.mean(axis=0) - rotation @ positions.mean(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array, Realization
+from ensemble.core.blocks import Array, Realization
 from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_about_z
 
 
@@ -15,15 +15,15 @@ from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_
 class Geometry:
     lattice: Lattice
     units_per_layer: int
-    order: int  # turns in a full circle
+    order: int  # rotations in a full circle
     patches: tuple[Patch, ...]  # one for each scatterer
     inert: tuple[int, ...] = ()  # elements without orbitals in the model
 
-    def turned(self, scatterer: int, turns: int) -> Atoms:
-        rotation = rotation_about_z(2 * np.pi * turns / self.order)
+    def rotated(self, scatterer: int, rotations: int) -> Atoms:
+        rotation = rotation_about_z(2 * np.pi * rotations / self.order)
         return moved(self.patches[scatterer].atoms, rotation)
 
-    def portrait(self, scatterer: int) -> tuple[Atoms, float]:
+    def between_ideal_layers(self, scatterer: int) -> tuple[Atoms, float]:
         """A scatterer between ideal layers, and the angle about z from which it is best seen."""
         patch = self.lattice.padded(self.patches[scatterer], *[self.units_per_layer] * 2)
         both = patch.atoms, self.lattice.units(0, patch.units)
@@ -40,7 +40,7 @@ class Geometry:
 
     def assemble(
         self,
-        kinds: Array,
+        placements: Array,
         realization: Realization,
         layers: int,
         potential: Callable[[int], Array] | None = None,
@@ -48,10 +48,12 @@ class Geometry:
         """Between ideal ends: the first and last `lead_atoms` atoms are one period each."""
         lattice, size = self.lattice, self.units_per_layer
         parts, position = [], 0
-        for (scatterer, turns), gap in zip(kinds[realization.kinds], realization.gaps, strict=True):
+        for (scatterer, rotations), gap in zip(
+            placements[realization.placements], realization.gaps, strict=True
+        ):
             parts.append(lattice.units(position, position + gap * size))
             position += gap * size
-            parts.append(lattice.screwed(self.turned(scatterer, turns), position))
+            parts.append(lattice.screwed(self.rotated(scatterer, rotations), position))
             position += self.patches[scatterer].units
         wire = joined(*parts, lattice.units(position, layers * size))
         if potential:

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 
 SAME_SITE = 1e-3  # Å
 

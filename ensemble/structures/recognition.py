@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.fit import AT_SITE, best_motion, guessed_motions
 from ensemble.structures.lattice import Lattice, Patch, joined, moved
@@ -125,7 +125,7 @@ def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str, step: floa
 
 
 def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
-    """Shifted, and turned about z, so that its first period lies on the lattice."""
+    """Shifted, and rotated about z, so that its first period lies on the lattice."""
     heights = atoms.positions[:, 2]
     head = atoms[np.flatnonzero(heights < heights.min() + sites.lattice.period - AT_SITE)]
 
@@ -135,7 +135,7 @@ def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
     best = (np.eye(3), np.zeros(3))
     if abs(offsets(best)).max() < IDEAL:
         return atoms
-    # Of equally good ones the first wins, and those that do not turn come first.
+    # Of equally good ones the first wins, and those that do not rotate come first.
     best = min(
         guessed_motions(sites.lattice, head),
         key=lambda m: round(float((offsets(m) ** 2).mean()), 8),

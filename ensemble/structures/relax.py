@@ -75,7 +75,7 @@ class Relaxation:
         return result.patch(start, stop, self.lattice), start
 
     def _units(self, length: float) -> int:
-        # A screw unit ends at its atoms, while a cell has room around them.
+        # A screw unit ends at its atoms, while a cell has space around them.
         return int(np.ceil((length + bool(self.lattice.twist)) / self.lattice.shift))
 
     def _minimize(

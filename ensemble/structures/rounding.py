@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
-from ensemble.quantities import BOHR
+from ensemble.core.blocks import Array
+from ensemble.core.quantities import BOHR
 
 _FINEST = 5e-6  # Å: with six decimals, symmetry is found without help
 _COARSEST = 0.02  # Å
@@ -43,7 +43,7 @@ def _step(values: Array) -> float:
 
 @dataclass(frozen=True)
 class _Operation:
-    """Mirrors y and z if asked, turns about z, and shifts along it."""
+    """Mirrors y and z if asked, rotates about z, and shifts along it."""
 
     angle: float
     rise: float

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import neighbours
 from ensemble.structures.lattice import Lattice, Patch, matching

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.structures.lattice import (
     SAME_SITE,
     Lattice,
@@ -47,7 +47,7 @@ def operations(lattice: Lattice) -> list[Array]:
     return [np.eye(3), *found[1:]]
 
 
-def turn_order(matrices: list[Array]) -> int:
+def rotation_order(matrices: list[Array]) -> int:
     """How many of the operations are rotations about z."""
     return sum(m[2, 2] > 0 and np.linalg.det(m) > 0 for m in matrices)
 
@@ -64,22 +64,22 @@ class Defect:
 def positions(
     lattice: Lattice, defect: Defect, matrices: list[Array], order: int
 ) -> Iterator[tuple[Patch, list[int]]]:
-    """Each distinct position once: as a patch, and the turns by 2π / `order` that it takes."""
+    """Each distinct position once: as a patch, and the rotations by 2π / `order` that it takes."""
     marker = defect.marker or defect.patch
     seen = list[Atoms]()
     for matrix in matrices:
-        turns = []
-        for turn in range(order):
+        rotations = []
+        for step in range(order):
             atoms = image(
-                lattice, marker, rotation_about_z(2 * np.pi * turn / order) @ matrix
+                lattice, marker, rotation_about_z(2 * np.pi * step / order) @ matrix
             ).atoms
             if all(not _coincide(atoms, other) for other in seen):
                 seen.append(atoms)
-                turns.append(turn)
-            elif not turn and order > 1:
-                break  # all that was seen was seen at every turn
-        if turns:
-            yield image(lattice, defect.patch, matrix), turns
+                rotations.append(step)
+            elif not step and order > 1:
+                break  # all that was seen was seen at every rotation
+        if rotations:
+            yield image(lattice, defect.patch, matrix), rotations
 
 
 def _coincide(atoms: Atoms, other: Atoms) -> bool:

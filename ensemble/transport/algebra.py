@@ -8,7 +8,7 @@ from contextvars import ContextVar
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 
 _counts: ContextVar[Counter[str] | None] = ContextVar("counts", default=None)
 

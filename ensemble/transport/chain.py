@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ensemble.blocks import Array, Block, Realization, Wire
+from ensemble.core.blocks import Array, Block, Realization, Wire
 from ensemble.errors import InputError
 
 State = TypeVar("State")
@@ -31,13 +31,13 @@ class Segment:
 
 
 class Chain:
-    """The blocks A = E S - H. Each kind of block is formed once."""
+    """The blocks A = E S - H. Each distinct block is formed once."""
 
     def __init__(self, wire: Wire, energy: float) -> None:
         self.wire, self.energy = wire, energy
         self.a0 = wire.lead.onsite.at(energy)
         self.a1 = wire.lead.coupling.at(energy)
-        self._kinds = wire.kinds
+        self._placements = wire.placements
         self._dense: dict[Block, Array] = {}
 
     def dense(self, block: Block) -> Array:
@@ -48,35 +48,35 @@ class Chain:
     def every_layer(self, entry: Array, layers: int) -> Iterator[Link]:
         return chain([Link(entry, self.a0)], repeat(Link(self.a1, self.a0), layers - 1))
 
-    def defect(self, kind: int, touching: int | None = None) -> Segment:
-        """A defect after an ideal layer, or after the kind that it is `touching`."""
-        index, turns = self._kinds[kind]
+    def defect(self, placement: int, touching: int | None = None) -> Segment:
+        """A defect after an ideal layer, or after the placement that it is `touching`."""
+        index, rotations = self._placements[placement]
         scatterer = self.wire.scatterers[index]
         couplings = [self.dense(block) for block in scatterer.couplings]
-        # A turned defect keeps its own orbitals. Only its outer couplings change.
-        for _ in range(turns):
-            couplings[0] = self.wire.lead.turn @ couplings[0]
-            couplings[-1] = (self.wire.lead.turn @ couplings[-1].T).T
+        # A rotated defect keeps its own orbitals. Only its outer couplings change.
+        for _ in range(rotations):
+            couplings[0] = self.wire.lead.rotation @ couplings[0]
+            couplings[-1] = (self.wire.lead.rotation @ couplings[-1].T).T
         if touching is not None:
-            couplings[0] = self._contact(touching, kind)
+            couplings[0] = self._touching(touching, placement)
         return Segment(map(Link, couplings, map(self.dense, scatterer.slices)), couplings[-1])
 
     def segments(self, realization: Realization, ideal_run: IdealRun) -> Iterator[Segment]:
         """The chain that follows the left lead's last layer."""
         entry, previous = self.a1, None
-        for kind, gap in zip(realization.kinds, realization.gaps, strict=True):
+        for placement, gap in zip(realization.placements, realization.gaps, strict=True):
             # Ideal layers before the first defect are part of the lead.
             run = ideal_run(entry, int(gap)) if gap and previous is not None else ()
-            defect = self.defect(kind, None if gap else previous)
+            defect = self.defect(placement, None if gap else previous)
             yield Segment(chain(run, defect.links), defect.exit)
-            entry, previous = defect.exit, kind
+            entry, previous = defect.exit, placement
 
-    def _contact(self, left: int, right: int) -> Array:
-        (a, turns_a), (b, turns_b) = self._kinds[left], self._kinds[right]
-        block = self.wire.contacts.get((a, b, (turns_b - turns_a) % self.wire.lead.order))
+    def _touching(self, left: int, right: int) -> Array:
+        (a, turns_a), (b, turns_b) = self._placements[left], self._placements[right]
+        block = self.wire.touching.get((a, b, (turns_b - turns_a) % self.wire.lead.order))
         if block is None:
             raise InputError(
-                f"Defects of kinds {left} and {right} touch, but their coupling is not given. "
+                f"Defects of placements {left} and {right} touch, but their coupling is not given. "
                 "Keep an ideal cell between them."
             )
         return block.at(self.energy)

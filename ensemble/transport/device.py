@@ -7,12 +7,13 @@ from itertools import accumulate, islice
 
 import numpy as np
 
-from ensemble.blocks import Array, Realization, Wire
-from ensemble.transport import leads, pivoted
+from ensemble.core.blocks import Array, Realization, Wire
+from ensemble.transport import leads
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.chain import Chain, Link
+from ensemble.transport.methods import pivoted
+from ensemble.transport.methods.runs import Propagator, Run
 from ensemble.transport.mirror import backwards, mirrored
-from ensemble.transport.runs import Propagator, Run
 from ensemble.transport.solver import Solver, solver_at
 
 _LONGEST_RUN = 1024  # layers whose waves are in memory at once
@@ -74,7 +75,7 @@ def _examine(
 
 
 def _orbitals(wire: Wire, realization: Realization, trailing: int) -> int:
-    defects = [wire.scatterers[index] for index in wire.kinds[realization.kinds, 0]]
+    defects = [wire.scatterers[index] for index in wire.placements[realization.placements, 0]]
     ideal = wire.lead.size * (int(realization.gaps.sum()) + trailing)
     return ideal + sum(block.h.shape[0] for defect in defects for block in defect.slices)
 
@@ -93,12 +94,12 @@ def _steps(
                 yield Run(modes, min(layers - done, _LONGEST_RUN))
 
     entry, previous = chain.a1, None
-    for kind, gap in zip(realization.kinds, realization.gaps.tolist(), strict=True):
+    for placement, gap in zip(realization.placements, realization.gaps.tolist(), strict=True):
         if gap:
             yield from ideal(entry, gap)
-        defect = chain.defect(kind, None if gap else previous)
+        defect = chain.defect(placement, None if gap else previous)
         yield from defect.links
-        entry, previous = defect.exit, kind
+        entry, previous = defect.exit, placement
     yield from ideal(entry, trailing + 1)
 
 

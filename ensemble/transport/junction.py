@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.blocks import Array, Block, Realization, Wire, dagger
-from ensemble.transport import leads, pivoted, rda
+from ensemble.core.blocks import Array, Block, Realization, Wire, dagger
+from ensemble.transport import leads
 from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.chain import Chain, Link
+from ensemble.transport.methods import pivoted, rda
 from ensemble.transport.mirror import backwards, mirrored
 from ensemble.transport.modes import Modes
 from ensemble.transport.solver import ASIDE, Fallback, solver_at
@@ -61,7 +62,7 @@ class JunctionSolver:
         # An arm's defects need the step that they would need in a plain wire.
         step = max((solver_at(wire, energy, "pivoted").step for wire in wires), key=abs)
         inward = [mirrored(wire) for wire in wires]
-        further, modes = leads.step_aside([wire.lead for wire in inward], energy + step)
+        further, modes = leads.offset_with_modes([wire.lead for wire in inward], energy + step)
         self.step = step + further
         self._energy = energy + self.step
         self._blocks = (centre, couplings, wires)

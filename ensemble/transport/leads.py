@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.blocks import Array, Lead, dagger, largest
+from ensemble.core.blocks import Array, Lead, dagger, largest
+from ensemble.core.sectors import sectors_of
 from ensemble.errors import InputError
-from ensemble.sectors import sectors_of
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.modes import Modes, find_modes
 
@@ -40,7 +40,7 @@ def lead_modes(lead: Lead, energy: float) -> list[Modes]:
     return [find_modes(sector, energy, coupling_scale(lead, energy)) for sector in sectors_of(lead)]
 
 
-def step_aside(leads: list[Lead], energy: float) -> tuple[float, list[list[Modes]]]:
+def offset_with_modes(leads: list[Lead], energy: float) -> tuple[float, list[list[Modes]]]:
     """The smallest step to an energy where T is defined, and each lead's modes there."""
     for step in STEPS:
         try:

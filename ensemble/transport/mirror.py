@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ensemble.blocks import Block, Lead, Realization, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Realization, Scatterer, Wire
 
 
 def _backward(block: Block) -> Block:
@@ -15,17 +15,20 @@ def _backward(block: Block) -> Block:
 def mirrored(wire: Wire) -> Wire:
     lead = wire.lead
     return Wire(
-        Lead(lead.onsite, _backward(lead.coupling), lead.turn, lead.order),
+        Lead(lead.onsite, _backward(lead.coupling), lead.rotation, lead.order),
         tuple(
             Scatterer(each.slices[::-1], tuple(map(_backward, each.couplings[::-1])), each.layers)
             for each in wire.scatterers
         ),
-        wire.turned,
-        {(b, a, -turns % lead.order): _backward(c) for (a, b, turns), c in wire.contacts.items()},
+        wire.placed,
+        {
+            (b, a, -rotations % lead.order): _backward(c)
+            for (a, b, rotations), c in wire.touching.items()
+        },
     )
 
 
 def backwards(realization: Realization, count: int) -> Realization:
     """Its first `count` defects, from the last to the first."""
     gaps = np.append(0, realization.gaps[1:count][::-1])[:count]
-    return Realization(realization.kinds[:count][::-1], gaps)
+    return Realization(realization.placements[:count][::-1], gaps)

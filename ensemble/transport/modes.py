@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.blocks import Array, dagger, largest
-from ensemble.sectors import Sector
+from ensemble.core.blocks import Array, dagger, largest
+from ensemble.core.sectors import Sector
 from ensemble.transport.algebra import Breakdown
 
 # Rounding moves an eigenvalue by up to 1e-8 at a band edge, and by far less elsewhere.

@@ -7,11 +7,12 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ensemble.blocks import Array, Batch, Realization, Scatterer, Wire
-from ensemble.transport import anderson, fis, leads, pivoted, rda, rds
+from ensemble.core.blocks import Array, Batch, Realization, Scatterer, Wire
+from ensemble.transport import leads
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch.solver import BlochSolver
 from ensemble.transport.chain import Chain
+from ensemble.transport.methods import anderson, fis, pivoted, rda, rds
 
 ANDERSON = "anderson"  # the compiled forward iteration
 DEFAULT_TOLERANCE = 1e-10
@@ -49,7 +50,7 @@ class Solver:
     def __init__(
         self, wire: Wire, energy: float, method: str, tolerance: float, step: float = 0.0
     ) -> None:
-        further, (self._modes,) = leads.step_aside([wire.lead], energy + step)
+        further, (self._modes,) = leads.offset_with_modes([wire.lead], energy + step)
         self.step = step + further
         self.chain = Chain(wire, energy + step + further)
         self.channels = sum(each.channels for each in self._modes)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.campaign.experiment import energies_of
+from ensemble.experiment.experiment import energies_of
 from tests.campaigns import SMALL, matrices_wire, small, tables, toml
 
 CLEAN = """# Réglages
@@ -92,7 +92,7 @@ junk = st.recursive(
 @pytest.mark.parametrize("table", ["wire", "model", "disorder", "sampling", "statistics", "sweep"])
 @given(st.data())
 def test_any_value_is_taken_or_refused_with_a_message(table, data):
-    from ensemble.campaign import campaign
+    from ensemble.spec import campaign
 
     keys = getattr(campaign, f"{table.title()}Table").model_fields
     for key in keys:

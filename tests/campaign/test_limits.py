@@ -7,7 +7,8 @@ import resource
 import pytest
 
 import ensemble
-from ensemble import Campaign, InputError, memory
+from ensemble import Campaign, InputError
+from ensemble._util import memory
 from tests.campaigns import command, small, toml
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 import ensemble
 from ensemble import InputError, UnfinishedError
-from ensemble.campaign.flight import Flight
-from ensemble.campaign.job import Draw, Job
+from ensemble.execution.pending import Pending
+from ensemble.experiment.job import Draw, Job
 from ensemble.store import files
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
@@ -238,7 +238,7 @@ def test_a_second_run_is_refused_but_a_reader_is_not(run, tmp_path):
 
 
 def test_a_worker_of_another_version_is_refused(run, monkeypatch):
-    monkeypatch.setattr("ensemble.campaign.tasks.code_version", lambda: "0.0.1+old")
+    monkeypatch.setattr("ensemble.execution.tasks.code_version", lambda: "0.0.1+old")
     with pytest.raises(InputError, match=r"has version 0\.0\.1\+old"):
         run()
 
@@ -257,13 +257,13 @@ def test_tasks_use_one_thread_whatever_was_set(run, monkeypatch):
 
 
 def test_only_a_few_tiles_are_in_flight(run, monkeypatch):
-    sizes, send = [], Flight.send
+    sizes, send = [], Pending.send
 
-    def watched(flight, *arguments):
-        send(flight, *arguments)
-        sizes.append(len(flight))
+    def watched(pending, *arguments):
+        send(pending, *arguments)
+        sizes.append(len(pending))
 
-    monkeypatch.setattr(Flight, "send", watched)
+    monkeypatch.setattr(Pending, "send", watched)
     run(solver={"tile": [1, 1]})
     assert len(sizes) == 36 and max(sizes) <= 3
 

@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.campaign.building import bond_of, build, make_model
-from ensemble.campaign.experiment import Experiment
+from ensemble.experiment.experiment import Experiment
+from ensemble.spec.building import bond_of, build, make_model
+from ensemble.spec.toml_files import read_toml
 from ensemble.structures.bonds import neighbours
-from ensemble.toml_files import read_toml
 from tests.campaigns import small
 from tests.support import REFERENCE, ROOT, after_every_defect, atoms_transmission
 
@@ -158,9 +158,9 @@ def test_a_shorter_length_holds_the_disorder_within_it(run, tmp_path):
 def test_a_divacancy_takes_every_bond_once_and_its_atoms_are_bonded(chirality):
     system = build(small(wire={"chirality": chirality}))
     geometry, bonds = system.geometry, set()
-    for scatterer, turns in system.wire.kinds:
+    for scatterer, turns in system.wire.placements:
         ideal = geometry.lattice.units(0, geometry.patches[scatterer].units).positions
-        present = geometry.turned(scatterer, turns).positions
+        present = geometry.rotated(scatterer, turns).positions
         first, second = ideal[np.linalg.norm(ideal[:, None] - present, axis=-1).min(axis=1) > 0.1]
         assert np.linalg.norm(first - second) == pytest.approx(1.42, abs=0.03)
         bonds.add(tuple((first + second).round(3) + 0.0))

@@ -10,7 +10,7 @@ import xarray as xr
 
 import ensemble
 from ensemble.analysis.accessor import PLOTS
-from ensemble.clusters.profile import Profile
+from ensemble.execution.profile import Profile
 from tests.campaigns import toml
 from tests.support import ROOT
 

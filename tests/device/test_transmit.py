@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError
-from ensemble.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
 from ensemble.models.pi import PiModel
 from ensemble.structures.lattice import plain
-from ensemble.transport import device, pivoted
+from ensemble.transport import device
+from ensemble.transport.methods import pivoted
 from tests.support import (
     atoms_transmission,
     dense_lead,

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare, kstest
 
 from ensemble.disorder import stream
-from ensemble.disorder.sampling import Disorder
+from ensemble.disorder.placing import Disorder
 
 
 def disorder(layers=1000, spans=(3, 4), weights=(0.25, 0.75), seed=1, **options):
@@ -43,7 +43,7 @@ def test_realizations_follow_the_documented_stream(seed, index, count):
         value = int(draws[j] * (top + 1))
         chosen.add(top if value in chosen else value)
     found = disorder(seed=seed, count=count, anderson=2.0)
-    assert list(found.batch(index, index + 1).kinds) == list(kinds[:count])
+    assert list(found.batch(index, index + 1).placements) == list(kinds[:count])
     assert list(found.batch(index, index + 1).gaps) == list(np.diff(sorted(chosen), prepend=0))
     following = found.potential(index)
     expected = 2 * plain_uniforms(seed, index, 2)[:7] - 1
@@ -76,8 +76,8 @@ def test_all_arrangements_are_equally_likely():
 @pytest.mark.parametrize("density", [0.01, 0.2])
 def test_density_is_the_mean_number_per_layer_and_kinds_follow_their_weights(density):
     batch = disorder(20_000, density=density).batch(0, 400)
-    assert len(batch.kinds) / (400 * 20_000) == pytest.approx(density, rel=0.01)
-    assert batch.kinds.mean() == pytest.approx(0.75, abs=0.005)
+    assert len(batch.placements) / (400 * 20_000) == pytest.approx(density, rel=0.01)
+    assert batch.placements.mean() == pytest.approx(0.75, abs=0.005)
 
 
 def test_on_site_energies_are_uniform():

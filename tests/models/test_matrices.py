@@ -5,7 +5,7 @@ import pytest
 
 import ensemble
 from ensemble import InputError
-from ensemble.campaign.building import build
+from ensemble.spec.building import build
 from ensemble.transport.solver import solver_at
 from tests.campaigns import matrices_wire, small
 from tests.support import after_every_defect, realization

@@ -8,7 +8,7 @@ import pytest
 from ensemble import InputError
 from ensemble.store import lock
 from ensemble.store.files import Folder
-from ensemble.store.manifest import LEASE
+from ensemble.store.format.manifest import LEASE
 
 ELSEWHERE = {"host": "another-node", "pid": 1, "started": 0, "token": "t"}
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import ensemble
-from ensemble.store import files, manifest
+from ensemble.store import files
+from ensemble.store.format import manifest
 from tests.campaigns import assert_same_results
 
 

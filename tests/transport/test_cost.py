@@ -6,9 +6,9 @@ from math import log2
 import numpy as np
 import pytest
 
-from ensemble.campaign.building import build
-from ensemble.transport import fis, rda, rds
+from ensemble.spec.building import build
 from ensemble.transport.algebra import counting
+from ensemble.transport.methods import fis, rda, rds
 from ensemble.transport.solver import solver_at
 from tests.campaigns import small
 from tests.support import after_every_defect, open_energy, random_wire, realization
@@ -67,5 +67,5 @@ def test_memory_does_not_grow_with_the_cells(method):
 def test_long_defects_are_divided_and_each_block_is_stored_once(skf):
     defects = [{"kind": "divacancy", "relax": "dftb"}]
     wire = build(small(wire={"chirality": [10, 10]}, model={"kind": "dftb"}, defects=defects)).wire
-    assert (len(wire.kinds), len(wire.scatterers)) == (60, 6)
+    assert (len(wire.placements), len(wire.scatterers)) == (60, 6)
     assert all(len(each.slices) == each.layers for each in wire.scatterers)

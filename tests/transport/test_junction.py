@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.blocks import Block, Scatterer, Wire
+from ensemble.core.blocks import Block, Scatterer, Wire
 from ensemble.transport.junction import JunctionSolver
 from ensemble.transport.mirror import mirrored
 from ensemble.transport.solver import solver_at
@@ -62,7 +62,9 @@ def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, decim
     counts = rng.integers(1, 4, count)
     solver = JunctionSolver(centre, couplings, wires, energy, decimate)
     found = np.exp(solver.solve(arms, counts)[0])
-    shortened = [realization(a.kinds[:n], a.gaps[:n]) for a, n in zip(arms, counts, strict=True)]
+    shortened = [
+        realization(a.placements[:n], a.gaps[:n]) for a, n in zip(arms, counts, strict=True)
+    ]
     expected, others = (
         dense_junction(centre, couplings, wires, shortened, energy),
         ~np.eye(count, dtype=bool),
@@ -80,7 +82,7 @@ def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
     )
     middle = left.gaps[0] + 3 + right.gaps[0]
     whole = realization(
-        [*left.kinds[::-1], *right.kinds], [0, *left.gaps[:0:-1], middle, *right.gaps[1:]]
+        [*left.placements[::-1], *right.placements], [0, *left.gaps[:0:-1], middle, *right.gaps[1:]]
     )
     backward = mirrored(
         Wire(lead, (Scatterer((lead.onsite,), (lead.coupling,) * 2),))

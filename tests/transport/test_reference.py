@@ -7,19 +7,19 @@ import ase.io
 import numpy as np
 import pytest
 
-from ensemble.blocks import Batch, Scatterer, Wire
-from ensemble.campaign.building import build
+from ensemble.core.blocks import Batch, Scatterer, Wire
 from ensemble.models import slicing
 from ensemble.models.atomistic import Share, build_lead, build_system
 from ensemble.models.dftb import DftbModel
 from ensemble.models.parameters import load_tables
 from ensemble.models.pi import PiModel
+from ensemble.spec.building import build
 from ensemble.structures import wires
 from ensemble.structures.fit import fit_structure
 from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation_about_z
 from ensemble.structures.symmetry import Defect
-from ensemble.transport import rda
 from ensemble.transport.algebra import Breakdown
+from ensemble.transport.methods import rda
 from ensemble.transport.solver import solver_at
 from tests.campaigns import small
 from tests.support import METHODS, REFERENCE, after_every_defect, realization
@@ -48,7 +48,7 @@ def pi_band_device(name):
     )
     contacts = {(i, i + 1, 0): lead.coupling.part(*kept[i : i + 2]) for i in range(len(cells) - 1)}
     whole = realization(range(len(cells)), np.diff(cells, prepend=-1) - 1)
-    return Wire(lead, defects, contacts=contacts), whole
+    return Wire(lead, defects, touching=contacts), whole
 
 
 @every_method
@@ -80,7 +80,7 @@ def test_dftb_tubes_match_kwant(n, case, method, skf):
         given = ase.io.read(folder / entry["defect"])
         turn = rotation_about_z(np.radians(entry["rotation_degrees"]))
         atoms = moved(bare(given.numbers, given.positions), turn)
-        images = (system.geometry.turned(*kind) for kind in system.wire.kinds)
+        images = (system.geometry.rotated(*kind) for kind in system.wire.placements)
         return [matching(atoms, image, 1e-6) is not None for image in images].index(True)
 
     gaps = [0] + [entry["ideal_cells_after"] for entry in case["sequence"][:-1]]

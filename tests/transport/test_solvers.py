@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import unitary_group
 
-from ensemble.blocks import Batch, Block, Lead, Scatterer, Wire
-from ensemble.transport import rda
+from ensemble.core.blocks import Batch, Block, Lead, Scatterer, Wire
+from ensemble.transport.methods import rda
 from ensemble.transport.solver import solver_at
 from tests.support import (
     METHODS,
@@ -27,7 +27,10 @@ defect_lists = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 12)), min_si
 
 
 def prefixes(whole):
-    return [realization(whole.kinds[:n], whole.gaps[:n]) for n in range(1, len(whole.kinds) + 1)]
+    return [
+        realization(whole.placements[:n], whole.gaps[:n])
+        for n in range(1, len(whole.placements) + 1)
+    ]
 
 
 @every_method
@@ -59,7 +62,7 @@ def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
 @pytest.mark.parametrize("complex_blocks", [False, True])
 @pytest.mark.slow
 def test_fast_solver_is_right_with_blocks_large_enough_for_blas(complex_blocks):
-    wire = replace(random_wire(3, 40, complex_blocks), contacts={})
+    wire = replace(random_wire(3, 40, complex_blocks), touching={})
     energy, whole = open_energy(wire), realization([0, 1, 2, 0, 1, 2], [0, 1, 9, 30, 3, 17])
     found, fallbacks = solver_at(wire, energy).solve(Batch.of(whole), np.array([[6]]))
     assert np.exp(found[0, 0]) == pytest.approx(dense_transmission(wire, whole, energy), rel=1e-7)
@@ -88,9 +91,9 @@ def transformed(wire, change, reverse=False):
     lead = Lead(change(wire.lead.onsite), change(wire.lead.coupling))
     contacts = {
         ((b, a, 0) if reverse else (a, b, 0)): change(block)
-        for (a, b, _), block in wire.contacts.items()
+        for (a, b, _), block in wire.touching.items()
     }
-    return Wire(lead, tuple(map(defect, wire.scatterers)), contacts=contacts)
+    return Wire(lead, tuple(map(defect, wire.scatterers)), touching=contacts)
 
 
 @every_method

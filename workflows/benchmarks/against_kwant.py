@@ -5,9 +5,9 @@ from common import CASES, WORKFLOWS, megabytes, per_realization, seconds, table,
 from peer import Device, wire_device
 
 from ensemble import Campaign
-from ensemble.blocks import Batch
-from ensemble.campaign.building import build
-from ensemble.campaign.experiment import Experiment
+from ensemble.core.blocks import Batch
+from ensemble.experiment.experiment import Experiment
+from ensemble.spec.building import build
 from ensemble.transport.chain import Chain
 
 
@@ -23,7 +23,7 @@ def tubes(python: str) -> str:
         ours = per_realization(job, repeats=5 if case == "B" else 1)
         row = [case, f"({n},{n})", seconds(ours), "does not fit in memory", "", "", ""]
         if peer:
-            own = solver.solve(Batch.of(first), np.array([[len(first.kinds)]]))[0].item()
+            own = solver.solve(Batch.of(first), np.array([[len(first.placements)]]))[0].item()
             difference = abs(np.log(peer["transmission"][0][0]) - own)
             assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
             ratio, version = peer["seconds"] / ours, peer["version"]
@@ -54,10 +54,12 @@ def junction(python: str) -> str:
             device.add(chain.a0, centre, coupling.at(energy)), chain, drawn, disorder.layers
         )
     expected = np.log(device.solve(python)["transmission"])
-    difference = abs(solver.solve(arms, [len(each.kinds) for each in arms])[0] - expected).max()
+    difference = abs(
+        solver.solve(arms, [len(each.placements) for each in arms])[0] - expected
+    ).max()
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
     return (
         "For the first realization of `workflows/t-junction.toml`, with "
-        f"{sum(len(a.kinds) for a in arms)} vacancies, all nine entries of ln T are within "
+        f"{sum(len(a.placements) for a in arms)} vacancies, all nine entries of ln T are within "
         f"{difference:.0e} of Kwant's."
     )

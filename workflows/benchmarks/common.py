@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ensemble import Campaign
-from ensemble.blocks import Batch
-from ensemble.campaign.building import build
-from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.job import Job
-from ensemble.models.archive import pack
-from ensemble.threads import one_thread
+from ensemble._util.threads import one_thread
+from ensemble.core.blocks import Batch
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
+from ensemble.spec.building import build
+from ensemble.store.format.system import pack
 
 WORKFLOWS = Path(__file__).resolve().parent.parent
 DOCS = WORKFLOWS.parent / "docs"
@@ -64,7 +64,7 @@ def per_realization(job: Job, realizations: int = 1000, repeats: int = 3) -> flo
 
 def sweep_seconds(solver: Any, batch: Batch, repeats: int = 1) -> float:
     """For each realization, with T after every defect, and without the set-up."""
-    counts = np.tile(np.arange(1, len(batch[0].kinds) + 1), (len(batch), 1))
+    counts = np.tile(np.arange(1, len(batch[0].placements) + 1), (len(batch), 1))
     return timed(lambda: solver.solve(batch, counts), repeats) / len(batch)
 
 

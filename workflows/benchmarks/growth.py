@@ -22,8 +22,8 @@ from common import (
 )
 
 from ensemble import Campaign
-from ensemble.campaign.building import build
-from ensemble.campaign.experiment import Experiment
+from ensemble.experiment.experiment import Experiment
+from ensemble.spec.building import build
 from ensemble.transport.bloch.gaps import modes_across
 
 
@@ -41,7 +41,7 @@ def against_real_space() -> str:
 
 def _operations(solver: object, batch: object) -> float:
     """Those of the products and the solve in kernel.cross_defect."""
-    gaps, total = solver.bloch.table.gaps, 0.0
+    gaps, total = solver.bloch.prepared.gaps, 0.0
     for each in batch:
         ends = [(gaps.channels,) * 2]
         modes = np.array(ends + [modes_across(gaps, m) for m in each.gaps[1:]] + ends, float)
@@ -112,7 +112,7 @@ def with_diameter() -> str:
             [
                 "({},{})".format(*chirality),
                 wire.lead.size,
-                len(wire.kinds),
+                len(wire.placements),
                 seconds(setup),
                 seconds(sweep_seconds(solver, batch, 3)),
             ]
@@ -165,7 +165,9 @@ def others() -> str:
     rate = chain.disorder.cells / per_realization(Experiment(chain, build(chain)).job)
     tube_file = campaign(10, 25_000, 10, model={"kind": "pi"})
     job = Experiment(tube_file, system := build(tube_file)).job
-    atoms = system.geometry.assemble(system.wire.kinds, job.disorders[0].batch(0, 1)[0], 25_000)
+    atoms = system.geometry.assemble(
+        system.wire.placements, job.disorders[0].batch(0, 1)[0], 25_000
+    )
     with tempfile.TemporaryDirectory() as name:
         atoms[np.random.default_rng(1).permutation(len(atoms))].write(
             path := Path(name, "tube.extxyz")
@@ -193,6 +195,6 @@ def others() -> str:
 
 
 def _kernel_files() -> set:
-    from ensemble.compiled import cache_folder
+    from ensemble._util.compiled import cache_folder
 
     return {(path, path.stat().st_mtime_ns) for path in cache_folder().rglob("*.nbc")}

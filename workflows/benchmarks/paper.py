@@ -20,11 +20,11 @@ from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.optimize import curve_fit
 
+from ensemble._util.threads import one_thread
 from ensemble.analysis.plots import COLOURS
-from ensemble.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
-from ensemble.threads import one_thread
-from ensemble.transport import rda
+from ensemble.core.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
 from ensemble.transport.algebra import counting
+from ensemble.transport.methods import rda
 from ensemble.transport.solver import Solver
 
 BLOCKS = 1024
@@ -57,7 +57,7 @@ def _corner(solver: Solver, batch: Batch) -> tuple[float, dict]:
     for _ in range(3 if len(solver.chain.a0) < 100 else 1):
         solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
         with counting() as counts:
-            times.append(timed(lambda: solver.solve(batch, np.array([[len(batch.kinds)]]))))
+            times.append(timed(lambda: solver.solve(batch, np.array([[len(batch.placements)]]))))
     return min(times), counts
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from ensemble.blocks import Array, Realization, dagger
+from ensemble.core.blocks import Array, Realization, dagger
 from ensemble.transport.chain import Chain, Link
 
 

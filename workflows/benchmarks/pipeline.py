@@ -13,10 +13,10 @@ import numpy as np
 from common import WORKFLOWS, campaign, in_fresh_process, megabytes, seconds, table
 
 import ensemble
-from ensemble.campaign import storing
-from ensemble.campaign.building import build
-from ensemble.campaign.experiment import Experiment
-from ensemble.campaign.job import Job
+from ensemble.experiment import storing
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
+from ensemble.spec.building import build
 from ensemble.store.files import Folder
 from ensemble.store.results import Outcome, Results
 

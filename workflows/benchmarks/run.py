@@ -15,7 +15,7 @@ import paper
 import pipeline
 from common import DOCS
 
-from ensemble.clusters.pool import WORKER_ENVIRONMENT
+from ensemble.execution.pool import WORKER_ENVIRONMENT
 
 if __name__ == "__main__":
     if not WORKER_ENVIRONMENT.items() <= os.environ.items():  # measure as in a worker

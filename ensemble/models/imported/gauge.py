@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 
 MOST_UNKNOWNS = 3000
 _SAME_CENTRE = 0.3  # Å

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from ensemble.blocks import Array
+from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.models.imported.periodic import Periodic
 from ensemble.structures.fit import AT_SITE
@@ -33,7 +33,7 @@ def matched(
         refusal = InputError(
             f"The ends of {supercell.path} do not fit the wire: cell {cell} has no orbital within "
             f"{AT_SITE} Å of {np.round(sites[cell, orbital], 2).tolist()}, and no other origin "
-            f"fits. It needs {2 * per_layer} ideal cells in a row, turned as the wire's are, and "
+            f"fits. It needs {2 * per_layer} ideal cells in a row, rotated as the wire's are, and "
             "with the same orbitals."
         )
         sites = sites + _best_origin(supercell, wire, sites, depth, is_end, along)

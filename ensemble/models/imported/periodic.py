@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ensemble.blocks import Array, dagger, largest
+from ensemble._util.memory import process_memory
+from ensemble._util.words import size
+from ensemble.core.blocks import Array, dagger, largest
 from ensemble.errors import InputError
-from ensemble.memory import process_memory
 from ensemble.models.matrices import hermitian
 from ensemble.structures.cells import widest_gap
-from ensemble.words import size
 
 _VACUUM = 3.2  # Å without an orbital: graphite's sheets count as apart
 _EQUALLY_FAR = 1e-3  # Å

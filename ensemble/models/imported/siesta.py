@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ensemble._util.text import existing_path, pass_on, refuse_large
 from ensemble.errors import InputError
 from ensemble.models.imported.periodic import Periodic
-from ensemble.text import existing_path, pass_on, refuse_large
 
 MOST_BYTES = 2e9
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ensemble.blocks import Array, dagger, largest
+from ensemble.core.blocks import Array, dagger, largest
 from ensemble.errors import InputError
 from ensemble.models.imported import gauge
 from ensemble.models.imported.matching import in_cell_order, matched
@@ -15,7 +15,7 @@ from ensemble.models.matrices import DefectCells, IdealCell
 
 _LENGTH_MISMATCH = 0.15  # Å
 _SECOND_LAYERS = 0.3  # their weight in the fit of the gauge: they may feel the defect
-_LAYERS_AROUND = 5  # from so many on, a defect in the middle leaves the second layers' bonds alone
+_LAYERS_AROUND = 5  # from here on, a defect in the middle leaves the second layers' bonds alone
 
 
 def read_defect(path: Path, wire: ImportedWire, label: str) -> DefectCells:

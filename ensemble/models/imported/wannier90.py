@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-from ensemble.blocks import Array, largest
+from ensemble._util.text import COMPRESSED, existing_path, plain_name, read_text, refuse_large
+from ensemble.core.blocks import Array, largest
+from ensemble.core.quantities import BOHR
 from ensemble.errors import InputError, MissingFile
 from ensemble.models.imported.periodic import Periodic
 from ensemble.models.imported.win import Win
-from ensemble.quantities import BOHR
-from ensemble.text import COMPRESSED, existing_path, plain_name, read_text, refuse_large
 
 MOST_BYTES = 500e6
 _NAMED = re.compile(r"(.*?)(\.win|_?hr\.dat|_tb\.dat)", re.IGNORECASE)

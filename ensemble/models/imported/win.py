@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ensemble.blocks import Array
+from ensemble._util.text import read_text
+from ensemble.core.blocks import Array
+from ensemble.core.quantities import BOHR
 from ensemble.errors import InputError
-from ensemble.quantities import BOHR
-from ensemble.text import read_text
 
 _BLOCK = re.compile(r"^[ \t]*begin[ \t:=]*(\w+)(.*?)(^[ \t]*end|\Z)", re.MULTILINE | re.DOTALL)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 from ensemble.errors import InputError
 from ensemble.models.imported import siesta, wannier90
 from ensemble.models.imported.periodic import (

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.modes import Modes, wronskian
 
@@ -28,7 +28,7 @@ class Basis:
     x: Array
     y: Array
     factors: Array  # λ; 1 in the dense block
-    angles: Array  # the phase that one turn adds
+    angles: Array  # the phase that one rotation adds
     partners: Array  # offset to the partner's column: +1, -1 or 0
     channels: int
     dense: Array  # Λ of the last columns

@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled_in_place
+from ensemble._util.compiled import compiled_in_place
+from ensemble.core.blocks import Array
 
 _SMALL_PRODUCT = 64  # multiplications
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array, largest
+from ensemble.core.blocks import Array, largest
 from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.bloch.basis import Basis
 from ensemble.transport.chain import Link

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled_in_place
+from ensemble._util.compiled import compiled_in_place
+from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import copy, lapack_divide, product
 
 _BLOCK = 16
@@ -18,15 +18,15 @@ _TINY = 4  # unknowns, up to which plain loops are fastest
 _GROWTH_LIMIT = 1e3  # of a block or its inverse; an explicit inverse loses digits as its square
 
 
-class Room(NamedTuple):
+class Buffers(NamedTuple):
     factors: Array
     panel: Array
     inverses: Array  # of the diagonal blocks, one below the other
     pivots: Array
 
 
-def room_for(rows: int, unknowns: int) -> Room:
-    return Room(
+def buffers_for(rows: int, unknowns: int) -> Buffers:
+    return Buffers(
         np.zeros((unknowns, unknowns)),
         np.zeros((rows, _BLOCK)),
         np.zeros((unknowns + _BLOCK, _BLOCK)),
@@ -35,16 +35,16 @@ def room_for(rows: int, unknowns: int) -> Room:
 
 
 @compiled_in_place
-def divide(rows: Array, count: int, matrix: Array, n: int, room: Room) -> float:
+def divide(rows: Array, count: int, matrix: Array, n: int, buffers: Buffers) -> float:
     """On rows[:count, :n]; the matrix may be overwritten. Gives about the size of its inverse."""
     if n <= _TINY:
         divide_plainly(rows, count, matrix, n)
     else:
-        growth = _factorize(matrix, n, room)
+        growth = _factorize(matrix, n, buffers)
         if growth < _GROWTH_LIMIT:
-            _substitute(rows, count, n, room)
+            _substitute(rows, count, n, buffers)
             return growth
-        lapack_divide(rows, count, matrix, n, room.pivots)
+        lapack_divide(rows, count, matrix, n, buffers.pivots)
     growth = 0.0
     for i in range(n):
         growth += 1 / abs(matrix[i, i])
@@ -52,18 +52,18 @@ def divide(rows: Array, count: int, matrix: Array, n: int, room: Room) -> float:
 
 
 @compiled_in_place
-def _factorize(matrix: Array, n: int, room: Room) -> float:
+def _factorize(matrix: Array, n: int, buffers: Buffers) -> float:
     """Into L U, where L has identities on its diagonal, and U's diagonal blocks are inverted."""
-    lu = room.factors
-    panel = room.panel
-    inverses = room.inverses
+    lu = buffers.factors
+    panel = buffers.panel
+    inverses = buffers.inverses
     growth = 0.0
     copy((lu, 0, 0), (matrix, 0, 0), n, n)
     for k in range(0, n, _BLOCK):
         size = min(_BLOCK, n - k)
         end, rest = k + size, n - k - size
         copy((inverses, k, 0), (lu, k, k), size, size)
-        growth += _invert(inverses[k:], size, room.pivots[0])
+        growth += _invert(inverses[k:], size, buffers.pivots[0])
         product((panel, 0, 0), (lu, end, k), (inverses, k, 0), (rest, size, size), False, 1.0, 0.0)
         product((lu, end, end), (panel, 0, 0), (lu, k, end), (rest, size, rest), False, -1.0, 1.0)
         copy((lu, end, k), (panel, 0, 0), rest, size)
@@ -71,14 +71,20 @@ def _factorize(matrix: Array, n: int, room: Room) -> float:
 
 
 @compiled_in_place
-def _substitute(rows: Array, count: int, n: int, room: Room) -> None:
-    lu, panel = room.factors, room.panel
+def _substitute(rows: Array, count: int, n: int, buffers: Buffers) -> None:
+    lu, panel = buffers.factors, buffers.panel
     for k in range(0, n, _BLOCK):
         size = min(_BLOCK, n - k)
         copy((panel, 0, 0), (rows, 0, k), count, size)
         product((panel, 0, 0), (rows, 0, 0), (lu, 0, k), (count, k, size), False, -1.0, 1.0)
         product(
-            (rows, 0, k), (panel, 0, 0), (room.inverses, k, 0), (count, size, size), False, 1.0, 0.0
+            (rows, 0, k),
+            (panel, 0, 0),
+            (buffers.inverses, k, 0),
+            (count, size, size),
+            False,
+            1.0,
+            0.0,
         )
     for end in range((n - 1) // _BLOCK * _BLOCK, 0, -_BLOCK):
         k = end - _BLOCK

@@ -1,6 +1,6 @@
 """Carrying the state across a run of M ideal layers: τ ← Λ^m τ and R ← Λ^m R Λᵀ^m, m = M - 1.
 
-Amplitudes are in each defect's own frame, so the phases of the turns between two defects join
+Amplitudes are in each defect's own frame, so the phases of the rotations between two defects join
 those of Λ.
 """
 
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled_in_place
+from ensemble._util.compiled import compiled_in_place
+from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import copy, product
 from ensemble.transport.bloch.state import GROWTH_LIMIT, NO_RETURN, Work
 
@@ -41,7 +41,7 @@ def modes_across(gaps: Gaps, layers: int) -> Kept:
 
 
 @compiled_in_place
-def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> bool:
+def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) -> bool:
     """False if a pole came too close."""
     state = work.state
     p = gaps.channels
@@ -54,7 +54,7 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, turns: int, modes: Kept) -> b
         if gaps.partners[i] < 0:
             cos[i], sin[i] = cos[i - 1], 0.0
         else:
-            phase = steps * gaps.log_factors[i].imag + turns * gaps.angles[i]
+            phase = steps * gaps.log_factors[i].imag + rotations * gaps.angles[i]
             cos[i], sin[i] = np.cos(phase), np.sin(phase)
             if i >= p:
                 size = np.exp(steps * gaps.log_factors[i].real)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled_in_place
+from ensemble._util.compiled import compiled_in_place
+from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import copy, product
 from ensemble.transport.bloch.division import divide
 from ensemble.transport.bloch.gaps import Gaps, Kept, cross_gap, modes_across
@@ -33,7 +33,7 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
         product((x, 0, 0), (x, 0, s), (w, s, 0), (rows, fast, s), False, 1.0, 1.0)
     for i in range(s):
         w[i, i] += 1.0
-    resonance = divide(x, rows, w, s, work.room)
+    resonance = divide(x, rows, w, s, work.buffers)
     if fast:
         product((x, 0, s), (x, 0, 0), (w, 0, s), (rows, s, fast), False, 1.0, 1.0)
 
@@ -56,7 +56,7 @@ def sweep(
     work: Work,
     gaps: Gaps,
     matrices: Array,
-    kinds: Array,
+    placements: Array,
     batch: tuple[Array, Array, Array],
     counts: Array,
     result: Array,
@@ -76,13 +76,17 @@ def sweep(
                 j = first + done
                 done += 1
                 after = modes_across(gaps, layers[j + 1]) if j < last else (p, p)
-                if not cross_defect(work, matrices[kinds[defects[j], 0]], before, after, limit):
+                if not cross_defect(
+                    work, matrices[placements[defects[j], 0]], before, after, limit
+                ):
                     value = np.nan
                 elif done == counts[index, column]:
                     value = log_transmission(work.state, work.q, work.log_sigma[0], work.small)
                 if j < last:
-                    turns = kinds[defects[j], 1] - kinds[defects[j + 1], 1]
-                    if layers[j + 1] == 0 or not cross_gap(work, gaps, layers[j + 1], turns, after):
+                    rotations = placements[defects[j], 1] - placements[defects[j + 1], 1]
+                    if layers[j + 1] == 0 or not cross_gap(
+                        work, gaps, layers[j + 1], rotations, after
+                    ):
                         value = np.nan
                 before = after
             result[index, column] = value

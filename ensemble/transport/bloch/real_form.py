@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from scipy import sparse
 
-from ensemble.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
 
 
 def _doubled(block: Block) -> Block:
@@ -18,15 +18,17 @@ def _doubled(block: Block) -> Block:
 @lru_cache(maxsize=2)
 def doubled(wire: Wire) -> Wire:
     if wire.lead.order > 1:
-        raise ValueError("a complex wire cannot have turned defects")
+        raise ValueError("a complex wire cannot have rotated defects")
     # Multiplication by i is a symmetry of order 4. It splits the modes into those of A and A*.
-    turn = sparse.kron([[0.0, -1.0], [1.0, 0.0]], sparse.eye_array(wire.lead.size), format="csr")
+    rotation = sparse.kron(
+        [[0.0, -1.0], [1.0, 0.0]], sparse.eye_array(wire.lead.size), format="csr"
+    )
     return Wire(
-        Lead(_doubled(wire.lead.onsite), _doubled(wire.lead.coupling), turn, 4),
+        Lead(_doubled(wire.lead.onsite), _doubled(wire.lead.coupling), rotation, 4),
         tuple(
             Scatterer(tuple(map(_doubled, each.slices)), tuple(map(_doubled, each.couplings)))
             for each in wire.scatterers
         ),
-        wire.turned,
-        {pair: _doubled(block) for pair, block in wire.contacts.items()},
+        wire.placed,
+        {pair: _doubled(block) for pair, block in wire.touching.items()},
     )

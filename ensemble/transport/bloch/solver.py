@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array, Batch, Realization, Scatterer, Wire
+from ensemble.core.blocks import Array, Batch, Realization, Scatterer, Wire
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects, kernel, state
 from ensemble.transport.bloch.basis import real_basis
 from ensemble.transport.bloch.gaps import cross_gap, modes_across
+from ensemble.transport.bloch.prepared import Prepared, phases
 from ensemble.transport.bloch.real_form import doubled
-from ensemble.transport.bloch.table import Table, phases
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
 from ensemble.transport.modes import Modes
@@ -25,7 +25,7 @@ _FINEST = 1e-18  # a tolerance below rounding
 
 class _Cluster(NamedTuple):
     k: Array
-    turns: int
+    rotations: int
     first: int  # its defects
     stop: int
     is_whole: bool
@@ -43,29 +43,29 @@ class BlochSolver:
         basis = real_basis(modes)
         basis = basis.shifted(phases(basis.channels, 1))
         matrices = [defects.k_matrix(self._equations(each), basis) for each in wire.scatterers]
-        self.table = Table(basis, matrices, tolerance, bool(wire.contacts))
+        self.prepared = Prepared(basis, matrices, tolerance, bool(wire.touching))
 
     @property
     def defect_eigenvalues(self) -> Array:
         """(scatterers, channels): the transmission eigenvalues of each alone, falling."""
-        return self.table.eigenvalues[:, :: self._copies]
+        return self.prepared.eigenvalues[:, :: self._copies]
 
     def solve(self, batch: Batch, counts: Array) -> Array:
         """ln T after counts[i, l] defects. A row that ends in NaN needs another method."""
-        result = self._sweep(self.table, batch, counts)
+        result = self._sweep(self.prepared, batch, counts)
         for index in np.flatnonzero(np.isnan(result[:, -1])).tolist():
             realization, own = batch[index], counts[index]
             with suppress(Breakdown):
                 if (realization.gaps[1:] == 0).any():
                     result[index] = self._with_clusters(realization, own)
                 else:
-                    result[index] = self._sweep(self._fine_table, Batch.of(realization), own[None])
+                    result[index] = self._sweep(self._untruncated, Batch.of(realization), own[None])
         return result - np.log(self._copies)
 
     @cached_property
-    def _fine_table(self) -> Table:
+    def _untruncated(self) -> Prepared:
         """Drops nothing that a double can hold, and has its poles elsewhere."""
-        return Table(self.table.basis, list(self.table.matrices), _FINEST, first_gauge=7)
+        return Prepared(self.prepared.basis, list(self.prepared.matrices), _FINEST, first_gauge=7)
 
     def _equations(self, scatterer: Scatterer) -> Array:
         # A chain of its own, so that the dense blocks of one scatterer are held at a time.
@@ -75,14 +75,16 @@ class BlochSolver:
         return defects.close(relation, segment.exit, chain.a0, self._scale)
 
     def _workspace(self) -> state.Work:
-        return state.workspace(self._wire.lead.size, self.table.gaps.channels)
+        return state.workspace(self._wire.lead.size, self.prepared.gaps.channels)
 
-    def _sweep(self, table: Table, batch: Batch, counts: Array) -> Array:
+    def _sweep(self, prepared: Prepared, batch: Batch, counts: Array) -> Array:
         result = np.empty(counts.shape)
-        arrays = (batch.kinds, batch.gaps, batch.offsets)
+        arrays = (batch.placements, batch.gaps, batch.offsets)
         counts = np.ascontiguousarray(counts, np.int64)
-        kinds = self._wire.kinds
-        kernel.sweep(self._workspace(), table.gaps, table.matrices, kinds, arrays, counts, result)
+        placements = self._wire.placements
+        kernel.sweep(
+            self._workspace(), prepared.gaps, prepared.matrices, placements, arrays, counts, result
+        )
         return result
 
     def _clusters(self, realization: Realization, counts: Array) -> Iterator[_Cluster]:
@@ -91,40 +93,42 @@ class BlochSolver:
         Where T is wanted inside a cluster, the part up to there comes first.
         """
         chain = Chain(self._wire, self._energy)
-        known = self._wire.kinds
-        kinds = realization.kinds[: counts[-1]]
+        known = self._wire.placements
+        placements = realization.placements[: counts[-1]]
         gaps = realization.gaps[: counts[-1]]
         for first, stop in pairwise([0, *np.flatnonzero(gaps[1:]) + 1, len(gaps)]):
             if stop - first == 1:
-                scatterer, turns = known[kinds[first]]
-                yield _Cluster(self.table.matrices[scatterer], turns, first, stop, True)
+                scatterer, rotations = known[placements[first]]
+                yield _Cluster(self.prepared.matrices[scatterer], rotations, first, stop, True)
                 continue
             relation = None
             for j in range(first, stop):
-                segment = chain.defect(kinds[j], kinds[j - 1] if j > first else None)
+                segment = chain.defect(placements[j], placements[j - 1] if j > first else None)
                 relation = defects.extend(relation, segment.links, self._scale)
                 if j + 1 == stop or j + 1 in counts:
                     equations = defects.close(relation, segment.exit, chain.a0, self._scale)
-                    yield _Cluster(self.table.cluster(equations), 0, first, j + 1, j + 1 == stop)
+                    yield _Cluster(self.prepared.cluster(equations), 0, first, j + 1, j + 1 == stop)
 
     def _with_clusters(self, realization: Realization, counts: Array) -> Array:
-        gaps = self.table.gaps
-        p = self.table.gaps.channels
+        gaps = self.prepared.gaps
+        p = self.prepared.gaps.channels
         work = self._workspace()
         values = np.full(counts[-1] + 1, np.log(p))
         before = (p, p)
         frame = 0
         state.begin(work)
-        for k, turns, first, stop, is_whole in self._clusters(realization, counts):
+        for k, rotations, first, stop, is_whole in self._clusters(realization, counts):
             own = work if is_whole else copy.deepcopy(work)
             goes_on = is_whole and stop < counts[-1]
             after = modes_across(gaps, realization.gaps[stop]) if goes_on else (p, p)
-            if first and not cross_gap(own, gaps, realization.gaps[first], frame - turns, before):
+            if first and not cross_gap(
+                own, gaps, realization.gaps[first], frame - rotations, before
+            ):
                 raise Breakdown("a pole of the standing waves")
             is_sound = kernel.cross_defect(own, k, before, after, gaps.sensitivity_limit)
             values[stop] = state.log_transmission(own.state, own.q, own.log_sigma[0], own.small)
             if not is_sound or np.isnan(values[stop]):
                 raise Breakdown("a sharp resonance")
             if is_whole:
-                before, frame = after, turns
+                before, frame = after, rotations
         return values[counts]

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.blocks import Array
-from ensemble.compiled import compiled_in_place
+from ensemble._util.compiled import compiled_in_place
+from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import compile_once
-from ensemble.transport.bloch.division import Room, divide_plainly, room_for
+from ensemble.transport.bloch.division import Buffers, buffers_for, divide_plainly
 
 # Standing waves have poles. Passing one costs digits, but never more than the tolerance allows.
 GROWTH_LIMIT = 1e7
@@ -34,7 +34,7 @@ class Work(NamedTuple):
     bounce: Array
     factors: Array
     small: Array
-    room: Room
+    buffers: Buffers
 
 
 def workspace(modes: int, channels: int) -> Work:
@@ -48,7 +48,7 @@ def workspace(modes: int, channels: int) -> Work:
         np.zeros(square),
         np.zeros((3, modes)),
         np.zeros((3, channels, channels), complex),
-        room_for(*square),
+        buffers_for(*square),
     )
 
 

@@ -1,0 +1,1 @@
+"""Helpers that know no physics: text files, wording, threads, memory and compiling."""

@@ -1,0 +1,1 @@
+"""What every package shares: blocks, symmetry sectors, units, and checked settings."""

@@ -1,0 +1,143 @@
+"""What the packages hand to each other: a wire as blocks of H and S, and its realizations.
+
+At energy E every block enters as A = E S - H. A coupling has the left block's orbitals as rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Array = NDArray[Any]
+
+
+def dagger(matrix: Array) -> Array:
+    return matrix.conj().T
+
+
+def largest(matrix: Array) -> float:
+    return float(np.abs(matrix).max(initial=0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    h: csr_array
+    s: csr_array
+
+    @classmethod
+    def onsite(cls, h: Any, s: Any = None) -> Self:
+        return cls(csr_array(h), csr_array(np.eye(np.shape(h)[0]) if s is None else s))
+
+    @classmethod
+    def coupling(cls, h: Any, s: Any = None) -> Self:
+        return cls(csr_array(h), csr_array(np.shape(h) if s is None else s))
+
+    def at(self, energy: float) -> Array:
+        return energy * self.s.toarray() - self.h.toarray()
+
+    def part(self, rows: Array, columns: Array) -> "Block":
+        return Block(self.h[rows][:, columns], self.s[rows][:, columns])
+
+    @property
+    def size(self) -> int:
+        return int(self.h.shape[0])
+
+    @property
+    def is_complex(self) -> bool:
+        return "c" in (self.h.dtype.kind, self.s.dtype.kind)
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """The ideal wire, one layer of it. Only neighbouring layers couple."""
+
+    onsite: Block
+    coupling: Block
+    rotation: csr_array | None = None  # a symmetry: real, orthogonal, and commutes with all blocks
+    order: int = 1  # the rotation is by 2π / order
+    sites: Array | None = None  # each orbital's atom; without it every orbital is a site
+
+    @property
+    def size(self) -> int:
+        return self.onsite.size
+
+    @property
+    def is_complex(self) -> bool:
+        return self.onsite.is_complex or self.coupling.is_complex
+
+
+@dataclass(frozen=True, eq=False)
+class Scatterer:
+    """A defect as a chain of slices. The outer couplings lead to ideal layers."""
+
+    slices: tuple[Block, ...]
+    couplings: tuple[Block, ...]  # one more than slices
+    layers: int = 1  # how many ideal layers it replaces
+    sites: Array | None = None  # as in Lead, over all slices
+
+
+@dataclass(frozen=True, eq=False)
+class Wire:
+    """A lead and all that can stand in it. A *placement* is a scatterer, rotated about z."""
+
+    lead: Lead
+    scatterers: tuple[Scatterer, ...] = ()
+    placed: tuple[tuple[int, int], ...] | None = None  # (scatterer, rotations); default: (each, 0)
+    # (left scatterer, right scatterer, right's rotations - left's) -> the coupling between them
+    touching: dict[tuple[int, int, int], Block] = field(default_factory=dict)
+
+    @property
+    def placements(self) -> Array:
+        """(placements, 2): scatterer and rotations."""
+        placements = self.placed or [(index, 0) for index in range(len(self.scatterers))]
+        return np.array(placements, dtype=np.int64).reshape(-1, 2)
+
+    @property
+    def spans(self) -> Array:
+        """The layers that each placement takes."""
+        return np.array([each.layers for each in self.scatterers], np.int64)[self.placements[:, 0]]
+
+    @property
+    def is_complex(self) -> bool:
+        blocks = [block for each in self.scatterers for block in each.slices + each.couplings]
+        return self.lead.is_complex or any(b.is_complex for b in (*blocks, *self.touching.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Realization:
+    placements: Array  # of each defect, from the left
+    gaps: Array  # the ideal layers before each defect
+
+    def ends(self, spans: Array) -> Array:
+        """The layer after each defect."""
+        return np.cumsum(self.gaps + spans[self.placements])
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Realizations laid end to end, for compiled loops."""
+
+    placements: Array
+    gaps: Array
+    offsets: Array  # realization i owns the defects offsets[i]:offsets[i + 1]
+
+    @classmethod
+    def of(cls, *realizations: Realization) -> Self:
+        return cls(
+            np.concatenate([each.placements for each in realizations]).astype(np.int64),
+            np.concatenate([each.gaps for each in realizations]).astype(np.int64),
+            np.cumsum([0, *(len(each.placements) for each in realizations)]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, index: int) -> Realization:
+        own = slice(self.offsets[index], self.offsets[index + 1])
+        return Realization(self.placements[own], self.gaps[own])
+
+    def __iter__(self) -> Iterator[Realization]:
+        return (self[index] for index in range(len(self)))

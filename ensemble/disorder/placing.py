@@ -1,0 +1,181 @@
+"""Which defects a realization has, and where. All lengths here are in layers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble._util.compiled import compiled
+from ensemble.core.blocks import Array, Batch
+from ensemble.disorder import stream
+from ensemble.disorder.stream import GAPS, PLACEMENTS, PURPOSES, key_of, uniform
+
+_ENTRIES_AT_ONCE = 1 << 19  # defects or lengths in a batch; bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Disorder:
+    """Either exactly `count` defects, or `density` of them per layer on average.
+
+    With a count, all arrangements are equally likely. With a density, the gaps are independent:
+    `min_gap` plus a geometric number of layers.
+    """
+
+    seed: int
+    layers: int
+    spans: Array  # of each placement
+    weights: Array
+    stops: Array | None  # the lengths at which T is wanted; None: after every defect
+    count: int = 0
+    density: float = 0.0
+    min_gap: int = 1
+    anderson: float = 0.0  # eV
+    arm: int = 0  # each arm of a junction has its own streams
+
+    @property
+    def mean_count(self) -> float:
+        return self.count or self.density * self.layers
+
+    @property
+    def outputs(self) -> int:
+        return self.count if self.stops is None else len(self.stops)
+
+    def batch(self, start: int, stop: int) -> Batch:
+        source = (self.seed, self.arm * PURPOSES, start, stop)
+        placements = (np.cumsum(self.weights)[:-1], self.spans)
+        if not self.density:
+            return Batch(*_with_count(*source, *placements, self.layers, self.min_gap, self.count))
+        free = max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
+        return Batch(*_with_density(*source, *placements, self.layers, self.min_gap, free))
+
+    @property
+    def batch_size(self) -> int:
+        return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs)))
+
+    def counts(self, batch: Batch) -> Array:
+        """(realizations, lengths): the defects that lie wholly within each length."""
+        if self.stops is None:
+            return np.tile(np.arange(1, self.count + 1), (len(batch), 1))
+        return _counts(batch.placements, batch.gaps, batch.offsets, self.spans, self.stops)
+
+    def potential(self, index: int) -> Callable[[int], Array]:
+        return stream.potential(self.seed, index, self.arm, self.anderson)
+
+
+@compiled
+def _placement(thresholds: Array, draw: float) -> int:
+    low, high = 0, len(thresholds)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if thresholds[middle] <= draw else (low, middle)
+    return low
+
+
+@compiled
+def _with_count(
+    seed: int,
+    purpose: int,
+    start: int,
+    stop: int,
+    thresholds: Array,
+    spans: Array,
+    layers: int,
+    min_gap: int,
+    count: int,
+) -> tuple[Array, Array, Array]:
+    """Stars and bars: `count` of the free layers and defects together are the defects."""
+    placements = np.empty((stop - start) * count, np.int64)
+    gaps = np.empty((stop - start) * count, np.int64)
+    offsets = np.empty(stop - start + 1, np.int64)
+    chosen = np.empty(count, np.int64)
+    offsets[0] = 0
+    for index in range(start, stop):
+        first = offsets[index - start]
+        offsets[index - start + 1] = first + count
+        key = key_of(seed, index, purpose + PLACEMENTS)
+        slots = layers + count - (count - 1) * min_gap
+        for j in range(count):
+            placements[first + j] = _placement(thresholds, uniform(key, j))
+            slots -= spans[placements[first + j]]
+        _choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
+        for j in range(count):
+            gaps[first + j] = chosen[j] - chosen[j - 1] - 1 + min_gap if j else chosen[0]
+    return placements, gaps, offsets
+
+
+@compiled
+def _choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
+    """Floyd's algorithm, on a hash table that keeps the order: each value sits near its rank."""
+    count = len(chosen)
+    table = np.full(3 * count + 1, slots, np.int64)  # `slots` marks an empty place
+    for j in range(count):
+        top = slots - count + j
+        value = int(uniform(key, j) * (top + 1))
+        place = int(value / slots * 2 * count)
+        while table[place] < value:
+            place += 1
+        if table[place] == value:
+            value, place = top, int(top / slots * 2 * count)
+        while value < slots:
+            if table[place] > value:
+                table[place], value = value, table[place]
+            place += 1
+    filled = 0
+    for entry in table:
+        if entry < slots:
+            chosen[filled] = entry
+            filled += 1
+
+
+@compiled
+def _with_density(
+    seed: int,
+    purpose: int,
+    start: int,
+    stop: int,
+    thresholds: Array,
+    spans: Array,
+    layers: int,
+    min_gap: int,
+    mean_free: float,
+) -> tuple[Array, Array, Array]:
+    rate = np.log1p(1 / mean_free)
+    offsets = np.zeros(stop - start + 1, np.int64)
+    placements = gaps = np.empty(0, np.int64)
+    for is_counted in (False, True):  # the first pass finds how many there are
+        for index in range(start, stop):
+            placement_key = key_of(seed, index, purpose + PLACEMENTS)
+            gap_key = key_of(seed, index, purpose + GAPS)
+            first, position, j = offsets[index - start], 0, 0
+            while True:
+                placement = _placement(thresholds, uniform(placement_key, j))
+                gap = int(min(-np.log1p(-uniform(gap_key, j)) / rate, layers)) + (
+                    min_gap if j else 0
+                )
+                position += gap + spans[placement]
+                if position > layers:
+                    break
+                if is_counted:
+                    placements[first + j], gaps[first + j] = placement, gap
+                j += 1
+            offsets[index - start + 1] = first + j
+        if not is_counted:
+            placements = np.empty(offsets[-1], np.int64)
+            gaps = np.empty(offsets[-1], np.int64)
+    return placements, gaps, offsets
+
+
+@compiled
+def _counts(placements: Array, gaps: Array, offsets: Array, spans: Array, stops: Array) -> Array:
+    counts = np.empty((len(offsets) - 1, len(stops)), np.int64)
+    for index in range(len(counts)):
+        j, position = offsets[index], 0
+        for column in range(len(stops)):
+            while (
+                j < offsets[index + 1]
+                and position + gaps[j] + spans[placements[j]] <= stops[column]
+            ):
+                position += gaps[j] + spans[placements[j]]
+                j += 1
+            counts[index, column] = j - offsets[index]
+    return counts

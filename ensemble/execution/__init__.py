@@ -1,0 +1,1 @@
+"""Getting tiles computed: the driver, progress, pools of workers, and batch queues."""

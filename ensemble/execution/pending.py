@@ -1,0 +1,82 @@
+"""Tasks that are out on the workers."""
+
+import queue
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any, Self
+
+from dask.utils import key_split
+from distributed import Client, Future
+
+from ensemble.errors import UnfinishedError
+from ensemble.execution.pool import Pool
+from ensemble.execution.progress import Bar
+from ensemble.execution.stalls import Stalls
+
+_TICK = 0.5  # s
+
+
+class Pending:
+    """A context manager. On leaving, it cancels what is still out."""
+
+    def __init__(self, pool: Pool, client: Client, bar: Bar) -> None:
+        self._pool = pool
+        self._client = client
+        self._bar = bar
+        self._out: dict[Future, Any] = {}
+        self._arrived: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
+        self._next_tick = 0.0
+        self._stalls = Stalls(client)
+        self.threads = 0  # of all workers, at the last tick
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(Exception):  # the scheduler may be the very thing that failed
+            self._client.cancel(list(self._out))
+
+    def __len__(self) -> int:
+        return len(self._out)
+
+    def send(self, tag: Any, task: Callable[..., Any], *arguments: Any) -> None:
+        future = self._client.submit(task, *arguments, pure=False)
+        self._out[future] = tag
+        future.add_done_callback(self._fetch)
+
+    def _fetch(self, future: Future) -> None:
+        """In another thread, so that a result lost with its worker never blocks the driver."""
+        try:
+            self._arrived.put((future, future.result()))
+        except BaseException as error:  # cancellation is not an Exception
+            self._arrived.put((future, error))
+
+    def arrivals(self, wait: float = _TICK) -> list[tuple[Any, Any]]:
+        """Tags, each with a result or an error."""
+        found: list[tuple[Any, Any]] = []
+        with suppress(queue.Empty):
+            while True:
+                future, result = self._arrived.get(timeout=0 if found else wait)
+                found.append((self._out.pop(future), result))
+                future.release()
+        return found
+
+    def tick(self, done: int) -> None:
+        """Now and then: count the workers, let the pool replace some, and show the progress."""
+        if time.monotonic() < self._next_tick and done < self._bar.total:
+            return
+        try:
+            if self._client.status != "running":
+                raise OSError("it has closed")
+            self.threads = sum(self._client.nthreads().values())
+            stall = self._stalls.cause(done, self.threads)
+        except (OSError, CancelledError) as error:
+            raise UnfinishedError(
+                f"The scheduler is lost ({error}). Finished tiles are kept."
+            ) from None
+        awaited = self._pool.awaited(self._bar.total - done)
+        key_split.cache_clear()  # it would keep the last 100,000 tasks' keys alive
+        self._bar.show(done, self.threads, "; ".join(filter(None, (stall, awaited))))
+        self._next_tick = time.monotonic() + _TICK

@@ -1,0 +1,31 @@
+"""Grid Engine."""
+
+import shlex
+from typing import Any
+
+from ensemble.execution.queues.base import Queue, Resources, State, Status, first_match
+
+
+class GridEngine(Queue):
+    job_class = "sge.SGEJob"
+    no_such_job = "jobs? do(es)? not exist"
+
+    def options(self, asked: Resources) -> dict[str, Any]:
+        share = -(-asked.memory // (asked.cores << 20))
+        own = [
+            "-S /bin/bash",  # many sites ignore the script's first line, and start csh
+            f"-pe {shlex.quote(asked.parallel_environment)} {asked.cores}",
+            f"-l h_vmem={share}M",
+        ]
+        return asked.options(own, "-P")
+
+    def job_id(self, output: str) -> str | None:
+        return first_match(output, r"Your job (\d+)", r"^(\d+)\s*$")
+
+    def status_command(self, job_id: str) -> list[str]:
+        return ["qstat", "-j", job_id]
+
+    def read_status(self, output: str) -> Status:
+        if reason := first_match(output, r"^error reason\s*\d*:\s*(.*)"):
+            return Status(State.FAILED, reason)
+        return Status(State.RUNNING if first_match(output, r"^(usage)") else State.WAITING)

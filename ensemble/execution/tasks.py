@@ -1,0 +1,41 @@
+"""The functions that run on workers."""
+
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+
+from ensemble._util.threads import one_thread
+from ensemble.errors import InputError
+from ensemble.experiment.job import Job, code_version
+from ensemble.store.results import Outcome
+
+
+class Delivery(WorkerPlugin):
+    """Takes a job to each worker once, also to late ones. Scattered data would die with them."""
+
+    def __init__(self, job: Job, name: str) -> None:
+        self.job, self.name = job, name
+
+
+class VersionError(InputError):
+    """Ends the run, where any other error costs one tile."""
+
+
+def refuse_other_version(own: str, expected: str, worker: str) -> None:
+    if own != expected:
+        raise VersionError(
+            f"The worker {worker} has version {own} of ensemble, and this run has {expected}. "
+            "Install the same version everywhere, and restart the workers."
+        )
+
+
+def compute_tile(span: tuple[int, int, range], name: str, version: str) -> Outcome:
+    worker = get_worker()
+    refuse_other_version(code_version(), version, worker.address)
+    return worker.plugins[name].job.compute(*span)
+
+
+def relax(relaxation: Any, calculator: Any, version: str) -> Any:
+    refuse_other_version(code_version(), version, get_worker().address)
+    with one_thread():
+        return relaxation.run(calculator)

@@ -1,0 +1,84 @@
+"""What `plan` returns, and how it reads."""
+
+import math
+from dataclasses import dataclass
+
+from ensemble._util.words import duration, nanometres, size
+from ensemble.experiment.trial import Estimate
+
+
+@dataclass(frozen=True)
+class PointPlan:
+    label: str  # its place in a sweep
+    realizations: int
+    energies: int
+    length: float  # nm
+    tile: tuple[int, int]  # realizations and energies
+    tiles: int
+    tile_seconds: float
+    core_hours: float
+    worker_memory: float  # bytes
+    disk: float  # bytes
+    estimates: tuple[Estimate, ...]
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        extent = f"{self.realizations:,} realizations × {self.energies:,} energies"
+        heading = f"{extent}, {self.length:.6g} nm long"
+        lines = [
+            f"{self.label}: {heading}" if self.label else heading,
+            f"  tiles       {self.tiles:,} of {self.tile[0]:,} realizations × {self.tile[1]} "
+            f"energies, about {self.tile_seconds:.2g} s each",
+            f"  core-hours  {self.core_hours:.2g} ({duration(3600 * self.core_hours)} on one core "
+            "of this machine)",
+            f"  memory      {size(self.worker_memory)} for each worker",
+            f"  disk        {size(self.disk)}",
+        ]
+        lines += [f"  at {each.energy:+.3f} eV: {self._verdict(each)}" for each in self.estimates]
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+
+    def _verdict(self, estimate: Estimate) -> str:
+        if not estimate.channels:
+            return "no channel is open"
+        xi = estimate.localization_length
+        if math.isinf(xi):
+            return "the defects do not scatter"
+        mixing = " if the channels mix" if estimate.channels > 1 else ""
+        found = (
+            f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}{mixing}"
+        )
+        if self.length >= 3 * xi:
+            return f"{found}; the wire is long enough"
+        return f"{found}; the wire is too short: use {nanometres(3 * xi)} or more"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`print` it to read it. A campaign without a sweep has one point."""
+
+    points: tuple[PointPlan, ...]
+
+    @property
+    def tiles(self) -> int:
+        return sum(point.tiles for point in self.points)
+
+    @property
+    def core_hours(self) -> float:
+        return sum(point.core_hours for point in self.points)
+
+    @property
+    def worker_memory(self) -> float:
+        return max(point.worker_memory for point in self.points)
+
+    @property
+    def disk(self) -> float:
+        return sum(point.disk for point in self.points)
+
+    def __str__(self) -> str:
+        parts = [str(point) for point in self.points]
+        if len(parts) > 1:
+            parts.append(
+                f"In all: {self.tiles:,} tiles, {self.core_hours:.2g} core-hours, "
+                f"{size(self.disk)} on disk"
+            )
+        return "\n".join(parts)

@@ -1,0 +1,110 @@
+"""A short trial of a campaign: what it costs, and roughly what it will find."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._util.threads import one_thread
+from ensemble.disorder.placing import Disorder
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import draws
+from ensemble.models.system import System
+
+_TRIAL_SECONDS = 0.06
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """From the defects' own transmissions, as if each scattered alone. Lengths are in nm."""
+
+    energy: float
+    channels: int
+    mean_free_path: float
+    localization_length: float
+
+
+class Trial(NamedTuple):
+    setup: float  # s, for each energy
+    each: float  # s, for each realization at each energy
+    estimates: tuple[Estimate, ...]
+
+
+def try_out(experiment: Experiment, samples: int) -> Trial:
+    """At `samples` energies, and at more if no channel is open at those."""
+    job = experiment.job
+    by_energy = np.argsort(experiment.energies)
+    spread = by_energy[np.linspace(0, len(by_energy) - 1, 5).round().astype(int)]
+    estimates, setups, costs = [], [], list[float]()
+    with one_thread():
+        for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
+            if number >= samples and costs:
+                break
+            seconds, solver = _timed(job.solver, energy)
+            if isinstance(experiment.system, System) and job.disorders[0].mean_count:
+                estimates.append(_estimate(experiment, energy, job.records(solver)))
+            if np.any(solver.channels):
+                setups.append(seconds)
+                costs.append(_realization_seconds(solver, job.disorders))
+    estimates.sort(key=lambda each: each.energy)
+    setup = float(np.median(setups or [seconds]))
+    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates))
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - began, result
+
+
+def _realization_seconds(solver: Any, disorders: tuple[Disorder, ...]) -> float:
+    """Times a short piece of the wire, then longer and more, until that takes a while."""
+
+    def work(share: float, realizations: int) -> None:
+        for draw in draws(tuple(_shortened(each, share) for each in disorders), 0, realizations):
+            draw.solved_by(solver)
+
+    shares = (
+        4 / each.mean_count if each.mean_count and not each.anderson else 16 / each.layers
+        for each in disorders
+    )
+    share, realizations = min(1.0, max(shares)), 1
+    work(share, 1)  # compiles
+    while True:
+        seconds = _timed(work, share, realizations)[0]
+        if seconds >= _TRIAL_SECONDS or realizations >= 4096:
+            return seconds / share / realizations
+        if share < 1:
+            share = min(1.0, 4 * share)
+        else:
+            realizations *= 4
+
+
+def _shortened(disorder: Disorder, share: float) -> Disorder:
+    if share == 1:
+        return disorder
+    count = round(disorder.count * share)
+    needed = count * (int(disorder.spans.max(initial=0)) + disorder.min_gap)
+    layers = max(1, needed, round(disorder.layers * share))
+    outputs = max(1, round(disorder.outputs * share))
+    return replace(
+        disorder, layers=layers, count=count, stops=layers * np.arange(1, outputs + 1) // outputs
+    )
+
+
+def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> Estimate:
+    """For ℓ, resistances add. For ξ, ln T adds, and N channels stretch it by (N + 1) / 2."""
+    system, channels = experiment.arms[0], records["channels"]
+    share = records["defect_transmission"] / max(channels, 1)
+    per_nm = (
+        np.bincount(system.classes, system.weights)
+        * experiment.disorders[0].mean_count
+        / experiment.length
+    )
+    with np.errstate(divide="ignore"):
+        share = np.where(share > 1 - 1e-10, 1.0, share)
+        path = 1 / (per_nm @ (1 / share - 1))
+        xi = (channels + 1) / abs(per_nm @ np.log(share))
+    return Estimate(float(experiment.energies[energy]), channels, float(path), float(xi))

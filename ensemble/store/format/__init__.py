@@ -1,0 +1,1 @@
+"""What is on disk, version by version. docs/dataset.md describes it for readers."""

@@ -1,0 +1,104 @@
+"""A system as bytes, for the store and for the workers: an .npz file with no pickle in it.
+
+Its entry `tree` is JSON. A list stands for a tuple, {"array": name} for another entry of the file,
+and {"type": name, member: value, ...} for one of the types below. Their names and members are part
+of the format, whatever the classes are called.
+"""
+
+import io
+import json
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from scipy.sparse import csr_array
+
+from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire
+from ensemble.models.system import Junction, System
+from ensemble.structures.geometry import Geometry
+from ensemble.structures.lattice import Lattice, Patch, bare
+
+
+class _Type(NamedTuple):
+    cls: type
+    members: dict[str, Callable[[Any], Any]]
+    build: Callable[..., Any]  # from the members that the store has. Newer ones have defaults.
+
+
+def _record(cls: type, members: str, **attributes: str) -> _Type:
+    """`attributes` are those that the class calls otherwise than the format does."""
+    names = {member: attributes.get(member, member) for member in members.split()}
+    return _Type(
+        cls,
+        {member: attrgetter(name) for member, name in names.items()},
+        lambda **found: cls(**{names[member]: value for member, value in found.items()}),
+    )
+
+
+_TYPES = {
+    "Block": _record(Block, "h s"),
+    "Lead": _record(Lead, "onsite coupling turn order sites", turn="rotation"),
+    "Scatterer": _record(Scatterer, "slices couplings layers sites"),
+    "Wire": _record(Wire, "lead scatterers turned contacts", turned="placed", contacts="touching"),
+    "System": _record(
+        System,
+        "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes",
+    ),
+    "Junction": _record(Junction, "centre couplings arms fermi_energy"),
+    "Geometry": _record(Geometry, "lattice units_per_layer order patches inert"),
+    "Lattice": _record(Lattice, "name unit shift twist units_per_cell frame"),
+    "Patch": _record(Patch, "atoms units"),
+    "Atoms": _Type(
+        Atoms,
+        {
+            "numbers": attrgetter("numbers"),
+            "positions": attrgetter("positions"),
+            "onsite": lambda atoms: atoms.arrays["onsite"],
+        },
+        bare,
+    ),
+    "sparse": _Type(
+        csr_array,
+        {"parts": attrgetter("data", "indices", "indptr"), "shape": attrgetter("shape")},
+        lambda parts, shape: csr_array(parts, shape),
+    ),
+    "dict": _Type(dict, {"items": lambda pairs: list(pairs.items())}, lambda items: dict(items)),
+}
+
+
+def pack(system: System | Junction) -> bytes:
+    arrays: dict[str, Any] = {}
+    tree = json.dumps(_encode(system, arrays)).encode()
+    buffer = io.BytesIO()
+    np.savez(buffer, tree=np.frombuffer(tree, np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(packed: bytes) -> System | Junction:
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        return _decode(json.loads(arrays["tree"].tobytes()), arrays)
+
+
+def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[name := str(len(arrays))] = value
+        return {"array": name}
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    for name, (cls, members, _) in _TYPES.items():
+        if isinstance(value, cls):
+            return {"type": name} | {m: _encode(get(value), arrays) for m, get in members.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    build = _TYPES[node.pop("type")].build
+    return build(**{member: _decode(item, arrays) for member, item in node.items()})

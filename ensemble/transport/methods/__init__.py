@@ -1,0 +1,1 @@
+"""The real-space recursions, one in each file."""
