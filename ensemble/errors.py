@@ -9,6 +9,10 @@ class MissingFile(InputError):
     """A store can be resumed without the files that it was made from."""
 
 
+class MissingFunction(InputError):
+    """A store never holds code, so a user's function must be given again."""
+
+
 class UnfinishedError(RuntimeError):
     """Work is left over. What was finished is stored, and the same call resumes."""
 

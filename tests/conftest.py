@@ -88,13 +88,14 @@ def run(client, tmp_path, monkeypatch):
     import ensemble
     from tests.campaigns import small
 
-    monkeypatch.setattr("ensemble.campaign.running._AUDIT_FLOOR", 0.1)
+    monkeypatch.setattr("ensemble.execution.runner._AUDIT_FLOOR", 0.1)
     monkeypatch.setattr("ensemble.experiment.trial._TRIAL_SECONDS", 0.005)
 
     def run(campaign=None, name="store.zarr", **tables):
         return ensemble.run(campaign or small(**tables), tmp_path / name, client, progress=False)
 
-    return run
+    yield run
+    client.submit(int, pure=False).result()  # a run that failed may have left a tile running
 
 
 @pytest.fixture

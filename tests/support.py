@@ -9,7 +9,9 @@ import scipy.linalg as la
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ensemble.core.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
+from ensemble.core.blocks import Batch, Block, Draws, Lead, Realization, Scatterer, Wire
+from ensemble.transport import solver
+from ensemble.transport.wire import PlainWire
 
 METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
 ROOT = Path(__file__).parent.parent
@@ -149,6 +151,15 @@ def realization(kinds, gaps):
     return Realization(np.array(kinds, np.int64), np.array(gaps, np.int64))
 
 
+def solver_at(wire, energy, method="bloch"):
+    return solver.solver_at(PlainWire(wire), energy, method)
+
+
+def solved(solver, batch, counts):
+    found = solver.solve([Draws(batch, counts)])
+    return found.log_transmission, found.fallback
+
+
 def after_every_defect(solver, realization):
     counts = np.arange(len(realization.placements) + 1)[None]
-    return solver.solve(Batch.of(realization), counts)[0][0, 1:]
+    return solved(solver, Batch.of(realization), counts)[0][0, 1:]

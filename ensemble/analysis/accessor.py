@@ -21,7 +21,8 @@ PLOTS = {
     "resistance": _STATISTICS,
     "seebeck": _STATISTICS,
     "variance": _STATISTICS,
-    "distribution": ("energy", "length", "bins"),
+    "distribution": ("energy", "length", "bins", "variable"),
+    "mean": (*_STATISTICS, "variable"),
     "defect": ("which",),
     "bands": (),
 }
@@ -37,10 +38,18 @@ class Accessor:
         return reduce(self._dataset, **options)
 
     def distribution(
-        self, *, energy: float | None = None, length: float | None = None, bins: int = 40
+        self,
+        *,
+        energy: float | None = None,
+        length: float | None = None,
+        bins: int = 40,
+        variable: str = "log_transmission",
     ) -> xr.Dataset:
-        """A histogram of ln T at the nearest energy and length: by default 0, and the longest."""
-        return distribution(self._dataset, energy, length, bins)
+        """A histogram at the nearest energy and length: by default 0, and the longest.
+
+        `variable` may name an observable. All its channels count, unless one is selected.
+        """
+        return distribution(self._dataset, energy, length, bins, variable)
 
     def plot(
         self, kind: str = "conductance", *, ax: "Axes | None" = None, **options: Any

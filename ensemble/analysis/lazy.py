@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis import thermal
+from ensemble.analysis.observables import statistics_in
 from ensemble.analysis.reduction import CORE, Options, summarize
 from ensemble.analysis.variables import CONVENTION
 from ensemble.core.attributes import described
@@ -114,6 +115,7 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
     ):
         raise InputError("This needs a dataset with log_transmission, as ensemble.open gives.")
     needed = [name for name in ("log_transmission", "channels", "defect_count") if name in dataset]
+    needed += dict.fromkeys(variable for variable, *_ in statistics_in(dataset).values())
     dataset = on_length_axis(dataset[needed])
     along = "step" if "step" in dataset.coords and dataset.length.ndim else "length"
     selected = [name for name in ("realization", "energy", along) if name not in dataset.dims]

@@ -14,6 +14,7 @@ from ensemble.analysis.decay import Verdict
 from ensemble.analysis.tables import with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.errors import InputError
+from ensemble.observables import OBSERVABLES
 
 # Okabe and Ito's palette, without its yellow. Markers differ too, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,7 +40,8 @@ def _curves(
     """One for each value of the other dimensions, or an even choice of them."""
     if name not in summary:
         raise InputError(f"This dataset has no {name}. A junction has conductances only.")
-    others = [str(d) for d in summary[name].dims if d not in (along, "step")]
+    own = summary[along].dims[:1] if along != "length" else ()  # as for a tube's diameter
+    others = [str(d) for d in summary[name].dims if d not in (along, "step", *own)]
     every = list(product(*(range(summary.sizes[d]) for d in others)))
     if {"target", "source"} <= set(others):  # G is symmetric, and its diagonal is the reflection
         every = [i for i in every if i[others.index("target")] > i[others.index("source")]]
@@ -106,7 +108,7 @@ def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") ->
     if along not in summary.coords:
         raise InputError(
             f"There is no '{along}' to plot against. Use one of "
-            f"{', '.join(map(str, summary.dims))}."
+            f"{', '.join(map(str, summary.coords))}."
         )
     for curve, style in _curves(summary, name, along):
         x = np.atleast_1d(curve[along].values)
@@ -155,6 +157,21 @@ def seebeck(summary: xr.Dataset, ax: Axes) -> Axes:
     return _versus_length(summary, ax, "seebeck_coefficient", "mean Seebeck coefficient (µV/K)")
 
 
+def mean(summary: xr.Dataset, ax: Axes, variable: str | None = None) -> Axes:
+    """By default, of the first observable that the summary has."""
+    names = [name for each in OBSERVABLES.values() for name in each.statistics]
+    known = [
+        name for name in (*names, "log_transmission", "transmission") if f"mean_{name}" in summary
+    ]
+    if (variable := variable or known[0]) not in known:
+        raise InputError(
+            f"This dataset has no mean of {variable}. Use one of {', '.join(known)}, or add to "
+            "sampling.observables."
+        )
+    values = summary[f"mean_{variable}"]
+    return _versus_length(summary, ax, f"mean_{variable}", with_units(values.long_name, values))
+
+
 def variance(summary: xr.Dataset, ax: Axes) -> Axes:
     for curve, style in _curves(summary, "var_log_transmission", "length"):
         _band(
@@ -169,7 +186,7 @@ def variance(summary: xr.Dataset, ax: Axes) -> Axes:
 
 
 def distribution(histogram: xr.Dataset, ax: Axes) -> Axes:
-    x = histogram.log_transmission
+    x = histogram[histogram.density.dims[0]]
     ax.errorbar(
         x, histogram.density, histogram.density_error, drawstyle="steps-mid", color=COLOURS[0]
     )

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import constants
 
-from ensemble.analysis import thermal, variables
+from ensemble.analysis import observables, thermal, variables
 from ensemble.analysis.decay import Decay, Fits, Verdict
 from ensemble.analysis.moments import Moments
 from ensemble.core.blocks import Array
@@ -165,6 +165,7 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
             grid,
             variables.THERMAL | (variables.WIRE_THERMAL if with_localization else {}),
         )
+        | observables.means(wire)
     )
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ensemble.analysis.tables import localization_in_words, with_error, with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
+from ensemble.observables import OBSERVABLES
 
 _MOST_ENERGIES, _MOST_ROWS = 11, 40
 
@@ -23,6 +24,10 @@ def report(summary: xr.Dataset) -> str:
     spread = np.linspace(0, end.sizes["energy"] - 1, shown).round().astype(int)
     some = end.isel(energy=spread if shown > 1 else [int(abs(end.energy).argmin("energy"))])
     by_energy = {"⟨T⟩": "mean_transmission", "⟨ln T⟩": "mean_log_transmission"}
+    single = (each for each in OBSERVABLES.values() if not each.by_channel)
+    by_energy |= {
+        f"⟨{o.long_name}⟩": f"mean_{o.variable}" for o in single if f"mean_{o.variable}" in end
+    }
     thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
     tables = [_table(some, by_energy, "")] if is_wire else []
     tables.append(_table(end, thermal, "thermal_" if is_wire else None))

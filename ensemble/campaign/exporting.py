@@ -4,21 +4,28 @@ from pathlib import Path
 
 from ase import Atoms
 
-from ensemble.campaign.inspection import stored_experiment
+from ensemble.core.quantities import NANOMETRE
+from ensemble.core.settings import In
+from ensemble.core.tables import as_plain
 from ensemble.errors import InputError
-from ensemble.models.system import System
-from ensemble.spec.building import bond_of, cutoff_of
+from ensemble.experiment.pieces import pieces_of
+from ensemble.experiment.resuming import stored_experiment
+from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
 
-_MOST_ATOMS = 5 * 10**7
 
+def export(
+    store: str | Path,
+    realization: int,
+    *,
+    length: float | str | None = None,
+    campaign: Campaign | None = None,
+) -> Atoms:
+    """A realization's atoms, between ideal ends: see docs/dataset.md.
 
-def export(store: str | Path, realization: int) -> Atoms:
-    """A realization's atoms along z, between ideal ends.
-
-    `info` has `period` (Å) and `lead_atoms`: the first and the last `lead_atoms` atoms are each one
-    ideal layer of that period. The array `onsite` holds on-site shifts, in eV.
+    With `length`, in nm, only the wire's first part. The array `onsite` holds on-site shifts, in
+    eV. A store holds no code, so one whose disorder is a function needs its `campaign` again.
     """
     manifest = read_manifest(folder := Folder(store))
     if manifest.points:
@@ -29,29 +36,16 @@ def export(store: str | Path, realization: int) -> Atoms:
         raise InputError(
             f"There is no realization {realization}. Use 0 to {manifest.realizations - 1}."
         )
-    experiment = stored_experiment(folder, manifest)
-    system, disorder = experiment.system, experiment.disorders[0]
-    if not isinstance(system, System) or system.geometry is None:
-        raise InputError(
-            f"{folder} holds a junction or matrices. Only a wire of atoms can be exported."
-        )
-    size = disorder.layers * system.geometry.units_per_layer * len(system.geometry.lattice.unit)
-    if size > _MOST_ATOMS:
-        raise InputError(
-            f"A realization has {size:,} atoms, and the most to export is {_MOST_ATOMS:,}."
-        )
-    potential = disorder.potential(realization) if disorder.anderson else None
-    drawn = disorder.batch(realization, realization + 1)[0]
-    # After every defect, the last stored T is that of the wire up to its last defect.
-    layers = disorder.layers if disorder.stops is not None else int(drawn.ends(disorder.spans)[-1])
-    atoms = system.geometry.assemble(
-        system.wire.placements, drawn, layers if potential else disorder.layers, potential
-    )
-    atoms.info |= {"realization": realization, "fermi_energy": system.fermi_energy}
-    model = experiment.campaign.model.model_dump() | {
-        "cutoff": cutoff_of(experiment.campaign),
-        "bond": bond_of(experiment.campaign),
-    }
-    unused = ("parameters",) if model["kind"] == "pi" else ("hopping", "decay")
-    atoms.info |= {f"model_{key}": value for key, value in model.items() if key not in unused}
+    try:
+        nm = None if length is None else float(In(NANOMETRE, positive=True).checked(length))
+    except ValueError as error:
+        raise InputError(f"length = {length!r} is not valid: {error}.") from None
+    experiment = stored_experiment(folder, manifest, campaign and as_campaign(campaign))
+    atoms = experiment.system.atoms(pieces_of(experiment, realization, nm))
+    atoms.info |= {"realization": realization, "fermi_energy": experiment.system.fermi_energy}
+    table, bond = experiment.campaign.model, experiment.campaign.body.bond
+    model = as_plain(table) | {"cutoff": table.reach(bond), "bond": bond}
+    if table.kind != "dftb":  # then they serve for relaxation only
+        del model["parameters"]
+    atoms.info |= {f"model_{key}": value for key, value in model.items() if value != {}}
     return atoms

@@ -6,10 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 import ensemble.analysis.accessor  # noqa: F401  (registers dataset.ensemble)
-from ensemble.errors import InputError
-from ensemble.experiment.experiment import Experiment
-from ensemble.spec.campaign import Campaign, validated
-from ensemble.store import groups
+from ensemble.spec.campaign import Campaign, restored, validated
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest, find_manifest, read_manifest
 from ensemble.store.reading import open_store
@@ -30,13 +27,6 @@ def stores_in(folder: Folder) -> Iterator[tuple[str, Folder, Manifest | None]]:
 
 
 def stored_campaign(store: str | Path) -> Campaign:
-    return validated(read_manifest(Folder(store)).campaign, str(store))
-
-
-def stored_experiment(folder: Folder, manifest: Manifest) -> Experiment:
-    packed = groups.read_system(folder)
-    if packed is None:
-        raise InputError(
-            f"The blocks in {folder} are damaged. Run its campaign again to repair them."
-        )
-    return Experiment(validated(manifest.campaign, str(folder)), packed, manifest.energies)
+    plain = read_manifest(Folder(store)).campaign
+    # A sweep's points are made from its tables anew, and so are checked as any campaign's.
+    return (validated if plain.get("sweep") else restored)(plain, str(store))

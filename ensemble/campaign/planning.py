@@ -1,123 +1,40 @@
-"""What a campaign will cost, from a short trial, and the shape of its tiles."""
+"""What a campaign will cost, before it runs."""
 
-import math
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble._util.words import duration
-from ensemble.analysis import thermal
-from ensemble.errors import InputError
-from ensemble.experiment.costs import Plan, PointPlan
+from ensemble.experiment import pilot
+from ensemble.experiment.costs import Plan
 from ensemble.experiment.experiment import Experiment
-from ensemble.experiment.trial import try_out
+from ensemble.experiment.tiling import plan_point
 from ensemble.spec import limits
 from ensemble.spec.building import build
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
-from ensemble.store.files import Folder
+from ensemble.spec.tables import AUTO
 
-_TILE_BYTES = 8 << 20
-_SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
-_LONGEST_TILE = 20.0  # s, so that little is lost
-_SETUP_SHARE = 0.05
-_ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
+_TRIED_ENERGIES = 5
 
 
 def plan(campaign: Campaign | str | Path) -> Plan:
     """Check a campaign and estimate its tiles, core-hours, memory and disk. Nothing is stored."""
     campaign = as_campaign(campaign)
     found = []
-    for point in points(campaign):
-        limits.check_sizes(point.campaign)
+    for own, label, _ in points(campaign):
+        limits.check_sizes(own)
         with one_thread():
-            experiment = Experiment(point.campaign, build(point.campaign, relaxer=None))
-        found.append(plan_point(experiment, point.label, samples=5))
+            experiment = Experiment.of(own, build(own, relaxer=None))
+        if own.disorder.length == AUTO:
+            order = np.argsort(experiment.energies)
+            some = np.unique(
+                order[np.linspace(0, len(order) - 1, _TRIED_ENERGIES).round().astype(int)]
+            )
+            experiment = pilot.with_found_length(
+                experiment, some.tolist(), pilot.localization_layers
+            )
+        found.append(plan_point(experiment, label, _TRIED_ENERGIES))
     result = Plan(tuple(found))
-    limits.check_disk(campaign, Folder("."), result.disk)
+    limits.check_disk(campaign, Path.cwd(), result.disk)
     return result
-
-
-def worker_memory(experiment: Experiment) -> float:
-    solvers = (
-        limits.solver_memory(a.wire.lead.size, len(a.wire.scatterers), a.wire.is_complex)
-        for a in experiment.arms
-    )
-    defects = sum(40 * each.mean_count for each in experiment.disorders)
-    data = sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
-    return (limits.INTERPRETER + data) / limits.KILLED_AT
-
-
-def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> PointPlan:
-    """From a trial at `samples` energies."""
-    campaign = experiment.campaign
-    realizations, energies = campaign.sampling.realizations, len(experiment.energies)
-    memory = worker_memory(experiment)
-    limits.check_memory(
-        campaign, "A worker", memory, "Use a thinner wire, or fewer kinds of defects."
-    )
-    setup, each, estimates = try_out(experiment, samples)
-    row_bytes = (limits.disk_size(campaign, 1) - 8) / energies
-    rows, columns = campaign.solver.tile or _tile_shape(
-        realizations, energies, setup, each, row_bytes
-    )
-    columns = min(columns, energies)
-    limits.check_memory(
-        campaign, "A tile", 4 * rows * columns * row_bytes, "Make solver.tile smaller."
-    )
-    down, across = math.ceil(realizations / rows), math.ceil(energies / columns)
-    if down * across > limits.MOST_TILES:
-        raise InputError(
-            f"The campaign has {down * across:,} tiles, and would take "
-            f"{duration(realizations * energies * each)} on one core. The most is "
-            f"{limits.MOST_TILES:,}. Split it."
-        )
-    return PointPlan(
-        label=label,
-        realizations=realizations,
-        energies=energies,
-        length=experiment.length,
-        tile=(rows, columns),
-        tiles=down * across,
-        tile_seconds=columns * (setup + min(rows, realizations) * each),
-        core_hours=energies * (down * setup + realizations * each) / 3600,
-        worker_memory=memory,
-        disk=down * rows * (across * columns * row_bytes + 8) + len(experiment.packed),
-        estimates=estimates,
-        notes=_notes(experiment),
-    )
-
-
-def _notes(experiment: Experiment) -> tuple[str, ...]:
-    campaign = experiment.campaign
-    notes = [note for arm in experiment.arms for note in arm.notes]
-    for temperature, potential in product(campaign.statistics.temperatures, experiment.potentials):
-        notes += thermal.problems(experiment.energies, temperature, potential)
-    if campaign.sampling.target_error:
-        most = limits.most_realizations(campaign)
-        notes.append(f"target_error may raise this to {most:,} realizations.")
-    return tuple(dict.fromkeys(notes))
-
-
-def _tile_shape(
-    realizations: int, energies: int, setup: float, each: float, row_bytes: float
-) -> tuple[int, int]:
-    """`setup` is paid for each energy of a tile, and `each` for each realization at each energy."""
-    seconds = float(np.clip(realizations * energies * each / 32, _SHORTEST_TILE, _LONGEST_TILE))
-    # Where solving is as cheap as drawing, several energies share the drawing.
-    columns = min(energies, 4) if each < 1e-3 else 1
-    solving = max(seconds / columns, min(setup / _SETUP_SHARE, 3 * _LONGEST_TILE), setup)
-    most_rows = min(_TILE_BYTES / columns / row_bytes, max(realizations, _ROWS_TO_GROW))
-    rows = max(1, int(min(solving / each, most_rows)))
-    if rows < realizations:
-        rows = _evened(rows, realizations)
-    fitting = seconds / (setup + min(rows, realizations) * each)
-    columns = max(1, int(min(fitting, _TILE_BYTES / rows / row_bytes)))
-    return rows, _evened(columns, energies)
-
-
-def _evened(part: int, whole: int) -> int:
-    """As many parts as before, but with no small one left over."""
-    return math.ceil(whole / math.ceil(whole / part))

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ensemble._util.words import counted, first_few
-from ensemble.campaign.inspection import stored_experiment, stores_in
-from ensemble.errors import InputError
+from ensemble.campaign.inspection import stores_in
+from ensemble.errors import InputError, MissingFunction
 from ensemble.experiment.audit import audit, audit_in_words
+from ensemble.experiment.resuming import stored_experiment
+from ensemble.spec.campaign import Campaign, as_campaign
+from ensemble.spec.points import points
 from ensemble.store import groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
@@ -27,11 +30,21 @@ class Verification:
         return self.report
 
 
-def verify(store: str | Path, *, samples: int = 5, seed: int | None = None) -> Verification:
-    """Check every checksum, and recompute a random sample in real space. Changes nothing."""
+def verify(
+    store: str | Path,
+    *,
+    samples: int = 5,
+    seed: int | None = None,
+    campaign: Campaign | None = None,
+) -> Verification:
+    """Check every checksum, and recompute a random sample in real space. Changes nothing.
+
+    A store holds no code, so one whose disorder is a function needs its `campaign` again.
+    """
     if samples < 0 or (seed or 0) < 0:
         raise InputError(f"samples = {samples} and seed = {seed} cannot be negative.")
     root = Folder(store)
+    given = {name: own for own, _, name in points(as_campaign(campaign))} if campaign else {}
     missing = 0
     damaged, audits, lines = [], [], []
     for name, folder, manifest in stores_in(root):
@@ -39,14 +52,18 @@ def verify(store: str | Path, *, samples: int = 5, seed: int | None = None) -> V
             missing += 1
             continue
         results = Results(folder, manifest)
-        survey = results.survey()
-        keys = (*survey.damaged, *groups.damaged_arrays(folder, manifest))
+        inventory = results.inventory()
+        keys = (*inventory.damaged, *groups.damaged_arrays(folder, manifest))
         damaged += [f"{name}/{key}" if name else key for key in keys]
-        missing += len(results.missing(survey, manifest.realizations))
+        missing += sum(1 for _ in results.missing(inventory, manifest.realizations))
         if samples and groups.read_system(folder):
-            found = audit(stored_experiment(folder, manifest), results, survey, samples, seed=seed)
-            audits.append(found)
-            lines.append(f"{name}: {audit_in_words(found)}" if name else audit_in_words(found))
+            try:
+                experiment = stored_experiment(folder, manifest, given.get(name))
+                audits.append(audit(experiment, results, inventory, samples, seed=seed))
+                words = audit_in_words(audits[-1])
+            except MissingFunction as error:
+                words = f"Nothing is recomputed. {error}"
+            lines.append(f"{name}: {words}" if name else words)
     if (manifest := read_manifest(root)).points:
         damaged += groups.damaged_arrays(root, manifest)
     lines.insert(0, f"Damaged: {first_few(damaged, 10)}" if damaged else "All checksums are right.")

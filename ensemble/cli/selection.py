@@ -27,7 +27,7 @@ def selected(dataset: Any, selections: list[str]) -> tuple[Any, dict[str, list[f
     pairs = [[part.strip() for part in each.partition("=")[::2]] for each in selections]
     # A sweep over tubes has a length axis only when one tube is chosen.
     for typed, value in sorted(pairs, key=lambda pair: pair[0].lower() == "length"):
-        dataset, name = on_length_axis(dataset), typed.lower().replace("-", "_")
+        dataset, name = on_length_axis(dataset), "_".join(re.findall(r"[^\W_]+", typed.lower()))
         if name not in (names := [*dataset.indexes, *_STATISTICS]) or not value:
             raise InputError(
                 f"--select {typed}={value} is not valid. Use NAME=VALUE, once for each of "
@@ -38,13 +38,13 @@ def selected(dataset: Any, selections: list[str]) -> tuple[Any, dict[str, list[f
         elif dataset[name].dtype.kind in "UO":
             dataset = dataset.sel({name: _label(name, value, dataset[name].values.tolist())})
         else:
-            dataset = dataset.isel({name: _nearest(name, value, dataset[name].values)})
+            dataset = dataset.isel({name: _nearest(name, value, dataset[name])})
     return dataset, statistics
 
 
-def _number(name: str, value: str) -> float:
+def _number(name: str, value: str, unit: quantities.Unit = quantities.NO_UNIT) -> float:
     try:
-        return _UNITS.get(name, quantities.NO_UNIT).read(value)
+        return _UNITS.get(name, unit).read(value)
     except ValueError as error:
         raise InputError(f"--select {name}={value} is not valid: {error}.") from None
 
@@ -63,10 +63,11 @@ def _label(name: str, value: str, known: list[str]) -> str:
 
 
 def _nearest(name: str, value: str, known: Any) -> int:
-    wanted = _number(name, value)
+    own = quantities.by_symbol(known.attrs.get("units", ""))  # of a swept key
+    wanted, known = _number(name, value, own), known.values
     index = int(abs(known - wanted).argmin())
     if abs(known[index] - wanted) > _FAR * abs(wanted) + 1e-9:
-        unit = f" {_UNITS[name].symbol}".rstrip() if name in _UNITS else ""
+        unit = f" {_UNITS.get(name, own).symbol}".rstrip()
         warnings.warn(
             f"There is no {name} of {wanted:g}{unit}. The plot shows the nearest, "
             f"{known[index]:g}{unit}. The store has {known.min():g} to {known.max():g}{unit}.",

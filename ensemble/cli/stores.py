@@ -43,13 +43,14 @@ def export(
     store: Store,
     output: Annotated[Path, Argument(help="An .extxyz file.")],
     realization: Annotated[int, Option(help="Its index, from 0.")] = 0,
+    length: Annotated[str | None, Option(help="Only the first part, in nm. Default: all.")] = None,
 ) -> None:
     """Write the atoms of one realization."""
     if output.suffix.lower() not in (".extxyz", ".xyz"):
         raise InputError(
             f"{output} must end in .extxyz: other formats lose the lead's description."
         )
-    atoms = ensemble.export(store, realization)
+    atoms = ensemble.export(store, realization, length=length)
     if not atoms.arrays["onsite"].any():
         del atoms.arrays["onsite"]
     with writing(output) as partial, partial.open("w") as file:
@@ -105,12 +106,15 @@ def plot(
         str,
         Option(
             help="conductance, localization-length, running-localization-length, resistance, "
-            "seebeck, variance, distribution, defect or bands."
+            "seebeck, variance, distribution, mean, defect or bands."
         ),
     ] = "conductance",
     select: Select = None,
     along: Annotated[
         str | None, Option(help="What the localization length is plotted against.")
+    ] = None,
+    variable: Annotated[
+        str | None, Option(help="For mean and distribution: an observable, as in fano_factor.")
     ] = None,
     temperatures: Temperatures = None,
     chemical_potentials: Potentials = None,
@@ -120,8 +124,7 @@ def plot(
     from ensemble.analysis.accessor import save_plot
 
     options = _statistics(temperatures, chemical_potentials, fit_range)
-    if along:
-        options["along"] = along
+    options |= {key: value for key, value in (("along", along), ("variable", variable)) if value}
     output = output or Path(f"{kind}.png")
     with writing(output) as partial:
         dataset, statistics = selected(ensemble.open(store), select or [])

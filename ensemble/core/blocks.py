@@ -3,7 +3,7 @@
 At energy E every block enters as A = E S - H. A coupling has the left block's orbitals as rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 Array = NDArray[Any]
+Potential = Callable[[int, int], Array]  # (first site, count) -> their on-site energies, in eV
 
 
 def dagger(matrix: Array) -> Array:
@@ -141,3 +142,17 @@ class Batch:
 
     def __iter__(self) -> Iterator[Realization]:
         return (self[index] for index in range(len(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Some realizations of one wire or arm, and the rising lengths at which T is wanted."""
+
+    batch: Batch
+    counts: Array  # (realizations, lengths): the defects that lie wholly within each length
+    stops: Array | None = None  # those lengths, in layers; None: each ends with its last defect
+    potential: Callable[[int], Potential] | None = None  # for each realization
+
+    def up_to(self, lengths: int) -> "Draws":
+        stops = None if self.stops is None else self.stops[:lengths]
+        return Draws(self.batch, self.counts[:, :lengths], stops, self.potential)

@@ -99,5 +99,11 @@ FORCE = Unit("eV/Å", _FORCES)
 KELVIN = Unit("K", {"K": "1", "mK": "1e-3"})
 CELLS = Unit("cells", {"cells": "1"}, "unit cells")
 PER_CELL = Unit("", _SHARES, "defects per unit cell")
+PER_ATOM = Unit("", _SHARES, "defects per atom")
 SHARE = Unit("", _SHARES, "a fraction")
 NO_UNIT = Unit("", {"": "1"}, "without a unit")
+
+
+def by_symbol(symbol: str) -> Unit:
+    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN)
+    return next((unit for unit in units if unit.symbol == symbol), SHARE)

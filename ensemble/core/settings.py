@@ -1,19 +1,19 @@
 """Values as people type them, and what to say when they are wrong."""
 
-import difflib
 import math
 import re
-import reprlib
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self, get_args
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field
 
 from ensemble.core import quantities
+from ensemble.core.blocks import Array
 from ensemble.core.quantities import Unit
-from ensemble.errors import InputError
+from ensemble.errors import InputError, MissingFunction
 
+FUNCTION = "a Python function"  # all that a store keeps of one
 COUNTS_HAVE_NO_UNIT = (
     "it is a count, so it must be a whole number with no unit. For the wire's length in nm use "
     "disorder.length, and for a share of the cells disorder.probability"
@@ -47,12 +47,15 @@ class In:
     least: float = -1e300
     most: float = 1e300
     positive: bool = False
+    word: str | None = None  # that may stand in place of a number
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        return BeforeValidator(self._checked).__get_pydantic_core_schema__(source, handler)
+        return BeforeValidator(self.checked).__get_pydantic_core_schema__(source, handler)
 
-    def _checked(self, value: Any) -> float:
+    def checked(self, value: Any) -> float | str:
         if isinstance(value, str):
+            if choice(value) == self.word:
+                return str(self.word)
             value = self.unit.read(value)
         if isinstance(value, bool) or not hasattr(value, "__float__"):
             raise ValueError(f"it must be {self.unit.rule}")
@@ -114,81 +117,28 @@ Folded = BeforeValidator(choice)
 Listed = BeforeValidator(as_list)
 
 
-class Table(BaseModel):
-    """Keys may be in any case, with hyphens or underscores."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
-    synonyms: ClassVar[dict[str, str]] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _fold_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        folded = {}
-        for key, value in given.items():
-            name = choice(str(key)).replace("-", "_")
-            name = cls.synonyms.get(name, name)
-            if name in folded:
-                raise ValueError(f"the key '{name}' is given twice, spelt differently. Keep one")
-            if name not in cls.model_fields:
-                close = difflib.get_close_matches(name, cls.model_fields, 1)
-                remedy = (
-                    f"Did you mean '{close[0]}'?" if close else f"Use {', '.join(cls.model_fields)}"
-                )
-                raise ValueError(f"there is no key '{key}'. {remedy}")
-            folded[name] = value
-        return cls.completed(folded)
-
-    @classmethod
-    def key_units(cls) -> dict[str, Unit]:
-        """Of every key that has one, here or in a table inside this one."""
-        found = {}
-        for key, field in cls.model_fields.items():
-            for part in _parts([field.annotation, *field.metadata]):
-                if isinstance(part, In):
-                    found[key] = part.unit
-                elif isinstance(part, type) and issubclass(part, Table):
-                    found |= part.key_units()
-        return found
-
-    @classmethod
-    def completed(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """Fill in what follows from the other keys."""
-        return given
-
-    def only(self, what: str, allowed: tuple[str, ...], needed: tuple[str, ...] = ()) -> None:
-        """Refuse a key that would have no effect, or the lack of one that is needed."""
-        for key, field in type(self).model_fields.items():
-            if key in needed and getattr(self, key) is None:
-                raise ValueError(f"{what} needs the key '{key}'. Add it")
-            if key not in (*allowed, *needed) and getattr(self, key) != field.default:
-                raise ValueError(f"the key '{key}' does not apply to {what}. Remove it")
+def _function(value: Any) -> Any:
+    if not callable(value) and value != FUNCTION:
+        raise ValueError("it must be a function, given from Python")
+    return value
 
 
-def _parts(annotations: Any) -> Iterator[Any]:
-    for annotation in annotations:
-        if inner := get_args(annotation):
-            yield from _parts(inner)
-        else:
-            yield annotation
+Function = Annotated[Any, BeforeValidator(_function)]
 
 
-def explained(error: ValidationError, source: str) -> InputError:
-    """The first fault, as one sentence."""
-    fault = error.errors()[0]
-    steps = (f"[{x + 1}]" if isinstance(x, int) else f".{x}" for x in fault["loc"])
-    where = "".join(steps).lstrip(".")
-    value = fault["input"]
-    message = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "missing":
-        return InputError(f"{source}: {where} is missing. Add it.")
-    if fault["type"] == "model_type":
-        message = "it must be a table"
-    if not isinstance(value, dict):
-        shown = repr(value) if isinstance(value, str) else reprlib.repr(value)
-        where += f" = {shown:.80} is not valid"
-    message = message.replace("Input should", "it must")
-    if not message.endswith((".", "?")):
-        message += "."
-    return InputError(": ".join(filter(None, (source, where, message))))
+def called(name: str, function: Any, arguments: tuple[Any, ...], count: int, each: str) -> Array:
+    """What a user's function returns, checked: `count` energies in eV."""
+    if not callable(function):
+        raise MissingFunction(f"{name} is not kept in a store. Give the campaign again, in Python.")
+    try:
+        values = np.asarray(function(*arguments))
+    except Exception as error:
+        raise InputError(f"{name} fails with {type(error).__name__}: {error}") from error
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} returns {values.dtype} of the shape {values.shape}. It must return one real "
+            f"number in eV for each {each}: here {count}."
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} returns a value that is not finite. Check it at every {each}.")
+    return np.broadcast_to(values, count).astype(float)

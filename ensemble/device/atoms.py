@@ -18,7 +18,6 @@ from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
-from ensemble.spec.building import expected_of, make_model
 from ensemble.spec.limits import MOST_ORBITALS
 from ensemble.structures import wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
@@ -36,14 +35,14 @@ from ensemble.structures.rounding import last_digit
 
 
 def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
-    request.refuse("atoms", "k", "threshold", "align")
+    request.refuse_options("atoms", "k", "threshold", "align")
     choice = model_choice(model, {})
-    expected = expected_of(choice.model, choice.bond)
+    expected = choice.model.expected(choice.bond)
     lead_name = "The lead"
     if isinstance(lead, Path):
         lead, lead_name = _read_lead(lead, request, expected), str(lead)
     elif lead is None:
-        request.refuse("a structure whose header describes its lead", "period")
+        request.refuse_options("a structure whose header describes its lead", "period")
     elif not isinstance(lead, Atoms) or not len(lead):
         raise InputError(f"lead = {lead!r:.60} is no structure. Give atoms or a file.")
     if isinstance(structure, Path):
@@ -51,10 +50,12 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         element = None if lead is None else expected.in_wire(lead).element
         atoms, source = read_unchecked(file, element), str(structure)
         choice = model_choice(model, atoms.info)
-        check_units(atoms, file, expected_of(choice.model, choice.bond).longest_bond)
+        check_units(atoms, file, choice.model.expected(choice.bond).longest_bond)
     elif isinstance(structure, Atoms) and len(structure):
         if lead_name == "The lead":
-            request.refuse("atoms that are not read from a file", "format", "elements", "units")
+            request.refuse_options(
+                "atoms that are not read from a file", "format", "elements", "units"
+            )
         atoms, source = structure, "The structure"
         choice = model_choice(model, atoms.info)
     else:
@@ -81,7 +82,7 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
     lattice, step = wire.lattice, max(wire.rounding, last_digit(given))
     atoms = plain(in_one_piece(given, lattice.frame[2, :3]))
     elements = set(lattice.unit.symbols) | atoms.symbols.species()
-    model = make_model(choice.model, elements, choice.bond)
+    model = choice.model.model(elements, choice.bond)
     size = atomistic.units_per_layer(lattice, model)
     if (orbitals := size * model.counts(lattice.unit).sum()) > MOST_ORBITALS:
         raise InputError(
@@ -111,6 +112,9 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
         position = start + scatterer.layers
     layers = len(found.is_ideal)
     places.append(np.repeat(np.arange(position, layers), system.wire.lead.size))
+
+    if lattice.twist and not model.is_isotropic:
+        raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
 
     # The layers that were added to complete the ends are not reported.
     first = found.layer_of[: len(atoms)].min()

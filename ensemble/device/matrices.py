@@ -14,8 +14,9 @@ from ensemble.device.request import Request, checked
 from ensemble.models import matrices
 from ensemble.models.imported import wannier90
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.spec.importing import read_matrices
-from ensemble.spec.tables import DefectTable, WireTable, is_npz
+from ensemble.spec.defects.matrices import MatrixDefect
+from ensemble.spec.files import is_npz
+from ensemble.spec.wires.matrices import MatrixWire
 
 
 def holds_matrices(path: Path) -> bool:
@@ -25,7 +26,7 @@ def holds_matrices(path: Path) -> bool:
 
 def from_arrays(given: Mapping[str, Any] | Path, request: Request) -> Device:
     """The wire's arrays and the defect's together."""
-    request.refuse("arrays", "axis", "period", "k", "threshold", "align")
+    request.refuse_options("arrays", "axis", "period", "k", "threshold", "align")
     names = matrices.WIRE_ARRAYS + matrices.DEFECT_ARRAYS
     if isinstance(given, Path):
         arrays = matrices.Arrays.read(given, names)
@@ -39,12 +40,12 @@ def from_arrays(given: Mapping[str, Any] | Path, request: Request) -> Device:
 def from_files(path: Path, lead: Path | None, request: Request) -> Device:
     """A defect and its wire, as in a campaign. A file by itself is an ideal wire."""
     keys = request.model_dump(include={"axis", "period", "k", "threshold", "fermi_energy"})
-    wire = checked(WireTable, kind="matrices", file=lead or path, **keys)
-    tables = [checked(DefectTable, kind="matrices", file=path, align=request.align)]
+    wire = checked(MatrixWire, kind="matrices", file=lead or path, **keys)
+    tables = [checked(MatrixDefect, kind="matrices", file=path, align=request.align)]
     if tables[0].file == wire.file:
-        request.refuse("an ideal wire", "align")
+        request.refuse_options("an ideal wire", "align")
         tables = []
-    ideal, defects = read_matrices(wire, tables, np.array(request.energies))
+    ideal, defects = wire.cells(tables, np.array(request.energies))
     notes = () if defects else (f"{path.name} is taken as an ideal wire. A defect needs a `lead`.",)
     return _device(ideal, defects, *notes)
 

@@ -4,23 +4,17 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import StrictBool, ValidationError
 
-from ensemble.core.settings import Listed, Table, choice, explained
+from ensemble.core.settings import Listed, choice
+from ensemble.core.tables import Table, explained
 from ensemble.errors import InputError
-from ensemble.spec.tables import (
-    Axis,
-    Bond,
-    Distinct,
-    Energy,
-    FermiEnergy,
-    ModelTable,
-    Period,
-    StructureKeys,
-)
+from ensemble.spec.files import StructureOptions
+from ensemble.spec.models import AnyModel
+from ensemble.spec.tables import Axis, Bond, Distinct, Energy, FermiEnergy, Period
 
 Checked = TypeVar("Checked", bound=Table)
 
 
-class Request(StructureKeys):
+class Request(StructureOptions):
     energies: Annotated[tuple[Energy, ...], Listed, Distinct]
     fermi_energy: FermiEnergy | None = None
     axis: Axis | None = None
@@ -29,14 +23,14 @@ class Request(StructureKeys):
     threshold: Any = None
     align: StrictBool | None = None
 
-    def refuse(self, what: str, *keys: str) -> None:
+    def refuse_options(self, what: str, *keys: str) -> None:
         for key in keys:
             if getattr(self, key) is not None:
                 raise InputError(f"transmit: `{key}` does not apply to {what}. Leave it out.")
 
 
 class ModelChoice(Table):
-    model: ModelTable
+    model: AnyModel
     bond: Bond = 1.42
     fermi_energy: FermiEnergy | None = None
 
@@ -55,7 +49,10 @@ def model_choice(given: dict[str, Any], header: dict[str, Any]) -> ModelChoice:
         for key, value in header.items()
         if key.startswith("model_")
     }
-    kind = choice(given.get("kind", "dftb" if "parameters" in given else known.get("kind")))
+    implied = (
+        "custom" if callable(given.get("hopping")) else "dftb" if "parameters" in given else None
+    )
+    kind = choice(given.get("kind", implied or known.get("kind")))
     table = (known if known.get("kind") == kind else {}) | given | ({"kind": kind} if kind else {})
     fermi = header.get("fermi_energy") if known and table == known else None
     bond = table.pop("bond", None)

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,22 @@ from ase import Atoms
 
 from ensemble._util.threads import one_thread
 from ensemble.core.attributes import described
+from ensemble.core.blocks import Batch, Draws
+from ensemble.core.scattering import Fallback
 from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
 from ensemble.device.request import Request, checked
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models.system import WARNING
-from ensemble.spec.tables import is_npz
-from ensemble.transport.device import examine
+from ensemble.observables.fano import FANO
+from ensemble.spec.files import is_npz
+from ensemble.transport.device import OneDevice
+from ensemble.transport.solver import solver_at
 
 log = logging.getLogger("ensemble")
+
+_RESOLUTION = 1e-13  # of the largest amplitude. The pivoted iteration holds that many digits.
 
 
 def transmit(
@@ -82,7 +89,7 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
     is_arrays = isinstance(structure, Mapping)
     if not (is_arrays or any(has_matrices)):
         return from_atoms(structure, lead, model, request)
-    request.refuse("matrices", "format", "elements", "units")
+    request.refuse_options("matrices", "format", "elements", "units")
     if model or (is_arrays and lead is not None):
         raise InputError("Matrices bring their own Hamiltonian and lead. Leave out model and lead.")
     if is_arrays or (lead is None and is_npz(structure)):
@@ -93,15 +100,17 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
 
 
 def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:
-    channels, rows, densities = [], [], []
+    problem = OneDevice(device.wire, device.trailing if density else None)
+    draws = [Draws(Batch.of(device.realization), np.array([[len(device.realization.gaps)]]))]
+    channels, rows, densities = [], [], list[Any]()
     for energy in energies:
-        detail = examine(
-            device.wire, device.realization, fermi + energy, device.trailing if density else None
-        )
-        rows.append((detail.log_transmission, detail.fano_factor, detail.step))
-        channels.append(np.exp(detail.log_eigenvalues))
-        if detail.density is not None:
-            densities.append(np.bincount(device.places + 1, detail.density)[1:])
+        solver = solver_at(problem, fermi + energy)
+        found = replace(solver.solve(draws, amplitudes=True), resolution=_RESOLUTION)
+        used = solver.nearby if found.fallback[0] == Fallback.ENERGY_OFFSET else solver
+        rows.append((found.log_transmission.item(), FANO.value(found).item(), used.offset))
+        channels.append(np.exp(found.log_eigenvalues[0, 0]))
+        weights = np.zeros(len(device.places)) if found.density is None else found.density
+        densities.append(np.bincount(device.places + 1, weights)[1:] if density else [])
     eigenvalues = np.zeros((len(energies), max(map(len, channels))))
     for row, own in zip(eigenvalues, channels, strict=True):
         row[: len(own)] = own

@@ -2,13 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ensemble._util.compiled import compiled
-from ensemble.core.blocks import Array, Batch
-from ensemble.disorder import stream
-from ensemble.disorder.stream import GAPS, PLACEMENTS, PURPOSES, key_of, uniform
+from ensemble.core.blocks import Array, Batch, Draws, Potential, Realization
+from ensemble.disorder.stream import (
+    GAPS,
+    PLACEMENTS,
+    PURPOSES,
+    Stream,
+    key_of,
+    term_purpose,
+    uniform,
+)
+from ensemble.disorder.terms.base import Sites, Term
 
 _ENTRIES_AT_ONCE = 1 << 19  # defects or lengths in a batch; bounds the memory
 
@@ -29,7 +38,7 @@ class Disorder:
     count: int = 0
     density: float = 0.0
     min_gap: int = 1
-    anderson: float = 0.0  # eV
+    terms: tuple[tuple[int | None, Term], ...] = ()  # each with its place in the campaign
     arm: int = 0  # each arm of a junction has its own streams
 
     @property
@@ -48,9 +57,8 @@ class Disorder:
         free = max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
         return Batch(*_with_density(*source, *placements, self.layers, self.min_gap, free))
 
-    @property
-    def batch_size(self) -> int:
-        return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs)))
+    def batch_size(self, per_length: int) -> int:
+        return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs * per_length)))
 
     def counts(self, batch: Batch) -> Array:
         """(realizations, lengths): the defects that lie wholly within each length."""
@@ -58,8 +66,19 @@ class Disorder:
             return np.tile(np.arange(1, self.count + 1), (len(batch), 1))
         return _counts(batch.placements, batch.gaps, batch.offsets, self.spans, self.stops)
 
-    def potential(self, index: int) -> Callable[[int], Array]:
-        return stream.potential(self.seed, index, self.arm, self.anderson)
+    def draws(self, start: int, stop: int, positions: Callable[[Realization], Array]) -> Draws:
+        """`positions` gives those of a realization's sites."""
+        batch = self.batch(start, stop)
+
+        def potential(row: int) -> Potential:
+            sites = Sites(cache(lambda: positions(batch[row])))
+            first, *others = (
+                term.potential(sites, Stream(self.seed, start + row, term_purpose(place, self.arm)))
+                for place, term in self.terms
+            )
+            return lambda *span: sum((other(*span) for other in others), first(*span))
+
+        return Draws(batch, self.counts(batch), self.stops, potential if self.terms else None)
 
 
 @compiled

@@ -4,15 +4,14 @@ The stream is part of the store's format, so it is spelt out here: NumPy may cha
 It is SplitMix64 (Steele, Lea and Flood, 2014), whose n-th number needs none of the earlier ones.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array
 
 PLACEMENTS, GAPS, POTENTIAL = range(3)  # what a stream is for
-PURPOSES = 3
+PURPOSES = 3  # for each arm
+_TERMS = 2**32  # where the purposes of disorder terms begin
 
 
 @compiled
@@ -35,21 +34,28 @@ def key_of(seed: int, index: int, purpose: int) -> np.uint64:
 
 
 @compiled
-def _centred(seed: int, index: int, purpose: int, start: int, count: int, width: float) -> Array:
-    key = key_of(seed, index, purpose)
+def _scaled(key: np.uint64, first: int, count: int, scale: float, offset: float) -> Array:
     values = np.empty(count)
     for i in range(count):
-        values[i] = width * (uniform(key, start + i) - 0.5)
+        values[i] = scale * (uniform(key, first + i) + offset)
     return values
 
 
-def potential(seed: int, index: int, arm: int, width: float) -> Callable[[int], Array]:
-    """n -> the next n on-site energies along the wire, uniform in ±width / 2."""
-    position = 0
+def term_purpose(term: int | None, arm: int) -> int:
+    """For an entry of [[disorder.terms]], counted from 0. None is the key `anderson`."""
+    return arm * PURPOSES + POTENTIAL if term is None else _TERMS + 256 * term + arm
 
-    def following(count: int) -> Array:
-        nonlocal position
-        position += count
-        return _centred(seed, index, arm * PURPOSES + POTENTIAL, position - count, count, width)
 
-    return following
+class Stream:
+    """The numbers for one purpose, in one realization."""
+
+    def __init__(self, seed: int, index: int, purpose: int) -> None:
+        self._key = np.uint64(key_of(seed, index, purpose))
+
+    def uniform(self, first: int, count: int, scale: float = 1.0, offset: float = 0.0) -> Array:
+        """scale × (u + offset), for the numbers u in [0, 1) from the `first` on."""
+        return _scaled(self._key, int(first), int(count), float(scale), float(offset))
+
+    def generator(self) -> np.random.Generator:
+        """NumPy's own, for users. Its numbers may change with NumPy's release."""
+        return np.random.Generator(np.random.PCG64(int(self._key)))

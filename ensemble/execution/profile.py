@@ -9,7 +9,8 @@ from typing import Annotated, Any, ClassVar
 from dask.utils import parse_bytes
 from pydantic import StrictBool, ValidationError, field_validator
 
-from ensemble.core.settings import Count, Folded, Listed, Table, explained
+from ensemble.core.settings import Count, Folded, Listed
+from ensemble.core.tables import Table, explained
 from ensemble.execution.pool import WORKER_ENVIRONMENT
 from ensemble.execution.queues import QUEUES
 from ensemble.execution.queues.base import Resources, job_class

@@ -7,7 +7,7 @@ from distributed import WorkerPlugin, get_worker
 from ensemble._util.threads import one_thread
 from ensemble.errors import InputError
 from ensemble.experiment.job import Job, code_version
-from ensemble.store.results import Outcome
+from ensemble.store.results import Outcome, Tile
 
 
 class Delivery(WorkerPlugin):
@@ -29,13 +29,13 @@ def refuse_other_version(own: str, expected: str, worker: str) -> None:
         )
 
 
-def compute_tile(span: tuple[int, int, range], name: str, version: str) -> Outcome:
+def compute_tile(tile: Tile, name: str, version: str) -> Outcome:
     worker = get_worker()
     refuse_other_version(code_version(), version, worker.address)
-    return worker.plugins[name].job.compute(*span)
+    return worker.plugins[name].job.compute(*tile)
 
 
-def relax(relaxation: Any, calculator: Any, version: str) -> Any:
+def on_one_thread(version: str, function: Any, *arguments: Any) -> Any:
     refuse_other_version(code_version(), version, get_worker().address)
     with one_thread():
-        return relaxation.run(calculator)
+        return function(*arguments)

@@ -1,4 +1,4 @@
-"""Recomputing a random sample of a store in real space."""
+"""Recomputing a random sample of a store in real space, and saying what its solver had to do."""
 
 import math
 import time
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble._util.words import counted
-from ensemble.core.blocks import Array
+from ensemble._util.words import counted, first_few
+from ensemble.core.blocks import Array, Draws
 from ensemble.experiment.experiment import Experiment
-from ensemble.experiment.job import draws
-from ensemble.store.results import Results, Survey
+from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
+from ensemble.store.results import Inventory, Results
 
 _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
 
@@ -19,40 +19,38 @@ _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
 def audit(
     experiment: Experiment,
     results: Results,
-    survey: Survey,
+    inventory: Inventory,
     samples: int,
     seconds: float = math.inf,
     seed: int | None = None,
 ) -> dict[str, Any]:
     """Recompute random (realization, energy) pairs with the paper's RGF+RDA.
 
-    Within a limit on the `seconds`, only as many lengths as fit. A junction or Anderson disorder
-    is checked by the pivoted forward iteration, which takes every layer in turn.
+    Within a limit on the `seconds`, only as many lengths as fit. A junction, or disorder on every
+    site, is checked by the pivoted forward iteration, which takes every layer in turn.
     """
     job = experiment.job
     rng = np.random.default_rng(seed)
     deadline = time.monotonic() + seconds
-    layer_by_layer = bool(experiment.campaign.junction or experiment.disorders[0].anderson)
+    layer_by_layer = bool(job.system.leads or job.disorders[0].terms)
     method = "pivoted" if layer_by_layer else "rgf-rda"
     found: dict[str, Any] = {"method": method, "samples": 0, "values": 0, "largest_difference": 0.0}
-    filled = np.flatnonzero(survey.filled)
+    filled, stored = np.flatnonzero(inventory.filled), results.arrays[LOG_TRANSMISSION]
     for _ in range(4 * samples if len(filled) else 0):
-        row, column = map(int, np.unravel_index(rng.choice(filled), survey.filled.shape))
-        chunk = results.values.read((row, column))
-        offset = rng.integers(min(results.columns, results.energies - column * results.columns))
-        if chunk is None or np.isneginf(chunk[0, offset]).all():  # a gap checks nothing
+        row, energy = map(int, np.unravel_index(rng.choice(filled), inventory.filled.shape))
+        index = row * results.rows + int(rng.integers(inventory.filled[row, energy]))
+        disorders, columns = job.parts[rng.integers(len(job.parts))]
+        where = [np.array([index]), np.array([energy]), columns, *map(np.arange, stored.shape[3:])]
+        if np.isneginf(values := stored.read(where)[0, 0]).all():  # a gap checks nothing
             continue
-        own = int(rng.integers(survey.filled[row, column]))
-        index = row * results.rows + own
-        energy = int(column * results.columns + offset)
-        draw = next(draws(job.disorders, index, index + 1))
-        costs = _costs(experiment, draw.counts, layer_by_layer)
+        ((_, draws),) = job.draws(disorders, index, index + 1)
+        costs = _costs(experiment, draws, layer_by_layer)
         lengths = int((costs < deadline - time.monotonic()).sum())
         if not lengths or found["samples"] == samples:
             break
         with one_thread():
-            expected = draw.solved_by(job.solver(energy, method), lengths)[0][0]
-        difference = _difference(chunk[own, offset, :lengths], expected)
+            solved = job.solver(energy, method).solve([each.up_to(lengths) for each in draws])
+        difference = _difference(values[:lengths], expected := solved.log_transmission[0])
         if difference >= found["largest_difference"]:
             found |= {
                 "largest_difference": difference,
@@ -65,14 +63,14 @@ def audit(
     return found | {"passed": found["largest_difference"] <= allowed}
 
 
-def _costs(experiment: Experiment, counts: list[Array], layer_by_layer: bool) -> Array:
-    """Roughly, the seconds for the first so many lengths."""
-    total = np.zeros(len(experiment.lengths))
-    for arm, disorder, own in zip(experiment.arms, experiment.disorders, counts, strict=True):
-        step = 6e-5 + 7e-10 * arm.wire.lead.size**3
-        layers = disorder.layers * experiment.lengths / experiment.length
-        total += step * (80 + (3 * layers if layer_by_layer else 10 * own[0]))
-    return 2 * np.cumsum(total) if experiment.campaign.junction else total
+def _costs(experiment: Experiment, draws: list[Draws], layer_by_layer: bool) -> Array:
+    """Roughly, the seconds up to each length."""
+    total = np.zeros(draws[0].counts.shape[1])
+    for arm, own in zip(experiment.arms, draws, strict=True):
+        step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, own.counts[0]
+        layers = own.batch[0].ends(arm.wire.spans) if own.stops is None else own.stops
+        total += step * (80 + (3 * layers if layer_by_layer else 10 * counts))
+    return 2 * np.cumsum(total) if experiment.system.leads else total
 
 
 def _difference(stored: Array, expected: Array) -> float:
@@ -94,3 +92,32 @@ def audit_in_words(found: dict[str, Any]) -> str:
         f"difference is {found['largest_difference']:.1e} × max(1, |ln T|), in realization "
         f"{found['realization']} at {found['energy']:g} eV."
     )
+
+
+def method_notes(results: Results, inventory: Inventory) -> list[str]:
+    """Where the solver had to depart from what was asked."""
+
+    manifest = results.manifest
+
+    def at(mask: Array) -> str:
+        return f"At {first_few([f'{e:g}' for e in np.array(manifest.energies)[mask]], 4)} eV"
+
+    notes = []
+    if (stepped := abs(results.record("energy_step")) > 0).any():
+        notes.append(
+            f"{at(stepped)}, a band edge or a perfect reflection made the solver move the energy "
+            "by up to 1e-6 eV (see `energy_step`). T can change quickly there."
+        )
+    methods = results.record("method")
+    asked = manifest.campaign["solver"]["method"]
+    if asked == "auto":
+        asked = "rgf-rda" if manifest.sizes["lead"] else "bloch"
+    disorder = manifest.campaign["disorder"]
+    # With disorder on every site, the method is not a choice.
+    expected = ("anderson", "pivoted") if disorder["anderson"] or disorder.get("terms") else ()
+    for code, method in enumerate(METHOD_CODES):
+        if method not in (asked, *expected) and (methods == code).any():
+            notes.append(f"{at(methods == code)}, the method is {method}.")
+    if count := inventory.fallbacks:
+        notes.append(f"{counted(count, 'result')} needed a more stable method (see `fallback`).")
+    return notes

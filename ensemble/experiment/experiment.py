@@ -1,150 +1,138 @@
 """A campaign applied to its system: the energies, the lengths, the disorder and the method."""
 
 import math
-from fractions import Fraction
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ensemble.analysis.lazy import default_potentials
-from ensemble.analysis.thermal import BOLTZMANN, SPACING, WINDOW
 from ensemble.core.blocks import Array
-from ensemble.disorder.placing import Disorder
-from ensemble.errors import InputError
-from ensemble.experiment.job import Job
+from ensemble.experiment import disorders
+from ensemble.experiment.job import Job, Part
 from ensemble.models.system import Junction, System
-from ensemble.spec.campaign import Campaign, source_of
-from ensemble.spec.tables import MOST_ENERGIES
+from ensemble.observables import OBSERVABLES
+from ensemble.spec.campaign import Campaign
+from ensemble.spec.grids import energies_of, length_count
+from ensemble.spec.tables import AUTO
+from ensemble.store.format.manifest import Grid
 from ensemble.store.format.system import pack, unpack
-from ensemble.transport.solver import ANDERSON, DEFAULT_TOLERANCE
+from ensemble.transport.solver import DEFAULT_TOLERANCE
+
+_SAME_LENGTH = 1e-11  # relative
+_BEFORE_THE_PILOT = 1000.0  # nm
 
 
-def energies_of(campaign: Campaign) -> Array:
-    """As given, or an even grid that resolves the lowest temperature and covers the highest."""
-    if campaign.sampling.energies:
-        return np.array(campaign.sampling.energies)
-    potentials = np.array(campaign.statistics.chemical_potentials or [0.0])
-    warm = BOLTZMANN * np.array([t for t in campaign.statistics.temperatures if t])
-    if not len(warm):
-        return np.sort(potentials)
-    # A round step, so that round chemical potentials lie on the grid.
-    decade = 10.0 ** math.floor(math.log10(SPACING * warm.min()))
-    step = decade * max(n for n in (1, 2, 5) if n * decade <= SPACING * warm.min() * (1 + 1e-9))
-    low = math.floor((potentials.min() - WINDOW * warm.max()) / step)
-    high = math.ceil((potentials.max() + WINDOW * warm.max()) / step)
-    if high - low >= MOST_ENERGIES:
-        raise InputError(
-            f"{source_of(campaign)}: these temperatures would need {high - low:,} energies, and "
-            f"the most is {MOST_ENERGIES:,}. Give sampling.energies, or use 0 for the lowest "
-            "temperature."
-        )
-    return np.union1d((step * np.arange(low, high + 1)).round(12), potentials) + 0.0
+def grid_of(campaign: Campaign) -> Grid:
+    table = campaign.disorder
+    length = _BEFORE_THE_PILOT if table.length == AUTO else table.length
+    return Grid(table.cells, length, length_count(campaign))
 
 
-def length_count(campaign: Campaign) -> int:
-    lengths = campaign.sampling.lengths
-    return int(campaign.disorder.count or 0) if lengths == "every-defect" else lengths
-
-
+@dataclass(frozen=True, eq=False)
 class Experiment:
-    """`system` is a built one, or the bytes that a store kept of it."""
+    """Its axes are those of its store, which may hold more than the campaign asks for."""
 
-    def __init__(
-        self, campaign: Campaign, system: System | Junction | bytes, energies: Any = None
-    ) -> None:
-        self.campaign = campaign
-        self.packed = system if isinstance(system, bytes) else pack(system)
-        self.system = unpack(self.packed)
-        self.arms = self.system.arms if isinstance(self.system, Junction) else (self.system,)
-        self.energies = energies_of(campaign) if energies is None else np.array(energies)
-        table, count = campaign.disorder, length_count(campaign)
-        self.length = table.length or (table.cells or 0) * self.arms[0].period / 10  # nm
-        self.lengths = self.length * (np.arange(1, count + 1) / count)
-        self.disorders = tuple(self._disorder(arm) for arm in range(len(self.arms)))
+    campaign: Campaign
+    packed: bytes  # the system
+    energies: Array
+    grids: Sequence[Grid]
+    observables: Sequence[str]
+
+    @classmethod
+    def of(cls, campaign: Campaign, system: System | Junction | bytes) -> "Experiment":
+        packed = system if isinstance(system, bytes) else pack(system)
+        observables = list(dict.fromkeys(campaign.sampling.observables or ()))
+        return cls(campaign, packed, energies_of(campaign), [grid_of(campaign)], observables)
+
+    @cached_property
+    def system(self) -> System | Junction:
+        return unpack(self.packed)
+
+    @property
+    def arms(self) -> tuple[System, ...]:
+        return self.system.arms
 
     @property
     def potentials(self) -> tuple[float, ...]:
         given = self.campaign.statistics
         return given.chemical_potentials or default_potentials(self.energies, given.temperatures)
 
+    def whole_length(self, grid: Grid) -> float:
+        """In nm."""
+        return grid.nm or (grid.cells or 0) * self.arms[0].period / 10
+
+    @cached_property
+    def _added(self) -> list[tuple[Grid, Array, Array]]:
+        """For each grid: which of its lengths no earlier one has, and those lengths."""
+        found, known = [], np.zeros(1)
+        for grid in self.grids:
+            own = self.whole_length(grid) * (np.arange(1, grid.steps + 1) / grid.steps)
+            ends = (np.searchsorted(known, own * (1 + sign * _SAME_LENGTH)) for sign in (-1, 1))
+            is_new = np.equal(*ends)
+            found.append((grid, is_new, own[is_new]))
+            known = np.union1d(known, own)
+        return found
+
+    @property
+    def lengths(self) -> Array:
+        """In nm, in the order in which they were added."""
+        return np.concatenate([lengths for *_, lengths in self._added])
+
+    @property
+    def length(self) -> float:
+        return max(map(self.whole_length, self.grids))
+
+    def bytes_per_result(self, channels: int) -> int:
+        """For one realization at one energy."""
+        numbers = sum(channels if OBSERVABLES[name].by_channel else 1 for name in self.observables)
+        return 8 * len(self.lengths) * len(self.arms) ** 2 * (1 + numbers)
+
     @cached_property
     def job(self) -> Job:
-        solver = self.campaign.solver
-        job = Job(
-            self.packed,
-            self.disorders,
-            self.energies,
-            self._method(),
-            solver.tolerance or DEFAULT_TOLERANCE,
-        )
+        solver, parts = self.campaign.solver, self._parts()
+        method, first = solver.method, parts[-1].disorders[0]
+        # Where most defects touch, there is no gap for the modes to shorten.
+        spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
+        if method == "auto" and first.min_gap == 0 and spare < 2:
+            method = "rgf-fis"
+        tolerance = solver.tolerance or DEFAULT_TOLERANCE
+        job = Job(self.packed, parts, self.energies, method, tolerance, tuple(self.observables))
         vars(job)["system"] = self.system  # spares this process a second copy
         return job
 
-    def _method(self) -> str:
-        method, disorder = self.campaign.solver.method, self.disorders[0]
-        if isinstance(self.system, Junction):
-            return "rgf-rda" if method == "auto" else method
-        if disorder.anderson:
-            return "pivoted" if method == "pivoted" else ANDERSON
-        if method != "auto":
-            return method
-        # Where most defects touch, there is no gap for the modes to shorten.
-        spare = disorder.layers / max(disorder.mean_count, 1) - disorder.weights @ disorder.spans
-        return "rgf-fis" if disorder.min_gap == 0 and spare < 2 else "bloch"
+    def _parts(self) -> tuple[Part, ...]:
+        parts, first = [], 0
+        for grid, is_new, lengths in self._added:
+            own = disorders.of_arms(self.campaign, self.arms, grid, self.whole_length(grid))
+            own = [d if d.stops is None else replace(d, stops=d.stops[is_new]) for d in own]
+            parts += [Part(tuple(own), first + np.arange(len(lengths)))] * bool(len(lengths))
+            first += len(lengths)
+        parts.sort(key=lambda part: part.disorders[0].layers)
+        # Where a wire's end leaves out a defect, ideal sites with their own energies stand in its
+        # place. A longer wire has that defect, and so does not begin with this very wire.
+        if len(parts) == 1 or any(each.terms and each.density for each in parts[0].disorders):
+            return tuple(parts)
+        columns = np.concatenate([part.columns for part in parts])
+        order = np.argsort(self.lengths[columns])
+        merged = (
+            replace(same[-1], stops=np.concatenate([each.stops for each in same])[order])
+            for same in zip(*(part.disorders for part in parts), strict=True)
+        )
+        return (Part(tuple(merged), columns[order]),)
 
-    def _disorder(self, index: int) -> Disorder:
-        campaign, arm = self.campaign, self.arms[index]
-        table, amount = campaign.disorder, campaign.contents[index][1]
-        per_layer = Fraction(*arm.cells_per_layer)
-        cells = (
-            Fraction(table.cells)
-            if table.cells and index == 0
-            else Fraction(10 * self.length / arm.period * (1 + 1e-12))
+    def grown(self, energies: Array, grid: Grid | None, observables: Sequence[str]) -> "Experiment":
+        """With those of these that it lacks, at the ends of its axes."""
+        known = set(self.energies.round(11).tolist())
+        new = [energy for energy in energies if round(energy, 11) not in known]
+        found = replace(
+            self,
+            energies=np.append(self.energies, new),
+            observables=list(dict.fromkeys([*self.observables, *observables])),
         )
-        total, count = cells / per_layer, len(self.lengths)
-        stops = np.array([total * i // count for i in range(1, count + 1)], np.int64)
-        disorder = Disorder(
-            campaign.sampling.seed,
-            int(total),
-            arm.wire.spans,
-            arm.weights,
-            None if campaign.sampling.lengths == "every-defect" else stops,
-            amount.count or 0,
-            float((amount.probability or 0) * per_layer),
-            math.ceil(Fraction(table.min_gap) / per_layer),
-            table.anderson,
-            index,
-        )
-        _refuse_misfit(disorder, float(per_layer), source_of(campaign))
-        return disorder
+        longer = replace(found, grids=[*self.grids, grid] if grid else self.grids)
+        return longer if len(longer.lengths) > len(self.lengths) else found
 
-
-def _refuse_misfit(disorder: Disorder, cells_per_layer: float, source: str) -> None:
-    if not disorder.layers:
-        raise InputError(
-            f"{source}: the wire is shorter than one layer ({cells_per_layer:.3g} cells). Lengthen "
-            "it."
-        )
-    if not disorder.mean_count:
-        return
-    gap = disorder.min_gap
-    longest = int(disorder.spans.max())
-    mean = disorder.weights @ disorder.spans
-    between = f"and {gap * cells_per_layer:.3g} more to the next"
-    if disorder.count > (most := (disorder.layers + gap) // (longest + gap)):
-        raise InputError(
-            f"{source}: disorder.count = {disorder.count} does not fit. A defect takes up to "
-            f"{longest * cells_per_layer:.3g} cells {between}, so the most is {most}."
-        )
-    if disorder.density * (mean + gap) > 1 + 1e-9:
-        raise InputError(
-            f"{source}: disorder.probability = {disorder.density / cells_per_layer:g} does not "
-            f"fit. A defect takes {mean * cells_per_layer:.3g} cells on average {between}, so the "
-            f"most is {1 / (mean + gap) / cells_per_layer:.3g}."
-        )
-    if disorder.layers < longest:
-        raise InputError(
-            f"{source}: a defect of {longest * cells_per_layer:.3g} cells does not fit the wire. "
-            "Lengthen it."
-        )
+    def has_length(self, grid: Grid) -> bool:
+        return math.isclose(self.whole_length(grid), self.length, rel_tol=_SAME_LENGTH)

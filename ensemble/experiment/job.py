@@ -2,22 +2,25 @@
 
 import hashlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble import version
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Array, Batch
+from ensemble.core.blocks import Array, Draws, Realization
+from ensemble.core.scattering import Scattering
 from ensemble.disorder.placing import Disorder
-from ensemble.models.system import Junction, System
+from ensemble.models.system import Junction, Piece, System
+from ensemble.observables import OBSERVABLES
+from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
 from ensemble.store.format.system import unpack
-from ensemble.store.results import METHOD_CODES, Outcome
-from ensemble.transport.junction import JunctionSolver
+from ensemble.store.results import Outcome
+from ensemble.transport.problem import Problem
 from ensemble.transport.solver import Solver, solver_at
 
 _REUSED_DEFECTS = 1 << 20  # a tile of no more is drawn once for all its energies
@@ -32,13 +35,21 @@ def code_version() -> str:
     return f"{version.__version__}+{digest.hexdigest()[:8]}"
 
 
+class Part(NamedTuple):
+    """Lengths that one pass along the wire gives."""
+
+    disorders: tuple[Disorder, ...]  # one for a wire, one for each arm of a junction
+    columns: Array  # the place of each length on the store's axis
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     packed: bytes
-    disorders: tuple[Disorder, ...]  # one for a wire, one for each arm of a junction
+    parts: tuple[Part, ...]  # the longest comes last
     energies: Array  # from the Fermi level
     method: str
     tolerance: float
+    observables: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -47,99 +58,94 @@ class Job:
     def system(self) -> System | Junction:
         return unpack(self.packed)
 
-    def solver(self, energy: int, method: str | None = None) -> Solver | JunctionSolver:
-        system, method = self.system, method or self.method
-        absolute = system.fermi_energy + self.energies[energy]
-        if isinstance(system, System):
-            return solver_at(system.wire, absolute, method, self.tolerance)
-        wires = [arm.wire for arm in system.arms]
-        return JunctionSolver(system.centre, system.couplings, wires, absolute, method != "pivoted")
+    @property
+    def disorders(self) -> tuple[Disorder, ...]:
+        return self.parts[-1].disorders
 
-    def compute(self, start: int, stop: int, energies: range) -> Outcome:
+    @cached_property
+    def problem(self) -> Problem:
+        return self.system.problem(bool(self.disorders[0].terms))
+
+    def solver(self, energy: int, method: str | None = None) -> Solver:
+        absolute = self.system.fermi_energy + self.energies[energy]
+        return solver_at(self.problem, absolute, method or self.method, self.tolerance)
+
+    def draws(
+        self, disorders: Sequence[Disorder], start: int, stop: int, matrix_size: int = 1
+    ) -> Iterator[tuple[slice, list[Draws]]]:
+        """In batches, each with its rows. `matrix_size` numbers are held for each length."""
+
+        def positions(own: Disorder, defects: Realization) -> Array:
+            return self.system.site_positions(own.arm, Piece(defects, own.layers))
+
+        size = min(each.batch_size(matrix_size) for each in disorders)
+        for first in range(start, stop, size):
+            last = min(first + size, stop)
+            found = [each.draws(first, last, partial(positions, each)) for each in disorders]
+            yield slice(first - start, last - start), found
+
+    def matrix_size(self, solver: Solver) -> int:
+        return solver.channels.size**2 * int(solver.channels.max() if self.observables else 1) ** 2
+
+    def measured(self, solver: Solver, draws: list[Draws]) -> dict[str, Array]:
+        found: Scattering = solver.solve(draws, amplitudes=bool(self.observables))
+        values = {
+            OBSERVABLES[name].variable: OBSERVABLES[name].value(found) for name in self.observables
+        }
+        return values | {LOG_TRANSMISSION: found.log_transmission, "fallback": found.fallback}
+
+    def compute(self, start: int, stop: int, energies: Sequence[int]) -> Outcome:
         began, solving = time.perf_counter(), 0.0
-        pair = (len(self.disorders),) * 2 if isinstance(self.system, Junction) else ()
-        values = np.empty((stop - start, len(energies), self.disorders[0].outputs, *pair))
-        fallback = np.zeros(values.shape[:2], np.int8)
-        records = []
+        shape = (stop - start, len(energies), sum(len(part.columns) for part in self.parts))
+        values, records = {"fallback": np.zeros(shape[:2], np.int8)}, []
+        kept: dict[int, list[Any]] = {}
         size = (stop - start) * sum(each.mean_count for each in self.disorders)
-        kept = list(draws(self.disorders, start, stop)) if size < _REUSED_DEFECTS else None
         with one_thread():
             for column, energy in enumerate(energies):
                 solving -= time.perf_counter()
                 solver = self.solver(energy)
                 records.append(self.records(solver))
                 solving += time.perf_counter()
-                for draw in kept or draws(self.disorders, start, stop):
-                    rows = slice(draw.first - start, draw.first - start + len(draw.batches[0]))
-                    solving -= time.perf_counter()
-                    result = draw.solved_by(solver)
-                    solving += time.perf_counter()
-                    values[rows, column], fallback[rows, column] = result
+                for number, (disorders, lengths) in enumerate(self.parts):
+                    batches: Any = kept.get(number) or self.draws(
+                        disorders, start, stop, self.matrix_size(solver)
+                    )
+                    if size < _REUSED_DEFECTS and not self.observables:
+                        batches = kept[number] = list(batches)
+                    for rows, draws in batches:
+                        solving -= time.perf_counter()
+                        found = self.measured(solver, draws)
+                        solving += time.perf_counter()
+                        _put(values, found, shape, (rows, column), lengths)
                 del solver  # before the next one is set up
-        if np.isnan(values).any():
-            raise ArithmeticError("the solver gave NaN")
         stacked = {name: np.array([each[name] for each in records]) for name in records[0]}
-        return Outcome(values, fallback, stacked, time.perf_counter() - began, solving)
+        return Outcome(values, stacked, time.perf_counter() - began, solving)
 
-    def records(self, solver: Solver | JunctionSolver) -> dict[str, Any]:
-        found = {"channels": solver.channels, "energy_step": solver.step}
-        if isinstance(solver, JunctionSolver):
-            return found | {"method": METHOD_CODES.index(self.method), "leads_from_rda": 0}
-        assert isinstance(self.system, System)
-        one_of_each = np.unique(self.system.classes, return_index=True)[1]
-        return found | {
+    def records(self, solver: Solver) -> dict[str, Any]:
+        alone = solver.defect_eigenvalues[0][list(self.system.one_of_each_class)]
+        return {
+            "channels": solver.channels,
+            "energy_step": solver.offset,
             "method": METHOD_CODES.index(solver.method),
-            "leads_from_rda": solver.leads_from_rda,
-            "defect_transmission": solver.defect_eigenvalues[
-                self.system.wire.placements[one_of_each, 0]
-            ].sum(axis=1),
+            "leads_from_rda": int(bool(solver.first and solver.first.leads_from_rda)),
+            "defect_transmission": alone.sum(axis=1),
         }
 
 
-@dataclass(frozen=True, eq=False)
-class Draw:
-    """Some realizations in a row, with each arm's defects and their counts at every length."""
-
-    disorders: tuple[Disorder, ...]
-    first: int
-    batches: list[Batch]
-    counts: list[Array]
-
-    def solved_by(
-        self, solver: Solver | JunctionSolver, lengths: int | None = None
-    ) -> tuple[Array, Array]:
-        """ln T at the first so many lengths, and each realization's fallback."""
-        disorder = self.disorders[0]
-        batch = self.batches[0]
-        counts = self.counts[0][:, :lengths]
-        if isinstance(solver, JunctionSolver):
-            rows = [self._junction(solver, row, lengths) for row in range(len(batch))]
-        elif disorder.anderson:
-            rows = [
-                solver.solve_anderson(
-                    each,
-                    partial(disorder.potential, self.first + row),
-                    (each.ends(disorder.spans) if disorder.stops is None else disorder.stops)[
-                        :lengths
-                    ],
-                )
-                for row, each in enumerate(batch)
-            ]
-        else:
-            return solver.solve(batch, counts)
-        return np.array([row[0] for row in rows]), np.array([row[1] for row in rows])
-
-    def _junction(self, solver: JunctionSolver, row: int, lengths: int | None) -> tuple[Array, Any]:
-        arms = [batch[row] for batch in self.batches]
-        counts = np.column_stack([each[row, :lengths] for each in self.counts])
-        distinct, index = np.unique(counts, axis=0, return_inverse=True)
-        values, fallbacks = zip(*(solver.solve(arms, each) for each in distinct), strict=True)
-        return np.array(values)[index], max(fallbacks)
-
-
-def draws(disorders: tuple[Disorder, ...], start: int, stop: int) -> Iterator[Draw]:
-    size = min(each.batch_size for each in disorders)
-    for first in range(start, stop, size):
-        batches = [each.batch(first, min(first + size, stop)) for each in disorders]
-        counts = [each.counts(batch) for each, batch in zip(disorders, batches, strict=True)]
-        yield Draw(disorders, first, batches, counts)
+def _put(
+    tile: dict[str, Array],
+    found: dict[str, Array],
+    shape: tuple[int, ...],
+    where: tuple[slice, int],
+    lengths: Array,
+) -> None:
+    """An axis of channels grows to the most that an energy has, and is never empty."""
+    tile["fallback"][where] = np.maximum(tile["fallback"][where], found.pop("fallback"))
+    for name, values in found.items():
+        if name not in tile:
+            tile[name] = np.full((*shape, *(max(1, n) for n in values.shape[2:])), np.nan)
+        if values.ndim > 2 and (more := values.shape[-1] - tile[name].shape[-1]) > 0:
+            widths = [(0, 0)] * values.ndim + [(0, more)]
+            tile[name] = np.pad(tile[name], widths, constant_values=np.nan)
+        index: Any = (slice(None), lengths, *map(slice, values.shape[2:]))
+        tile[name][where][index] = values

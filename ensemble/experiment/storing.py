@@ -2,6 +2,7 @@
 
 import json
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,73 +10,98 @@ import xarray as xr
 from ensemble._util.threads import one_thread
 from ensemble.core.attributes import described
 from ensemble.experiment.experiment import Experiment
-from ensemble.experiment.job import code_version, draws
+from ensemble.experiment.identity import as_stored
+from ensemble.experiment.job import code_version
 from ensemble.models.bands import for_display
-from ensemble.models.system import Junction, System
-from ensemble.spec.campaign import as_json
+from ensemble.models.system import System
+from ensemble.observables import OBSERVABLES
 from ensemble.store import groups
 from ensemble.store.files import Folder
+from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
-from ensemble.store.results import Results, Survey
+from ensemble.store.results import Inventory, Results
 
 
 def new_manifest(experiment: Experiment, tile: tuple[int, int], tile_seconds: float) -> Manifest:
     system = experiment.system
     return Manifest(
-        as_json(experiment.campaign),
-        energies=experiment.energies.tolist(),
-        tile=list(tile),
+        as_stored(experiment.campaign),
+        first_energies=len(experiment.energies),
+        sizes={
+            "realization": 0,
+            "lead": system.leads,
+            "defect_class": len(system.labels),
+            "channel": 0,
+        },
+        chunks={"realization": tile[0], "energy": tile[1], "length": len(experiment.lengths)},
         tile_seconds=tile_seconds,
-        lengths=len(experiment.lengths),
-        leads=len(system.arms) if isinstance(system, Junction) else 0,
-        defect_classes=0 if isinstance(system, Junction) else len(system.labels),
     )
+
+
+def growth(manifest: Manifest, experiment: Experiment, realizations: int) -> float:
+    """The bytes that the store would gain."""
+    results = max(manifest.realizations, realizations) * len(experiment.energies)
+    stored = manifest.realizations * len(manifest.energies) * manifest.sizes.get("length", 0)
+    new = results - stored / len(experiment.lengths)
+    return new * experiment.bytes_per_result(manifest.sizes["channel"] or 1)
 
 
 def prepare(
     folder: Folder, manifest: Manifest, experiment: Experiment, realizations: int
 ) -> Results:
-    """With room for so many realizations. A store never shrinks."""
-    manifest.campaign = as_json(experiment.campaign)
-    manifest.realizations = max(manifest.realizations, realizations)
+    """With the experiment's axes, and at least these realizations. A store never shrinks."""
+    manifest.campaign = as_stored(experiment.campaign)
+    manifest.energies, manifest.grids = experiment.energies.tolist(), list(experiment.grids)
+    manifest.observables = list(experiment.observables)
+    manifest.sizes["realization"] = max(manifest.realizations, realizations)
+    manifest.sizes["length"] = len(experiment.lengths)
+    if not manifest.sizes["channel"] and any(
+        OBSERVABLES[n].by_channel for n in manifest.observables
+    ):
+        manifest.sizes["channel"] = manifest.chunks["channel"] = _channels_at_the_ends(experiment)
     versions = {"ensemble": code_version()} | {
         name: version(name) for name in ("numpy", "scipy", "numba", "ase", "zarr")
     }
     if versions not in manifest.versions:
         manifest.versions.append(versions)
-    manifest.write(folder)
     groups.withdraw(folder, "summary")
+    manifest.write(folder)
     groups.write_system(folder, experiment.packed)
+    axes = layout.axis_arrays(folder, manifest)
+    for name, values in (("energy", experiment.energies), ("length", experiment.lengths)):
+        axes[name].fill_in(values)
+        axes[name].ensure_metadata()
     results = Results(folder, manifest)
     results.ensure_metadata()
-    groups.write_group(folder, "", _root(experiment, manifest))
-    wire = _wire(experiment.system) if isinstance(experiment.system, System) else xr.Dataset()
+    groups.write_root(folder, _attributes(experiment, manifest))
+    wire = xr.Dataset() if experiment.system.leads else _wire(experiment.arms[0])
     groups.write_group(folder, "wire", wire)
     return results
 
 
-def count_defects(results: Results, survey: Survey, experiment: Experiment) -> None:
-    wanted = results.wanted(results.counts.shape[0])
-    for row in np.flatnonzero(survey.counted < wanted).tolist():
+def _channels_at_the_ends(experiment: Experiment) -> int:
+    """Of the energy axis. That is usually the most, and the axis of channels can grow."""
+    ends = {int(experiment.energies.argmin()), int(experiment.energies.argmax())}
+    with one_thread():
+        return max(1, *(int(experiment.job.solver(end).channels.max()) for end in ends))
+
+
+def count_defects(results: Results, inventory: Inventory, experiment: Experiment) -> None:
+    array, job = results.arrays["defect_count"], experiment.job
+    wanted = results.wanted(array.shape[0])
+    for row in np.flatnonzero(inventory.counted < wanted).tolist():
         start = row * results.rows
-        parts = [
-            np.stack(draw.counts, axis=-1)
-            for draw in draws(experiment.disorders, start, start + int(wanted[row]))
-        ]
-        results.counts.write((row,), np.concatenate(parts).reshape(-1, *results.counts.shape[1:]))
-        survey.counted[row] = wanted[row]
+        counts = np.empty((wanted[row], array.shape[1], len(job.disorders)), array.dtype)
+        for disorders, columns in job.parts:
+            for rows, draws in job.draws(disorders, start, start + len(counts)):
+                counts[rows, columns] = np.stack([each.counts for each in draws], axis=-1)
+        array.fill_in(counts.reshape(-1, *array.shape[1:]), start + np.arange(len(counts)))
+        inventory.counted[row] = wanted[row]
 
 
-def _root(experiment: Experiment, manifest: Manifest) -> xr.Dataset:
+def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
     statistics = experiment.campaign.statistics
-    axes = {
-        "realization": (np.arange(manifest.realizations), described("realization")),
-        "energy": (experiment.energies, described("energy from the Fermi level", "eV")),
-        "length": (experiment.lengths, described("length", "nm")),
-    }
-    for name in ("lead", "target", "source") if manifest.leads else ():
-        axes[name] = (np.arange(manifest.leads), described(f"{name}: index of an arm"))
-    attributes = {
+    return {
         "fermi_energy": experiment.system.fermi_energy,
         "period": experiment.arms[0].period / 10,
         "temperatures": list(statistics.temperatures),
@@ -83,7 +109,6 @@ def _root(experiment: Experiment, manifest: Manifest) -> xr.Dataset:
         "fit_range": list(statistics.fit_range or ()),
         "campaign": json.dumps(manifest.campaign),
     }
-    return xr.Dataset(coords={name: (name, *axis) for name, axis in axes.items()}, attrs=attributes)
 
 
 def _wire(system: System) -> xr.Dataset:
@@ -120,8 +145,8 @@ def _wire(system: System) -> xr.Dataset:
     )
     if system.geometry is None:
         return wire
-    scatterers = system.wire.placements[np.unique(system.classes, return_index=True)[1], 0]
-    atoms, azimuths = zip(*map(system.geometry.between_ideal_layers, scatterers), strict=True)
+    pictures = map(system.geometry.between_ideal_layers, system.one_of_each_class)
+    atoms, azimuths = zip(*pictures, strict=True)
     numbers = np.zeros((len(atoms), max(map(len, atoms))), np.int16)
     positions = np.full((len(atoms), max(map(len, atoms)), 3), np.nan)
     for index, each in enumerate(atoms):

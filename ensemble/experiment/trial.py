@@ -10,8 +10,7 @@ import numpy as np
 from ensemble._util.threads import one_thread
 from ensemble.disorder.placing import Disorder
 from ensemble.experiment.experiment import Experiment
-from ensemble.experiment.job import draws
-from ensemble.models.system import System
+from ensemble.experiment.job import Job
 
 _TRIAL_SECONDS = 0.06
 
@@ -30,6 +29,7 @@ class Trial(NamedTuple):
     setup: float  # s, for each energy
     each: float  # s, for each realization at each energy
     estimates: tuple[Estimate, ...]
+    channels: int  # the most that were met
 
 
 def try_out(experiment: Experiment, samples: int) -> Trial:
@@ -38,19 +38,21 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
     by_energy = np.argsort(experiment.energies)
     spread = by_energy[np.linspace(0, len(by_energy) - 1, 5).round().astype(int)]
     estimates, setups, costs = [], [], list[float]()
+    channels = 1
     with one_thread():
         for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
             if number >= samples and costs:
                 break
             seconds, solver = _timed(job.solver, energy)
-            if isinstance(experiment.system, System) and job.disorders[0].mean_count:
+            if experiment.system.labels and job.disorders[0].mean_count:
                 estimates.append(_estimate(experiment, energy, job.records(solver)))
+            channels = max(channels, int(solver.channels.max()))
             if np.any(solver.channels):
                 setups.append(seconds)
-                costs.append(_realization_seconds(solver, job.disorders))
+                costs.append(_realization_seconds(job, solver))
     estimates.sort(key=lambda each: each.energy)
     setup = float(np.median(setups or [seconds]))
-    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates))
+    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates), channels)
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -59,16 +61,17 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def _realization_seconds(solver: Any, disorders: tuple[Disorder, ...]) -> float:
+def _realization_seconds(job: Job, solver: Any) -> float:
     """Times a short piece of the wire, then longer and more, until that takes a while."""
 
     def work(share: float, realizations: int) -> None:
-        for draw in draws(tuple(_shortened(each, share) for each in disorders), 0, realizations):
-            draw.solved_by(solver)
+        shorter = [_shortened(each, share) for each in job.disorders]
+        for _, draws in job.draws(shorter, 0, realizations, job.matrix_size(solver)):
+            job.measured(solver, draws)
 
     shares = (
-        4 / each.mean_count if each.mean_count and not each.anderson else 16 / each.layers
-        for each in disorders
+        4 / each.mean_count if each.mean_count and not each.terms else 16 / each.layers
+        for each in job.disorders
     )
     share, realizations = min(1.0, max(shares)), 1
     work(share, 1)  # compiles
@@ -96,11 +99,11 @@ def _shortened(disorder: Disorder, share: float) -> Disorder:
 
 def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> Estimate:
     """For ℓ, resistances add. For ξ, ln T adds, and N channels stretch it by (N + 1) / 2."""
-    system, channels = experiment.arms[0], records["channels"]
+    system, channels = experiment.arms[0], int(records["channels"])
     share = records["defect_transmission"] / max(channels, 1)
     per_nm = (
         np.bincount(system.classes, system.weights)
-        * experiment.disorders[0].mean_count
+        * experiment.job.disorders[0].mean_count
         / experiment.length
     )
     with np.errstate(divide="ignore"):

@@ -34,9 +34,10 @@ def build_system(
     defects = [defect for share in shares for defect in share.defects]
     check(lattice, model, defects)
     size = units_per_layer(lattice, model)
-    matrices = symmetry.operations(lattice)
+    matrices, was_isotropic = symmetry.operations(lattice), model.is_isotropic
     while True:
-        lead = build_lead(lattice, model, size, symmetry.rotation_order(matrices))
+        order = symmetry.rotation_order(matrices) if was_isotropic else 1
+        lead = build_lead(lattice, model, size, order)
         patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size)
         geometry = Geometry(lattice, size, lead.order, tuple(patches), model.inert)
         before, after = _possible_neighbours(geometry, placed, model.cutoff)
@@ -54,6 +55,14 @@ def build_system(
         own = scatterers[placed[classes.index(index)][0]]
         slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, own)
     couplings = _touching_couplings(geometry, model, slices) if touching else {}
+
+    if lattice.twist and not model.is_isotropic:
+        raise InputError(
+            "model.hopping depends on a bond's direction about the axis, which a chiral wire's "
+            "short layers cannot hold. Use the distance and the part along z alone."
+        )
+    if was_isotropic != model.is_isotropic:
+        return build_system(lattice, model, shares, touching)
 
     owners = np.array([i for i, share in enumerate(shares) for _ in share.defects], int)[classes]
     weights = np.array([share.weight for share in shares])[owners] / np.bincount(owners)[owners]
@@ -100,7 +109,7 @@ def units_per_layer(lattice: Lattice, model: Model) -> int:
 
 
 def _cutoff_notes(lattice: Lattice, model: Model) -> tuple[str, ...]:
-    if model.inert:  # the π-band model has no tails to cut
+    if not model.has_tails:
         return ()
     ahead, i, j, vectors = _ideal_pairs(lattice, model.cutoff + 2.0)
     cut = np.linalg.norm(vectors, axis=1) > model.cutoff

@@ -17,6 +17,8 @@ _DD_OVERLAP, _PP_OVERLAP = 10, 15  # columns
 class DftbModel(Model):
     """Without a `cutoff` in Å, the tables' whole range counts."""
 
+    has_tails = True
+
     def __init__(self, tables: Tables, cutoff: float | None = None) -> None:
         self.tables = tables
         self.cutoff = cutoff or Bohr * max(table.reach for table in tables.values())

@@ -13,12 +13,7 @@ from ensemble.models.bands import indefinite_overlap
 from ensemble.models.model import Model
 from ensemble.models.system import Junction, System
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
-from ensemble.structures.lattice import Lattice, joined, moved
-
-
-def in_file_frame(lattice: Lattice, atoms: Atoms) -> Atoms:
-    rotation, shift = lattice.frame[:3, :3], lattice.frame[:3, 3]
-    return moved(atoms, rotation.T, -rotation.T @ shift)
+from ensemble.structures.lattice import joined
 
 
 def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junction:
@@ -27,8 +22,8 @@ def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junct
     for number, arm in enumerate(arms, start=1):
         assert arm.geometry is not None
         lattice, size = arm.geometry.lattice, arm.geometry.units_per_layer
-        firsts.append(in_file_frame(lattice, lattice.units(0, size)))
-        seconds.append(in_file_frame(lattice, lattice.units(size, 6 * size)))
+        firsts.append(lattice.in_file_frame(lattice.units(0, size)))
+        seconds.append(lattice.in_file_frame(lattice.units(size, 6 * size)))
         block = model.coupling(centre, firsts[-1])
         rotation = model.rotation(firsts[-1], lattice.frame[:3, :3].T)
         couplings.append(Block.coupling(block.h @ rotation, block.s @ rotation))
@@ -50,4 +45,8 @@ def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junct
             )
     if (lowest := np.linalg.eigvalsh(model.onsite(joined(centre, *firsts)).s.toarray())[0]) <= 0:
         raise indefinite_overlap("The junction", lowest)
-    return Junction(model.onsite(centre), tuple(couplings), tuple(arms), arms[0].fermi_energy)
+    if not model.is_isotropic:
+        raise InputError("In a junction, model.hopping must depend on the distance alone.")
+    return Junction(
+        model.onsite(centre), tuple(couplings), tuple(arms), arms[0].fermi_energy, centre
+    )

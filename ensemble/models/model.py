@@ -14,6 +14,8 @@ from ensemble.structures.bonds import close_pairs
 class Model(ABC):
     cutoff: float  # Å
     inert: tuple[int, ...] = ()  # elements that carry no orbital
+    is_isotropic = True  # whether a rotation about z changes none of the hoppings met so far
+    has_tails = False  # whether the cutoff drops couplings that the model has
 
     @abstractmethod
     def orbitals(self, number: int) -> int:

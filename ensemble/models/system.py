@@ -1,15 +1,35 @@
-"""All that a campaign computes from: the blocks, and what they stand for."""
+"""All that a campaign computes from: the blocks, and what they stand for.
 
+A wire and a junction answer the same questions, so nothing above needs to tell them apart.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ensemble.core.blocks import Array, Block, Wire
+import numpy as np
+from ase import Atoms
+
+from ensemble.core.blocks import Array, Block, Potential, Realization, Wire
+from ensemble.errors import InputError
 from ensemble.structures.geometry import Geometry
+from ensemble.structures.lattice import joined
+from ensemble.transport.junction import Branches
+from ensemble.transport.wire import PlainWire
 
 WARNING = "Warning: "  # begins a note that a run also raises as a warning
 
 
 def warnings_among(notes: tuple[str, ...]) -> list[str]:
     return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+
+
+class Piece(NamedTuple):
+    """One realization of the wire, or of one arm."""
+
+    defects: Realization
+    layers: int
+    potential: Potential | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +45,50 @@ class System:
     geometry: Geometry | None = None
     notes: tuple[str, ...] = ()  # approximations that the user should know of
 
+    leads = 0  # that the dataset has an axis for
+
+    @property
+    def arms(self) -> tuple["System"]:
+        return (self,)
+
+    @property
+    def one_of_each_class(self) -> Array:
+        """The index of a scatterer."""
+        return self.wire.placements[np.unique(self.classes, return_index=True)[1], 0]
+
+    def problem(self, has_potential: bool) -> PlainWire:
+        return PlainWire(self.wire, has_potential)
+
+    def piece_atoms(self, piece: Piece) -> tuple[Geometry, Atoms]:
+        if self.geometry is None:
+            raise InputError("This wire is given as matrices, so it has no atoms to export.")
+        return self.geometry, self.geometry.wire(self.wire.placements, *piece)
+
+    def site_positions(self, arm: int, piece: Piece) -> Array:
+        """In Å, from the wire's start. Of matrices, each orbital lies on the axis at its cell."""
+        if self.geometry:
+            atoms = self.piece_atoms(piece)[1]
+            return atoms.positions[self.geometry.are_sites(atoms)]
+        wire, cells = self.wire, self.cells_per_layer[0]
+
+        def ideal(start: int, stop: int) -> Array:
+            return np.repeat(np.arange(start * cells, stop * cells), wire.lead.size // cells)
+
+        parts, position = [], 0
+        for placement, gap in zip(piece.defects.placements, piece.defects.gaps, strict=True):
+            own = wire.scatterers[placement]
+            orbitals = sum(block.size for block in own.slices)
+            inside = np.arange(orbitals) * own.layers * cells // orbitals
+            parts += [ideal(position, position + gap), (position + gap) * cells + inside]
+            position += gap + own.layers
+        return np.outer(
+            np.concatenate([*parts, ideal(position, piece.layers)]), [0, 0, self.period]
+        )
+
+    def atoms(self, pieces: Sequence[Piece]) -> Atoms:
+        geometry, wire = self.piece_atoms(pieces[0])
+        return geometry.between_leads(wire, pieces[0].layers)
+
 
 @dataclass(frozen=True, eq=False)
 class Junction:
@@ -34,3 +98,41 @@ class Junction:
     couplings: tuple[Block, ...]  # centre to each arm's first layer
     arms: tuple[System, ...]
     fermi_energy: float
+    centre_atoms: Atoms | None = None  # stores of format 1 lack them
+
+    labels = one_of_each_class = ()  # the dataset describes no arm's defects
+
+    @property
+    def leads(self) -> int:
+        return len(self.arms)
+
+    def problem(self, has_potential: bool) -> Branches:
+        return Branches(self.centre, self.couplings, [a.wire for a in self.arms], has_potential)
+
+    def site_positions(self, arm: int, piece: Piece) -> Array:
+        """In Å, in the frame of the files."""
+        geometry, atoms = self.arms[arm].piece_atoms(piece)
+        return geometry.as_arm(atoms).positions[geometry.are_sites(atoms)]
+
+    def atoms(self, pieces: Sequence[Piece]) -> Atoms:
+        """The centre, then each arm outwards. An arm's last `lead_atoms` are one ideal layer."""
+        if self.centre_atoms is None:
+            raise InputError(
+                "This junction was stored without its centre's atoms, by release 0.1.0. Run its "
+                "campaign into a new store, which has the same realizations."
+            )
+        parts, sizes, vectors = [self.centre_atoms], [], []
+        for arm, piece in zip(self.arms, pieces, strict=True):
+            geometry, wire = arm.piece_atoms(piece)
+            lattice, size = geometry.lattice, geometry.units_per_layer
+            ends = (
+                lattice.units(-size, 0),
+                lattice.units(piece.layers * size, (piece.layers + 2) * size),
+            )
+            parts.append(geometry.as_arm(joined(ends[0], wire, ends[1])))
+            sizes.append(len(ends[0]))
+            vectors.append(size * lattice.shift * lattice.frame[2, :3])
+        atoms = joined(*parts)
+        atoms.new_array("arm", np.repeat(np.arange(-1, len(pieces)), list(map(len, parts))))
+        atoms.info = {"lead_atoms": np.array(sizes), "lead_vectors": np.ravel(vectors)}
+        return atoms

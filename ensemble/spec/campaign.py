@@ -5,26 +5,24 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PrivateAttr, ValidationError, model_validator
 
-from ensemble.core.settings import (
-    Listed,
-    Table,
-    as_list,
-    choice,
-    explained,
-)
-from ensemble.spec.sweep import SWEPT, SweepTable
+from ensemble.core.settings import Listed
+from ensemble.core.tables import Table, explained
+from ensemble.spec.defects import AnyDefect
+from ensemble.spec.defects.base import DefectTable
+from ensemble.spec.junction import JunctionTable
+from ensemble.spec.models import AnyModel, PiTable
+from ensemble.spec.sweep import Sweep
 from ensemble.spec.tables import (
-    DefectTable,
+    AmountTable,
     DisorderTable,
     EnergyRange,
-    JunctionTable,
-    ModelTable,
     SamplingTable,
     SolverTable,
     StatisticsTable,
-    WireTable,
 )
 from ensemble.spec.toml_files import read_toml
+from ensemble.spec.wires import AnyWire
+from ensemble.spec.wires.base import Body
 
 
 class Campaign(Table):
@@ -33,15 +31,15 @@ class Campaign(Table):
     Raises InputError, with the key and the remedy, if something is wrong.
     """
 
-    wire: WireTable | None = None
+    wire: AnyWire | None = None
     junction: JunctionTable | None = None
-    model: ModelTable = ModelTable()
-    defects: Annotated[tuple[DefectTable, ...], Listed] = ()
+    model: AnyModel = PiTable(kind="pi")
+    defects: Annotated[tuple[AnyDefect, ...], Listed] = ()
     disorder: DisorderTable
     sampling: SamplingTable = SamplingTable()
     statistics: StatisticsTable = StatisticsTable()
     solver: SolverTable = SolverTable()
-    sweep: SweepTable | None = None
+    sweep: Any = None
 
     synonyms: ClassVar = {"defect": "defects"}
     _source: str = PrivateAttr("campaign")
@@ -62,67 +60,68 @@ class Campaign(Table):
         return validated(tables, str(path), Path(path).parent)
 
     @classmethod
-    def completed(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """A key that is swept need not be given elsewhere."""
-        sweep = given.get("sweep")
-        for typed, values in sweep.items() if isinstance(sweep, dict) else ():
-            owner, _, key = SWEPT.get(choice(typed), "").partition(".")
-            if key and as_list(values) and isinstance(table := given.get(owner, {}), dict):
-                replaced = ("count", "probability") if key in ("count", "probability") else (key,)
-                kept = {k: v for k, v in table.items() if choice(k) not in replaced}
-                given = given | {owner: kept | {key: as_list(values)[0]}}
-        return given
+    def completed(cls, given: dict[str, Any], context: Any) -> dict[str, Any]:
+        """A sweep's tables are those of its first point, so a swept key need not be elsewhere."""
+        if given.get("sweep") is None:
+            return given
+        sweep, tables = Sweep.parsed(given["sweep"]), given | {"sweep": None}
+
+        def campaign_at(indices: dict[str, int]) -> Campaign:
+            return cls.model_validate(sweep.tables_at(tables, indices), context=context)
+
+        return dict(campaign_at({})) | {"sweep": sweep.checked(campaign_at)}
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
         if (self.wire is None) == (self.junction is None):
             raise ValueError("it needs either a [wire] table or a [junction] table")
-        if self.sweep:
-            return self  # each of its points is checked in turn
-        has_matrices = self.wire is not None and self.wire.kind == "matrices"
-        if has_matrices and self.model != ModelTable():
-            raise ValueError('wire.kind = "matrices" brings its own Hamiltonian. Remove [model]')
+        self.body.check(self)
         for defects, amount in self.contents:
-            if defects and amount.count is None and amount.probability is None:
+            if defects and not amount.is_given:
                 raise ValueError(
-                    "there are [[defects]], but no disorder.count or probability. Add one"
+                    "there are [[defects]], but no disorder.count or probability or concentration. "
+                    "Add one"
                 )
-            if not defects and (amount.count or amount.probability):
+            if not defects and (amount.count or amount.probability or amount.concentration):
                 raise ValueError(
                     "disorder asks for defects, but there is no [[defects]] table. Add one"
                 )
             for defect in defects:
-                if (defect.kind == "matrices") != has_matrices:
+                if defect.has_atoms != self.body.has_atoms:
                     raise ValueError(
                         f'a defect of kind "{defect.kind}" does not go with this wire. Give both '
                         "as matrices, or both as atoms"
                     )
-        if self.sampling.lengths == "every-defect" and (self.junction or not self.disorder.count):
+        if self.sampling.lengths == "every-defect" and not self.disorder.count:
             raise ValueError(
                 'sampling.lengths = "every-defect" needs one wire with a fixed disorder.count. '
                 "Give a number of lengths"
             )
-        if self.junction and (self.disorder.anderson or self.sampling.target_error):
-            raise ValueError("a junction takes neither anderson nor target_error. Remove that key")
-        if self.junction and self.solver.method not in ("auto", "rgf-rda", "pivoted"):
-            raise ValueError('a junction is solved by "rgf-rda" or "pivoted". Change solver.method')
         return self
 
     @property
-    def contents(self) -> list[tuple[tuple[DefectTable, ...], Any]]:
+    def source(self) -> str:
+        """Its file, for messages."""
+        return self._source
+
+    @property
+    def body(self) -> Body:
+        body = self.wire or self.junction
+        assert body is not None
+        return body
+
+    @property
+    def contents(self) -> list[tuple[tuple[DefectTable, ...], AmountTable]]:
         """The defects and their amount: for the wire, or for each arm."""
         if self.junction is None:
             return [(self.defects, self.disorder)]
-        found = []
-        for arm in self.junction.arms:
-            inherits = arm.count is None and arm.probability is None and arm.defects != ()
-            found.append(
-                (
-                    self.defects if arm.defects is None else arm.defects,
-                    self.disorder if inherits else arm,
-                )
+        return [
+            (
+                self.defects if arm.defects is None else arm.defects,
+                arm if arm.is_given or arm.defects == () else self.disorder,
             )
-        return found
+            for arm in self.junction.arms
+        ]
 
 
 def validated(tables: dict[str, Any], source: str, folder: Path = Path()) -> Campaign:
@@ -135,14 +134,11 @@ def validated(tables: dict[str, Any], source: str, folder: Path = Path()) -> Cam
     return campaign
 
 
+def restored(plain: dict[str, Any], source: str) -> Campaign:
+    campaign = Campaign.restored(plain)
+    campaign._source = source
+    return campaign
+
+
 def as_campaign(given: Campaign | str | Path) -> Campaign:
     return given if isinstance(given, Campaign) else Campaign.from_file(given)
-
-
-def source_of(campaign: Campaign) -> str:
-    """Its file, for messages."""
-    return campaign._source
-
-
-def as_json(campaign: Campaign) -> dict[str, Any]:
-    return campaign.model_dump(mode="json", exclude_none=True)

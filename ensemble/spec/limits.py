@@ -2,14 +2,17 @@
 
 import logging
 import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ensemble._util.memory import process_memory
 from ensemble._util.words import size
 from ensemble.errors import InputError
-from ensemble.experiment.experiment import energies_of, length_count
-from ensemble.spec.campaign import Campaign, source_of
-from ensemble.store.files import Folder
-from ensemble.structures.wires import tube_cell
+from ensemble.spec.grids import energies_of, length_count
+from ensemble.spec.tables import AUTO
+
+if TYPE_CHECKING:
+    from ensemble.spec.campaign import Campaign
 
 log = logging.getLogger("ensemble")
 
@@ -33,48 +36,34 @@ def solver_memory(orbitals: int, scatterers: int, is_complex: bool = False) -> f
     return orbitals**2 * (4 if is_complex else 1) * (100 * scatterers + 800)
 
 
-def disk_size(campaign: Campaign, realizations: int) -> float:
-    leads = len(campaign.contents)
-    pairs = leads**2 if campaign.junction else 1
-    return realizations * (
-        8 + length_count(campaign) * (8 * len(energies_of(campaign)) * pairs + 4 * leads)
-    )
+def disk_size(campaign: "Campaign", realizations: int) -> float:
+    """Of ln T and the counts, before the wire is built."""
+    leads, energies = len(campaign.contents), len(energies_of(campaign))
+    return realizations * (8 + length_count(campaign) * (8 * energies * leads**2 + 4 * leads))
 
 
-def most_realizations(campaign: Campaign) -> int:
+def most_realizations(campaign: "Campaign") -> int:
     sampling = campaign.sampling
     if not sampling.target_error:
         return sampling.realizations
     return sampling.max_realizations or min(100 * sampling.realizations, MOST_REALIZATIONS)
 
 
-def check_sizes(campaign: Campaign) -> None:
+def check_sizes(campaign: "Campaign") -> None:
     """Takes no time, whatever the campaign."""
-    wire = campaign.wire
     disorder = campaign.disorder
     realizations = most_realizations(campaign)
     lengths = length_count(campaign)
     statistics = campaign.statistics
-    cells = disorder.cells or 4 * (disorder.length or 0)
+    cells = disorder.cells or (0 if disorder.length == AUTO else 4 * (disorder.length or 0))
     disk = f"The store would take {size(disk_size(campaign, realizations))}. "
     _at_most(campaign, "realizations", realizations, MOST_REALIZATIONS, disk)
     _at_most(campaign, "lengths", lengths, MOST_LENGTHS, disk)
     _at_most(campaign, "cells", cells, MOST_CELLS)
     for _, amount in campaign.contents:
-        defects = amount.count or (amount.probability or 0) * cells
-        _at_most(
-            campaign,
-            "defects in a wire",
-            defects,
-            MOST_DEFECTS,
-            f"They would take {size(40 * defects)} of memory. ",
-        )
-    if wire and (wire.chirality or wire.width):
-        atoms, period = (
-            tube_cell(*wire.chirality, wire.bond)
-            if wire.chirality
-            else (2 * (wire.width or 0), 1.0)
-        )
+        check_defects(campaign, amount.count or (amount.probability or 0) * cells)
+    if known := campaign.body.cell_size():
+        atoms, period = known
         check_layer(
             campaign,
             int(atoms * min(1, 4.3 / period)) * (4 if campaign.model.kind == "dftb" else 1),
@@ -88,7 +77,12 @@ def check_sizes(campaign: Campaign) -> None:
     )
 
 
-def check_layer(campaign: Campaign, orbitals: int) -> None:
+def check_defects(campaign: "Campaign", defects: float) -> None:
+    memory = f"They would take {size(40 * defects)} of memory. "
+    _at_most(campaign, "defects in a wire", defects, MOST_DEFECTS, memory)
+
+
+def check_layer(campaign: "Campaign", orbitals: int) -> None:
     memory = f"A worker would need {size(solver_memory(orbitals, 1))} of memory. "
     _at_most(campaign, "orbitals in a layer", orbitals, MOST_ORBITALS, memory)
     needed = (INTERPRETER + solver_memory(orbitals, 1)) / KILLED_AT
@@ -97,39 +91,37 @@ def check_layer(campaign: Campaign, orbitals: int) -> None:
         log.info(f"A layer has {orbitals:,} orbitals, so setting it up may take minutes.")
 
 
-def check_workers(campaign: Campaign, needed: float, available: float) -> None:
+def check_workers(campaign: "Campaign", needed: float, available: float) -> None:
     remedy = "Give the workers more memory, or start fewer."
     check_memory(campaign, "A worker", needed, remedy, available)
 
 
 def check_memory(
-    campaign: Campaign, who: str, needed: float, remedy: str, available: float = 0
+    campaign: "Campaign", who: str, needed: float, remedy: str, available: float = 0
 ) -> None:
     available = available or process_memory()
     if needed > available:
         raise InputError(
-            f"{source_of(campaign)}: {who} would need about {size(needed)} of memory, and has "
+            f"{campaign.source}: {who} would need about {size(needed)} of memory, and has "
             f"{size(available)}. {remedy}"
         )
 
 
-def check_disk(campaign: Campaign, folder: Folder, needed: float) -> None:
-    if folder.path is None:
+def check_disk(campaign: "Campaign", path: Path | None, needed: float) -> None:
+    """`path` is None on a server."""
+    if path is None:
         return
-    free = shutil.disk_usage(
-        next(p for p in (folder.path, *folder.path.parents) if p.exists())
-    ).free
+    free = shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
     if needed > free:
         raise InputError(
-            f"{source_of(campaign)}: the results would take {size(needed)} more, and the disk of "
-            f"{folder} has {size(free)} free. Free some space, or use fewer realizations, "
+            f"{campaign.source}: the results would take {size(needed)} more, and the disk of "
+            f"{path} has {size(free)} free. Free some space, or use fewer realizations, "
             "energies or lengths."
         )
 
 
-def _at_most(campaign: Campaign, what: str, value: float, limit: int, estimate: str = "") -> None:
+def _at_most(campaign: "Campaign", what: str, value: float, limit: int, estimate: str = "") -> None:
     if value > limit:
         raise InputError(
-            f"{source_of(campaign)}: {value:,.0f} {what} are too many. {estimate}The most is "
-            f"{limit:,}."
+            f"{campaign.source}: {value:,.0f} {what} are too many. {estimate}The most is {limit:,}."
         )

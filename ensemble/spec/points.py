@@ -1,16 +1,14 @@
-"""The points of a sweep, each a campaign of its own."""
+"""The points of a sweep, each a campaign of its own, and the coordinates that they lie on."""
 
 import hashlib
-import math
 import re
-from itertools import product
 from typing import Any, NamedTuple
 
-from ensemble.errors import InputError
-from ensemble.spec.campaign import Campaign, source_of, validated
-from ensemble.spec.sweep import SWEPT
+import numpy as np
 
-MOST_POINTS = 1000
+from ensemble.spec.campaign import Campaign, validated
+from ensemble.spec.sweep import dimension_of, path_of
+from ensemble.store.format.manifest import Coordinate
 
 
 class Point(NamedTuple):
@@ -20,38 +18,46 @@ class Point(NamedTuple):
 
 
 def points(campaign: Campaign) -> list[Point]:
-    """With the last key running fastest. A plain campaign is its own only point."""
-    sweep = campaign.sweep
-    if sweep is None:
+    """With the last dimension running fastest. A plain campaign is its own only point."""
+    if (sweep := campaign.sweep) is None:
         return [Point(campaign, "", "")]
-    if (count := math.prod(map(len, sweep.axes.values()))) > MOST_POINTS:
-        raise InputError(
-            f"{source_of(campaign)}: the sweep has {count:,} points, and the most is "
-            f"{MOST_POINTS:,}. Split it."
-        )
-    found = []
-    every = zip(product(*sweep.axes.values()), product(*sweep.coordinates.values()), strict=True)
-    for values, coordinates in every:
-        label = ", ".join(f"{k} = {v}" for k, v in zip(sweep.axes, coordinates, strict=True))
-        tables = _tables_at(campaign, dict(zip(sweep.axes, values, strict=True)))
-        own = validated(tables, f"{source_of(campaign)}, at {label}")
-        found.append(Point(own, label, _store_name(coordinates, label)))
+    tables = {key: table for key, table in campaign if key != "sweep"}
+    labels, found = {name: sweep.labels(name) for name in sweep.names}, []
+    for indices in sweep.indices():
+        own = {name: labels[name][index] for name, index in indices.items()}
+        label = ", ".join(f"{name} = {value}" for name, value in own.items())
+        point = validated(sweep.tables_at(tables, indices), f"{campaign.source}, at {label}")
+        readable = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(map(str, own.values()))).strip("-.")
+        digest = hashlib.sha256(label.encode()).hexdigest()
+        found.append(Point(point, label, f"{readable[:60]}-{digest[:6]}"))
     return found
 
 
-def _tables_at(campaign: Campaign, values: dict[str, Any]) -> dict[str, Any]:
-    tables = {key: table for key, table in campaign if key != "sweep" and table is not None}
-    for key, value in values.items():
-        owner = SWEPT[key].partition(".")[0]
-        if key == "defect":
-            tables[owner] = [value]
-        elif key == "orientation":
-            tables[owner] = [dict(each) | {key: value} for each in tables[owner]]
-        else:
-            tables[owner] = dict(tables.get(owner, {})) | {key: value}
-    return tables
+def coordinates(campaign: Campaign, every: list[Point]) -> dict[str, Coordinate]:
+    """A key that is in step with another lies along that one's dimension."""
+    sweep, found = campaign.sweep, {}
+    assert sweep is not None
+    for group in sweep.groups:
+        for name in group:
+            along = [dimension_of(group[0])]
+            found[dimension_of(name)] = Coordinate(along, sweep.labels(name), _units(every, name))
+    diameters = [getattr(point.campaign.wire, "diameter", 0) for point in every]
+    # A tube's diameter depends on these keys, and is the same along all other dimensions.
+    varies = [
+        any(path_of(n)[:2] in (["wire", "chirality"], ["wire", "bond"]) for n in g)
+        for g in sweep.groups
+    ]
+    if all(diameters) and any(varies):
+        index: Any = tuple(slice(None) if each else 0 for each in varies)
+        along = [dimension_of(g[0]) for g, each in zip(sweep.groups, varies, strict=True) if each]
+        values = np.reshape(diameters, sweep.shape)[index]
+        found["diameter"] = Coordinate(along, values.tolist(), "nm")
+    return found
 
 
-def _store_name(coordinates: tuple[Any, ...], label: str) -> str:
-    readable = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(map(str, coordinates))).strip("-.")
-    return f"{readable[:60]}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"
+def _units(every: list[Point], name: str) -> str:
+    *owners, key = (step for step in path_of(name) if not step.isdigit())
+    for path, table in every[0].campaign.tables():
+        if re.findall(r"[a-z_]+", path) == owners and table.key(key) in table.key_units():
+            return table.key_units()[table.key(key)].symbol or "1"
+    return "1"

@@ -1,14 +1,14 @@
 """Zarr arrays, a whole chunk at a time.
 
-Zarr makes the metadata and does all reading for users. A chunk is its little-endian values and
-their CRC-32C, and is written and checked here: going through Zarr costs a millisecond a chunk,
-and it would read a damaged edge chunk before replacing it.
+Zarr makes the metadata. A chunk is its little-endian values and their CRC-32C, and is written and
+read here: going through Zarr costs a millisecond a chunk, and it would not replace a damaged one.
 """
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import google_crc32c
@@ -17,6 +17,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from ensemble.core.blocks import Array
+from ensemble.errors import InputError
 from ensemble.store.files import PARTIAL, Folder
 
 Index = tuple[int, ...]
@@ -27,6 +28,13 @@ def group_metadata(attributes: dict[str, Any]) -> bytes:
     return json.dumps(document, indent=1, sort_keys=True).encode()
 
 
+def damaged(folder: Folder, name: str) -> InputError:
+    return InputError(
+        f"The store {folder} is still being made, or its {name} is damaged. Run its campaign "
+        "again, which computes that part anew."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class ChunkedArray:
     folder: Folder
@@ -35,8 +43,19 @@ class ChunkedArray:
     shape: Index
     chunks: Index
     dtype: str
-    fill: float
+    fill: float  # stands for a value that is not computed yet
     attributes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def described_in(cls, folder: Folder, name: str) -> "ChunkedArray":
+        found = folder.document(f"{name}/zarr.json")
+        try:
+            dimensions, shape = tuple(found.get("dimension_names", ())), tuple(found["shape"])
+            chunks = tuple(found["chunk_grid"]["configuration"]["chunk_shape"])
+            dtype = np.dtype(found["data_type"]).str
+            return cls(folder, name, dimensions, shape, chunks, dtype, 0, found["attributes"])
+        except (KeyError, TypeError):
+            raise damaged(folder, name) from None
 
     def ensure_metadata(self, durable: bool = False) -> None:
         """Creates the array, resizes it or repairs it. Chunks are left alone."""
@@ -57,12 +76,8 @@ class ChunkedArray:
         padded = (*index, *[0] * (len(self.shape) - len(index)))
         return "/".join([self.name, "c", *map(str, padded)])
 
-    def encode(self, values: Array) -> bytes:
-        """Values that do not fill the chunk lie in its first corner."""
-        if values.shape != self.chunks:
-            values, corner = np.full(self.chunks, self.fill, self.dtype), values
-            values[tuple(map(slice, corner.shape))] = corner
-        raw = values.astype(self.dtype, copy=False).tobytes()
+    def encode(self, chunk: Array) -> bytes:
+        raw = chunk.astype(self.dtype, copy=False).tobytes()
         return raw + google_crc32c.value(raw).to_bytes(4, "little")
 
     def decode(self, raw: bytes | None) -> Array | None:
@@ -74,11 +89,61 @@ class ChunkedArray:
             return None
         return np.frombuffer(raw, self.dtype, size).reshape(self.chunks)
 
-    def read(self, index: Index = ()) -> Array | None:
-        return self.decode(self.folder.read(self.key(index)))
+    def is_due(self, values: Array) -> Array:
+        """A computed value that is not defined is a NaN too, but has its sign bit set."""
+        return (
+            np.isnan(values) & ~np.signbit(values) if math.isnan(self.fill) else values == self.fill
+        )
 
-    def write(self, index: Index, values: Array, durable: bool = False) -> None:
-        self.folder.write(self.key(index), self.encode(values), durable)
+    def _pieces(self, indices: Sequence[Array]) -> list[tuple[Index, Any, Any]]:
+        """Each chunk that these indices touch: its index, the part of it, and that of the block."""
+        axes = []
+        for own, size in zip(indices, self.chunks, strict=True):
+            order = np.argsort(own // size, kind="stable")
+            numbers, starts = np.unique(own[order] // size, return_index=True)
+            parts = zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
+            axes.append([(number, own[places] % size, places) for number, places in parts])
+        return [
+            (
+                tuple(p[0] for p in parts),
+                _block([p[1] for p in parts]),
+                _block([p[2] for p in parts]),
+            )
+            for parts in product(*axes)
+        ]
+
+    def read(self, indices: Sequence[Array] | None = None, must_exist: bool = False) -> Array:
+        """The block with these indices along each dimension. Refuses a damaged chunk."""
+        indices = list(map(np.arange, self.shape)) if indices is None else indices
+        values, pieces = (
+            np.full(list(map(len, indices)), self.fill, self.dtype),
+            self._pieces(indices),
+        )
+        raws = self.folder.read_all([self.key(index) for index, *_ in pieces])
+        for (_, part, places), raw in zip(pieces, raws, strict=True):
+            if (chunk := self.decode(raw)) is not None:
+                values[places] = chunk[part]
+            elif raw is not None or must_exist:
+                raise damaged(self.folder, self.name)
+        return values
+
+    def fill_in(self, values: Array, *indices: Array, is_new: bool = False) -> None:
+        """Store those values that are still due. Further dimensions are counted from 0.
+
+        The first chunk goes last, so that it shows that all are there. `is_new` spares the reading.
+        """
+        pieces = self._pieces([*indices, *map(np.arange, values.shape[len(indices) :])])
+        if values.dtype.kind == "f" and (undefined := np.isnan(values)).any():
+            values = np.where(undefined, np.copysign(np.nan, -1), values)
+        for index, part, places in pieces[::-1]:
+            raw = None if is_new else self.folder.read(self.key(index))
+            before = self.decode(raw)
+            chunk = np.full(self.chunks, self.fill, self.dtype) if before is None else before.copy()
+            is_due = True if before is None else self.is_due(before[part])
+            chunk[part] = np.where(is_due, values[places], chunk[part])
+            if (content := self.encode(chunk)) != raw:
+                # A power cut must not take what was there, nor one of several chunks.
+                self.folder.write(self.key(index), content, before is not None or len(pieces) > 1)
 
     def scan(self) -> Iterator[tuple[Index, Array | None]]:
         """Every chunk that exists, with None for a damaged one."""
@@ -89,6 +154,13 @@ class ChunkedArray:
                 index = tuple(map(int, parts))
                 if all(i * c < s for i, c, s in zip(index, self.chunks, self.shape, strict=True)):
                     yield index, self.decode(raw)
+
+
+def _block(indices: list[Array]) -> Any:
+    """Slices where that is possible, because they are several times faster."""
+    if all(len(own) == 1 or (own[1:] - own[:-1] == 1).all() for own in indices):
+        return tuple(slice(own[0], own[-1] + 1) for own in indices)
+    return np.ix_(*indices)
 
 
 def ensure_whole(
@@ -109,13 +181,9 @@ def ensure_whole(
     array.ensure_metadata(durable)
 
 
-def read_whole(folder: Folder, name: str) -> tuple[bool, Array | None]:
-    """Whether an array of one chunk is sound, and its values."""
+def read_whole(folder: Folder, name: str) -> Array | None:
+    """None if it is damaged."""
     try:
-        document = json.loads(folder.read(f"{name}/zarr.json") or b"")
-        shape = tuple(document["shape"])
-        dtype = np.dtype(document["data_type"]).str
-    except (ValueError, KeyError, TypeError):
-        return False, None
-    values = ChunkedArray(folder, name, (), shape, shape, dtype, 0).read()
-    return values is not None or 0 in shape, values
+        return ChunkedArray.described_in(folder, name).read(must_exist=True)
+    except InputError:
+        return None

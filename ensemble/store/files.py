@@ -2,6 +2,7 @@
 
 import errno
 import ftplib
+import json
 import os
 import re
 import threading
@@ -72,8 +73,15 @@ class Folder:
             return self._fs.cat_file(f"{self._root}/{key}")
         return None
 
+    def document(self, key: str) -> dict[str, Any]:
+        """A JSON file. Empty if it is missing or damaged."""
+        raw = self.read(key)
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(raw or b""))
+        return {}
+
     def read_all(self, keys: Sequence[str]) -> Iterator[bytes | None]:
-        if self.path or self.is_serial:
+        if self.path or self.is_serial or len(keys) == 1:
             yield from map(self.read, keys)
             return
         with ThreadPoolExecutor(16) as pool:  # a remote read is mostly waiting
@@ -94,14 +102,6 @@ class Folder:
             self._fs.invalidate_cache()
             found = self._fs.find(f"{self._root}/{under}".rstrip("/"))
         yield from (name[len(self._root) + 1 :] for name in found)
-
-    def names(self, under: str) -> list[str]:
-        """Of the files and folders directly below a key, on a server."""
-        with self._reaching():
-            self._fs.invalidate_cache()
-            found = self._fs.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
-            return [name.rstrip("/").rpartition("/")[2] for name in found]
-        return []
 
     def write(self, key: str, content: bytes, durable: bool = False) -> None:
         """A reader sees the old file or the new one, never a part.

@@ -1,4 +1,4 @@
-"""What is written whole: coordinates, the wire, the system and the summary."""
+"""What is written whole: the wire, the system and the summary."""
 
 from typing import Any
 
@@ -6,26 +6,52 @@ import numpy as np
 import xarray as xr
 
 from ensemble.core.attributes import described
-from ensemble.store.arrays import ensure_whole, group_metadata, read_whole
+from ensemble.store.arrays import ChunkedArray, damaged, ensure_whole, group_metadata, read_whole
 from ensemble.store.files import Folder
-from ensemble.store.format.manifest import FORMAT_VERSION, Manifest
+from ensemble.store.format import layout
+from ensemble.store.format.manifest import Manifest
+from ensemble.store.format.upgrades import FORMAT_VERSION
 
 _SYSTEM = "provenance/system"
 _WHOLE_GROUPS = ("wire", "summary")
 
 
+def write_root(folder: Folder, attributes: dict[str, Any]) -> None:
+    folder.ensure("zarr.json", group_metadata(attributes | {"format_version": FORMAT_VERSION}))
+
+
 def write_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Text coordinates go into attributes, because Zarr has no settled type for them."""
-    prefix = group and f"{group}/"
     attributes = dict[str, Any](dataset.attrs)
     for name, variable in dataset.variables.items():
-        if variable.dtype.kind in "UO":
+        if variable.dtype.kind not in "UO":
+            ensure_whole(folder, f"{group}/{name}", variable.dims, variable.values, variable.attrs)
+        elif variable.dims == (name,):
             attributes.setdefault("labels", {})[name] = variable.values.tolist()
-        else:
-            ensure_whole(folder, f"{prefix}{name}", variable.dims, variable.values, variable.attrs)
-    if not group:
-        attributes["format_version"] = FORMAT_VERSION
-    folder.ensure(f"{prefix}zarr.json", group_metadata(attributes))
+    folder.ensure(f"{group}/zarr.json", group_metadata(attributes))
+
+
+def attributes_of(folder: Folder, group: str = "") -> dict[str, Any]:
+    if "attributes" not in (found := folder.document(f"{group}/zarr.json".lstrip("/"))):
+        raise damaged(folder, group or "description")
+    return found["attributes"]
+
+
+def read_group(folder: Folder, group: str) -> xr.Dataset:
+    attributes = attributes_of(folder, group)
+    arrays = [ChunkedArray.described_in(folder, name) for name in _arrays_in(folder, group)]
+    variables = {
+        a.name.rpartition("/")[2]: (a.dimensions, a.read(must_exist=True), a.attributes)
+        for a in arrays
+    }
+    for name, values in attributes.pop("labels", {}).items():
+        variables[name] = ((name,), np.array(values), described(name.replace("_", " ")))
+    return xr.Dataset(variables, attrs=attributes)
+
+
+def _arrays_in(folder: Folder, group: str) -> list[str]:
+    keys = (key.split("/") for key in folder.files(group))
+    return sorted({"/".join(parts[:2]) for parts in keys if len(parts) > 2})
 
 
 def withdraw(folder: Folder, group: str) -> None:
@@ -36,8 +62,9 @@ def withdraw(folder: Folder, group: str) -> None:
 def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Its own metadata go first and come back last, so that nobody opens half of it."""
     withdraw(folder, group)
+    numbers = [name for name, each in dataset.variables.items() if each.dtype.kind not in "UO"]
     for key in list(folder.files(group)):
-        if key.split("/")[1] not in dataset.variables:
+        if key.split("/")[1] not in numbers:
             folder.remove(key)
     write_group(folder, group, dataset)
 
@@ -49,15 +76,12 @@ def write_system(folder: Folder, packed: bytes) -> None:
 
 
 def read_system(folder: Folder) -> bytes | None:
-    _, values = read_whole(folder, _SYSTEM)
+    values = read_whole(folder, _SYSTEM)
     return None if values is None else values.tobytes()
 
 
 def damaged_arrays(folder: Folder, manifest: Manifest) -> list[str]:
-    keys = (key for group in _WHOLE_GROUPS for key in folder.files(group))
-    names = {"/".join(key.split("/")[:2]) for key in keys if key.count("/") > 1}
+    names = [name for group in _WHOLE_GROUPS for name in _arrays_in(folder, group)]
     if not manifest.points:  # a sweep has only its summary
-        names |= {_SYSTEM, "realization", "energy", "length"}
-    if manifest.leads:
-        names |= {"lead", "target", "source"}
-    return sorted(name for name in names if not read_whole(folder, name)[0])
+        names += [_SYSTEM, *layout.axis_arrays(folder, manifest), *layout.index_axes(manifest)]
+    return sorted(name for name in names if read_whole(folder, name) is None)

@@ -1,7 +1,6 @@
 """A store as a lazy dataset."""
 
 import json
-import warnings
 from typing import Any
 
 import dask.array as da
@@ -11,13 +10,14 @@ import xarray as xr
 from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
+from ensemble.store import groups
+from ensemble.store.arrays import ChunkedArray, damaged
 from ensemble.store.files import Folder
-from ensemble.store.format.manifest import Manifest, find_manifest, read_manifest
-from ensemble.store.zarr_view import ZarrView
+from ensemble.store.format import layout
+from ensemble.store.format.manifest import Coordinate, Manifest, find_manifest, read_manifest
 
-_BY_REALIZATION = ("log_transmission", "defect_count", "fallback")
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
-_MOST_TILES = 256  # to a task, because Zarr holds some kilobytes for every chunk of one read
+_MOST_TILES = 256  # to a task, so that a small selection does not read them all
 
 
 def open_store(folder: Folder) -> xr.Dataset:
@@ -25,84 +25,52 @@ def open_store(folder: Folder) -> xr.Dataset:
     return _open_sweep(folder, manifest) if manifest.points else _open_one(folder, manifest)
 
 
-def _open_group(folder: Folder, group: str | None, **options: Any) -> xr.Dataset:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a write under way
-        where: Any = ZarrView(folder) if folder.is_serial else folder.path or folder.location
-        dataset = xr.open_zarr(
-            where, group=group, chunks=None, consolidated=False, zarr_format=3, **options
-        )
-    labels = dataset.attrs.pop("labels", {})
-    return dataset.assign_coords(
-        {name: (name, values, described(name.replace("_", " "))) for name, values in labels.items()}
-    )
+class _Ordered:
+    """A stored array, with each axis in the order that the dataset has."""
+
+    def __init__(self, array: ChunkedArray, orders: list[Array]) -> None:
+        self._array, self._orders = array, orders
+        self.shape, self.ndim = tuple(map(len, orders)), len(orders)
+        self.dtype = np.dtype(array.dtype)
+
+    def block(self, slices: tuple[slice, ...]) -> Array:
+        return self._array.read([own[part] for own, part in zip(self._orders, slices, strict=True)])
 
 
-class _Checked:
-    """A stored array whose damaged chunks raise InputError."""
-
-    def __init__(self, variable: xr.Variable, name: str, folder: Folder) -> None:
-        self._variable, self._name, self._store = variable, name, str(folder)
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
-
-    def __getitem__(self, index: Any) -> Array:
-        try:
-            return self._variable[index].values
-        except ValueError as error:
-            raise InputError(
-                f"{self._store} has a damaged chunk of {self._name} ({error}). Run its campaign "
-                "again, which computes that part anew."
-            ) from None
-
-
-def _lazy(variable: xr.Variable, name: str, folder: Folder, manifest: Manifest) -> xr.Variable:
-    rows, columns = manifest.tile
-    together = min(max(1, _DASK_CHUNK // (8 * rows * columns * manifest.lengths)), _MOST_TILES)
-    sizes = {"realization": rows * together, "energy": columns}
+def _lazy(array: ChunkedArray, orders: dict[str, Array], sizes: dict[str, int]) -> xr.Variable:
+    own = zip(array.dimensions, array.shape, strict=True)
     data = da.from_array(
-        _Checked(variable, name, folder),
-        chunks=tuple(sizes.get(str(dimension), -1) for dimension in variable.dims),
+        _Ordered(array, [orders.get(name, np.arange(size)) for name, size in own]),
+        chunks=tuple(sizes.get(name, -1) for name in array.dimensions),
         name=False,  # a store's contents change, so nothing may be cached under its name
-        meta=np.empty((0,) * variable.ndim, variable.dtype),
+        getitem=_Ordered.block,
+        meta=np.empty((0,) * len(array.shape), array.dtype),
     )
-    return variable.copy(data=data)
+    return xr.Variable(array.dimensions, data, dict(array.attributes))
 
 
 def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
-    try:
-        # While a store grows, its arrays differ in size for a moment. So each is opened alone.
-        parts = [
-            _open_group(folder, None, drop_variables={"realization", *_BY_REALIZATION} - {name})
-            for name in _BY_REALIZATION
-        ]
-        wire = _open_group(folder, "wire").load()
-    except InputError:
-        raise
-    except Exception as error:  # Zarr and xarray have many ways to say it
-        raise InputError(
-            f"The store {folder} is still being made, or is damaged ({type(error).__name__}: "
-            f"{error}). Running its campaign again completes it."
-        ) from None
-    size = min(part.sizes["realization"] for part in parts)
-    variables = {
-        str(name): variable.variable
-        for part in parts
-        for name, variable in part.isel(realization=slice(size)).data_vars.items()
-    }
-    dataset = xr.Dataset(
-        {name: _lazy(variable, name, folder, manifest) for name, variable in variables.items()},
-        {
-            **parts[0].coords,
-            "realization": ("realization", np.arange(size), described("realization")),
-        },
-        parts[0].attrs,
-    )
-    return dataset.merge(wire, combine_attrs="override")
+    coordinates, orders = layout.index_axes(manifest), {}
+    for name, array in layout.axis_arrays(folder, manifest).items():
+        values = array.read()
+        orders[name] = np.flatnonzero(~np.isnan(values))  # a store that is growing may lack some
+        if not len(orders[name]):
+            raise damaged(folder, name)
+        if len(values) > array.chunks[0]:  # what was added is stored at the end
+            orders[name] = orders[name][np.argsort(values[orders[name]])]
+        coordinates[name] = (name, values[orders[name]], array.attributes)
+    rows, columns = manifest.chunks["realization"], manifest.chunks["energy"]
+    tile = 8 * rows * columns * manifest.sizes["length"]
+    sizes = {"realization": rows * min(max(1, _DASK_CHUNK // tile), _MOST_TILES), "energy": columns}
+    arrays = layout.data_arrays(folder, manifest)
+    variables = {name: _lazy(array, orders, sizes) for name, array in arrays.items()}
+    dataset = xr.Dataset(variables, coordinates, groups.attributes_of(folder))
+    return dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
 
 
 def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     """A point that has not begun is NaN. What differs in shape stays with the points."""
-    assert manifest.points is not None and manifest.coordinates is not None
+    assert manifest.points is not None
     found = {}
     for index, name in enumerate(manifest.points):
         if (own := find_manifest(folder / name)) and (folder / name).read("wire/zarr.json"):
@@ -125,7 +93,7 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     return whole
 
 
-def combined(parts: list[xr.Dataset], coordinates: dict[str, list[Any]]) -> xr.Dataset:
+def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.Dataset:
     """The points of a sweep, with the last dimension running fastest, as one dataset."""
     is_ragged = any(not part.length.equals(parts[0].length) for part in parts)
     if is_ragged:  # equal cells of different tubes are lengths that no one axis can hold
@@ -136,19 +104,22 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, list[Any]]) -> xr.D
             .reset_coords("length")
             for part in parts
         ]
-    parts = list(xr.align(*parts, join="outer", fill_value={"defect_count": -1, "fallback": 0}))
-    for key, values in reversed(coordinates.items()):
-        axis = xr.DataArray(
-            values, dims=key, name=key, attrs=described(key, "eV" if key == "anderson" else "1")
-        )
-        groups = (parts[i : i + len(values)] for i in range(0, len(parts), len(values)))
-        parts = [
-            xr.concat(group, axis, data_vars="all", combine_attrs="override") for group in groups
-        ]
-    return parts[0].set_coords("length") if is_ragged else parts[0]
+    unknown = dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda"), -1)
+    parts = list(xr.align(*parts, join="outer", fill_value=unknown | {"fallback": 0}))
+    for name, (dimensions, values, _) in reversed(coordinates.items()):
+        if dimensions == [name]:
+            runs = (parts[i : i + len(values)] for i in range(0, len(parts), len(values)))
+            parts = [
+                xr.concat(run, name, data_vars="all", combine_attrs="override") for run in runs
+            ]
+    given: Any = {
+        n: (c.dimensions, c.values, described(n, c.units)) for n, c in coordinates.items()
+    }
+    whole = parts[0].assign_coords(given)
+    return whole.set_coords("length") if is_ragged else whole
 
 
 def open_summary(folder: Folder) -> xr.Dataset:
     """As the last finished run left it."""
-    summary = _open_group(folder, "summary").load()
-    return summary.set_coords("length")
+    summary = groups.read_group(folder, "summary")
+    return summary.set_coords({"length", *read_manifest(folder).coordinates} & set(summary))

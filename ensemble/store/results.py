@@ -6,180 +6,170 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
+from ensemble.store import groups
 from ensemble.store.arrays import ChunkedArray, Index
 from ensemble.store.files import Folder
+from ensemble.store.format import layout
+from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.manifest import Manifest
-
-# The codes are part of the format: add to the end only.
-METHOD_CODES = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted", "anderson")
-FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
-
-# Each one's type, fill value and attributes.
-_ARRAYS = {
-    "log_transmission": ("<f8", np.nan, described("ln T")),
-    "fallback": (
-        "i1",
-        0,
-        described("what a realization needed beyond the method", flags=FALLBACK_CODES),
-    ),
-    "defect_count": ("<i4", -1, described("defects within the length")),
-    "channels": ("<i4", -1, described("open channels of the ideal wire")),
-    "energy_step": ("<f8", np.nan, described("offset from a singular energy", "eV")),
-    "method": ("i1", -1, described("method in use", flags=METHOD_CODES)),
-    "leads_from_rda": ("i1", -1, described("1 if the leads are the RDA's, 0 if from their modes")),
-    "defect_transmission": ("<f8", np.nan, described("T of one defect")),
-}
 
 
 class Tile(NamedTuple):
-    """Realizations start to stop, of one chunk of energies. With none, only its records are due."""
+    """Realizations start to stop, at energies of one chunk. With none, only records are due."""
 
     start: int
     stop: int
-    column: int
+    energies: tuple[int, ...]
 
 
 class Outcome(NamedTuple):
-    log_transmission: Array
-    fallback: Array
+    values: dict[str, Array]  # for each realization and energy
     records: dict[str, Array]  # for each energy
     seconds: float
     solver_seconds: float
 
 
 @dataclass
-class Survey:
-    filled: Array  # (rows, columns) of tiles: how many realizations each chunk holds
-    recorded: Array  # for each column
+class Inventory:
+    """What is stored. A *row* is the realizations of one chunk."""
+
+    filled: Array  # (rows, energies): how many realizations have all lengths and observables
+    begun: Array  # (rows, columns of chunks): whether any of their files exists
+    recorded: Array  # for each energy
     counted: Array  # for each row: how many realizations have their defect counts
-    fallbacks: Array  # for each tile: how many of its results needed one
+    fallbacks: int = 0
     damaged: list[str] = field(default_factory=list)
 
 
 class Results:
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
-        self.folder, (self.rows, self.columns) = folder, manifest.tile
+        self.folder, self.manifest = folder, manifest
+        self.arrays = layout.data_arrays(folder, manifest)
+        self.rows, self.columns = manifest.chunks["realization"], manifest.chunks["energy"]
         self.energies = len(manifest.energies)
-        sizes = {
-            "realization": manifest.realizations,
-            "energy": self.energies,
-            "length": manifest.lengths,
-        }
-        sizes |= dict.fromkeys(("target", "source", "lead"), manifest.leads)
-        sizes["defect_class"] = manifest.defect_classes
-        chunks = sizes | {"realization": self.rows, "energy": self.columns}
-
-        def array(name: str, *dimensions: str) -> ChunkedArray:
-            shape, chunk = (tuple(each[d] for d in dimensions) for each in (sizes, chunks))
-            return ChunkedArray(folder, name, dimensions, shape, chunk, *_ARRAYS[name])
-
-        pair = ("target", "source") if manifest.leads else ()
-        lead = ("lead",) if manifest.leads else ()
-        self.values = array("log_transmission", "realization", "energy", "length", *pair)
-        self.fallback = array("fallback", "realization", "energy")
-        self.counts = array("defect_count", "realization", "length", *lead)
-        records = [
-            array("channels", "energy", *lead),
-            array("energy_step", "energy"),
-            array("method", "energy"),
-            array("leads_from_rda", "energy"),
-        ]
-        if manifest.defect_classes:
-            records.append(array("defect_transmission", "energy", "defect_class"))
-        self.records = {each.name: each for each in records}
         self._grid = (-(-manifest.realizations // self.rows), -(-self.energies // self.columns))
 
     def ensure_metadata(self) -> None:
-        for array in (self.values, self.fallback, self.counts, *self.records.values()):
+        for array in self.arrays.values():
             array.ensure_metadata()
+        for name, (_, values, about) in layout.index_axes(self.manifest).items():
+            groups.ensure_whole(self.folder, name, (name,), values, about)
 
-    def survey(self) -> Survey:
+    def _having(self, *dimensions: str) -> list[ChunkedArray]:
+        return [a for a in self.arrays.values() if a.dimensions[: len(dimensions)] == dimensions]
+
+    def inventory(self) -> Inventory:
         """Reads every chunk, and checks its checksum."""
-        found = Survey(
-            filled=np.zeros(self._grid, np.int32),
-            recorded=np.zeros(self._grid[1], int),
-            counted=np.zeros(self._grid[0], int),
-            fallbacks=np.zeros(self._grid, np.int32),
+        (rows, columns), width = self._grid, self.columns
+        filled = np.full((rows, columns, width), self.rows, np.int32)
+        found = Inventory(
+            filled, np.zeros(self._grid, bool), np.ones(columns * width, bool), filled
         )
 
         def sound(array: ChunkedArray) -> Iterator[tuple[Index, Array]]:
             for index, chunk in array.scan():
+                if is_tile := array.dimensions[:2] == ("realization", "energy"):
+                    found.begun[index[:2]] = True
                 if chunk is not None:
                     yield index, chunk
                     continue
+                # Its tile is computed again. The chunk that shows that must be removed first.
+                if is_tile and (array.name == "fallback" or any(index[3:])):
+                    filled[index[:2]] = 0
+                    found.damaged.append(self.arrays[LOG_TRANSMISSION].key(index[:2]))
                 found.damaged.append(array.key(index))
-                if array is self.fallback:  # its tile is computed again
-                    found.filled[index] = 0
-                    found.damaged.append(self.values.key(index))
 
-        # A chunk is filled from its first realization on, with all energies and lengths at once.
-        for index, chunk in sound(self.values):
-            is_due = np.isnan(chunk.reshape(self.rows, -1)[:, 0])
-            found.filled[index[:2]] = is_due.argmax() if is_due.any() else self.rows
-        for index, chunk in sound(self.fallback):
-            found.fallbacks[index] = np.count_nonzero(chunk)
-        for index, chunk in sound(self.counts):
-            found.counted[index[0]] = (chunk.reshape(self.rows, -1)[:, 0] >= 0).sum()
-        for array in self.records.values():
-            found.recorded[[index[0] for index, _ in sound(array)]] += 1
-        found.recorded = found.recorded == len(self.records)
+        for array in self._having("realization", "energy", "length"):
+            np.minimum(filled, _complete(array, sound(array), filled.shape), out=filled)
+        found.fallbacks = sum(int(np.count_nonzero(c)) for _, c in sound(self.arrays["fallback"]))
+        counts = self.arrays["defect_count"]
+        found.counted = _complete(counts, sound(counts), (rows,))
+        for array in self._having("energy"):
+            known = np.zeros((columns, width), bool)
+            for index, chunk in sound(array):
+                known[index[0]] = ~array.is_due(chunk.reshape(width, -1)[:, 0])
+            found.recorded &= known.ravel()
+        found.filled = filled.reshape(rows, -1)[:, : self.energies]
+        found.recorded = found.recorded[: self.energies]
         return found
 
     def record(self, name: str) -> Array:
         """Of a record with one value for each energy. It has the fill value where none is sound."""
-        array = self.records[name]
+        array = self.arrays[name]
         values = np.full((self._grid[1], self.columns), array.fill)
         for index, chunk in array.scan():
             if chunk is not None:
                 values[index] = chunk
         return values.ravel()[: self.energies]
 
-    def energies_of(self, tile: Tile) -> range:
-        return range(self.energies)[tile.column * self.columns :][: self.columns]
-
     def wanted(self, realizations: int) -> Array:
-        """For each row of tiles, how many of the first `realizations` it holds."""
+        """For each row, how many of the first `realizations` it holds."""
         return np.clip(realizations - self.rows * np.arange(self._grid[0]), 0, self.rows)
 
-    def is_missing(self, survey: Survey, realizations: int) -> Array:
-        return survey.filled < self.wanted(realizations)[:, None]
+    def is_missing(self, inventory: Inventory, realizations: int) -> Array:
+        """For each chunk."""
+        due = inventory.filled < self.wanted(realizations)[:, None]
+        return np.logical_or.reduceat(due, np.arange(0, self.energies, self.columns), axis=1)
 
-    def missing(self, survey: Survey, realizations: int) -> Array:
-        """A Tile in each row, with whole realizations first."""
-        is_missing = self.is_missing(survey, realizations)
-        rows, columns = np.nonzero(is_missing)
-        spans = (
-            np.array([survey.filled[rows, columns], self.wanted(realizations)[rows]])
-            + rows * self.rows
-        )
-        records = np.flatnonzero(~survey.recorded & ~is_missing.any(axis=0))
-        return np.vstack([np.column_stack([*spans, columns]), np.outer(records, [0, 0, 1])])
+    def missing(self, inventory: Inventory, realizations: int) -> Iterator[Tile]:
+        """With whole realizations first. Energies that lack different ones get a tile each."""
+        wanted = self.wanted(realizations).tolist()
+        is_due = (inventory.filled < self.wanted(realizations)[:, None]).any(axis=0)
+        unrecorded = np.flatnonzero(~inventory.recorded & ~is_due)
+        for row, missing in enumerate(self.is_missing(inventory, realizations)):
+            first = row * self.rows
+            for left in (np.flatnonzero(missing) * self.columns).tolist():
+                own = inventory.filled[row, left : left + self.columns].tolist()
+                for kept in sorted({count for count in own if count < wanted[row]}):
+                    energies = tuple(left + i for i, count in enumerate(own) if count == kept)
+                    yield Tile(first + kept, first + wanted[row], energies)
+        for column in np.unique(unrecorded // self.columns):
+            yield Tile(0, 0, tuple(unrecorded[unrecorded // self.columns == column].tolist()))
 
-    def write(self, tile: Tile, outcome: Outcome, survey: Survey) -> None:
-        """ln T goes last, so that a tile that is done has its records too."""
-        if not survey.recorded[tile.column]:
-            for name, array in self.records.items():
-                array.write((tile.column,), outcome.records[name])
-            survey.recorded[tile.column] = True
+    def write(self, tile: Tile, outcome: Outcome, inventory: Inventory) -> None:
+        """ln T goes last, so that a tile that is done has all the rest too."""
+        energies = np.array(tile.energies)
+        if not inventory.recorded[energies].all():
+            for array in self._having("energy"):
+                array.fill_in(outcome.records[array.name], energies)
+            inventory.recorded[energies] = True
         if tile.start == tile.stop:
             return
-        row, kept = divmod(tile.start, self.rows)
-        index = (row, tile.column)
-        if outcome.fallback.any():
-            survey.fallbacks[index] = np.count_nonzero(
-                _extend(self.fallback, index, kept, outcome.fallback)
-            )
-        _extend(self.values, index, kept, outcome.log_transmission)
-        survey.filled[index] = tile.stop - row * self.rows
+        chunk = row, _ = tile.start // self.rows, tile.energies[0] // self.columns
+        is_new, inventory.begun[chunk] = not inventory.begun[chunk], True
+        for name in sorted(outcome.values, key=LOG_TRANSMISSION.__eq__):
+            values = outcome.values[name]
+            if self.arrays[name].dimensions[-1] == "channel":
+                self._widen(values.shape[-1])
+            if name != "fallback" or values.any():
+                self.arrays[name].fill_in(values, np.arange(*tile[:2]), energies, is_new=is_new)
+        inventory.fallbacks += int(np.count_nonzero(outcome.values["fallback"]))
+        inventory.filled[row, energies] = tile.stop - row * self.rows
+
+    def _widen(self, channels: int) -> None:
+        """How many channels an energy has is known only when it is solved."""
+        if channels > self.manifest.sizes["channel"]:
+            self.manifest.sizes["channel"] = channels
+            self.manifest.write(self.folder)
+            self.arrays = layout.data_arrays(self.folder, self.manifest)
+            self.ensure_metadata()
 
 
-def _extend(array: ChunkedArray, index: Index, kept: int, values: Array) -> Array:
-    """Write a chunk: the first `kept` realizations that it holds, then these. Gives them all."""
-    if kept:
-        before = array.read(index)
-        before = np.full(array.chunks, array.fill) if before is None else before
-        values = np.concatenate([before[:kept, : values.shape[1]], values])
-    array.write(index, values, durable=kept > 0)  # a power cut must not take what was there
-    return values
+def _complete(array: ChunkedArray, chunks: Iterator[tuple[Index, Array]], shape: Index) -> Array:
+    """For each row (and energy), how many realizations have every length.
+
+    Realizations and lengths are both filled from the first on, so each chunk's last length tells.
+    """
+    axis = array.dimensions.index("length")
+    lengths, step = array.shape[axis], array.chunks[axis]
+    counts, seen = np.full(shape, array.chunks[0], np.int32), np.zeros(shape[:axis], np.int32)
+    for index, chunk in chunks:
+        if not any(index[axis + 1 :]):
+            last = min(step, lengths - index[axis] * step) - 1
+            own = chunk.reshape(*chunk.shape[: axis + 1], -1)[..., last, 0]
+            done = len(own) - array.is_due(own).sum(axis=0)
+            counts[index[:axis]] = np.minimum(counts[index[:axis]], done)
+            seen[index[:axis]] += 1
+    counts[seen < -(-lengths // step)] = 0
+    return counts

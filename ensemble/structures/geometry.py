@@ -1,13 +1,12 @@
 """A wire's layers and scatterers as atoms, and a realization put together from them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.core.blocks import Array, Realization
+from ensemble.core.blocks import Array, Potential, Realization
 from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_about_z
 
 
@@ -38,18 +37,14 @@ class Geometry:
             towards += (distances**2 + differs) @ (one.positions[:, :2] @ [1, 1j])
         return patch.atoms, float(np.angle(towards))
 
-    def assemble(
-        self,
-        placements: Array,
-        realization: Realization,
-        layers: int,
-        potential: Callable[[int], Array] | None = None,
+    def wire(
+        self, placements: Array, drawn: Realization, layers: int, potential: Potential | None = None
     ) -> Atoms:
-        """Between ideal ends: the first and last `lead_atoms` atoms are one period each."""
+        """The first `layers` of a realization. Its sites are in the order that a potential has."""
         lattice, size = self.lattice, self.units_per_layer
         parts, position = [], 0
         for (scatterer, rotations), gap in zip(
-            placements[realization.placements], realization.gaps, strict=True
+            placements[drawn.placements], drawn.gaps, strict=True
         ):
             parts.append(lattice.units(position, position + gap * size))
             position += gap * size
@@ -57,9 +52,20 @@ class Geometry:
             position += self.patches[scatterer].units
         wire = joined(*parts, lattice.units(position, layers * size))
         if potential:
-            active = ~np.isin(wire.numbers, self.inert)
-            wire.arrays["onsite"][active] += potential(int(active.sum()))
+            active = self.are_sites(wire)
+            wire.arrays["onsite"][active] += potential(0, int(active.sum()))
+        return wire
 
+    def are_sites(self, atoms: Atoms) -> Array:
+        return ~np.isin(atoms.numbers, self.inert)
+
+    def as_arm(self, wire: Atoms) -> Atoms:
+        """Behind a junction's first ideal layer, and in the frame of its files."""
+        return self.lattice.in_file_frame(self.lattice.screwed(wire, self.units_per_layer))
+
+    def between_leads(self, wire: Atoms, layers: int) -> Atoms:
+        """The first and the last `lead_atoms` atoms are one ideal period each."""
+        lattice, size = self.lattice, self.units_per_layer
         cells = -(-size // lattice.units_per_cell)
         lead = cells * lattice.units_per_cell
         # Two periods at each end, so that no defect's atom reaches into the outer one.

@@ -76,6 +76,10 @@ class Lattice:
     def screwed(self, atoms: Atoms, units: int) -> Atoms:
         return moved(atoms, rotation_about_z(units * self.twist), [0, 0, units * self.shift])
 
+    def in_file_frame(self, atoms: Atoms) -> Atoms:
+        rotation, shift = self.frame[:3, :3], self.frame[:3, 3]
+        return moved(atoms, rotation.T, -rotation.T @ shift)
+
     def units(self, start: int, stop: int) -> Atoms:
         return self.at_sites(np.arange(start * len(self.unit), stop * len(self.unit)))
 

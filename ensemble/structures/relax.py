@@ -35,12 +35,6 @@ class Relaxation:
     steps: int
     margin: float = FREE_MARGIN
 
-    @property
-    def holds_oxygen(self) -> bool:
-        """Without self-consistent charges, an adsorbed oxygen fills its shell and drifts off."""
-        is_oxygen = self.recipe.kind == "adsorbate" and self.recipe.element != "H"
-        return is_oxygen and str(self.forces).startswith("dftb")
-
     def run(self, calculator: Any) -> tuple[Patch, int]:
         """The relaxed patch and its first unit. The free region grows until the bonds are right."""
         lattice = self.lattice
@@ -87,7 +81,9 @@ class Relaxation:
         atoms.positions -= corner
         atoms.cell = [*(atoms.positions.max(axis=0)[:2] + 10), length]
         atoms.pbc = (False, False, True)
-        held = [FixBondLengths(sorted(result.anchors), tolerance=1e-9)] if self.holds_oxygen else []
+        held = (
+            [FixBondLengths(sorted(result.anchors), tolerance=1e-9)] if self.recipe.is_held else []
+        )
         atoms.set_constraint([FixAtoms(mask=(units < start) | (units >= stop)), *held])
         atoms.calc = calculator
         # L-BFGS is quick, but can lose its way where a bond opens. BFGS then starts afresh.
@@ -114,8 +110,7 @@ class Relaxation:
         ]
         recipe: tuple[Any, ...] = (
             self.recipe.kind,
-            self.recipe.element,
-            self.recipe.onsite,
+            *self.recipe.details,
             self.site.atoms,
             self.forces,
             self.fmax,

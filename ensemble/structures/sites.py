@@ -8,7 +8,7 @@ from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.bonds import neighbours
 from ensemble.structures.lattice import Lattice, Patch, matching
-from ensemble.structures.symmetry import image, operations
+from ensemble.structures.symmetry import Defect, image, operations
 
 _HYDROGEN = 1
 
@@ -23,6 +23,11 @@ class Site:
 
     def marker(self, lattice: Lattice) -> Patch:
         return Patch(lattice.units(0, self.units)[list(self.atoms)], self.units)
+
+    def defect(self, label: str, lattice: Lattice, patch: Patch, first_unit: int) -> Defect:
+        """The one on this site, whose patch begins at `first_unit`."""
+        marker = lattice.screwed(self.marker(lattice).atoms, -first_unit)
+        return Defect(label, patch, Patch(marker, patch.units))
 
 
 def site_classes(lattice: Lattice, on_bonds: bool) -> list[Site]:

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, repeat
+from itertools import chain, repeat
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from ensemble.core.blocks import Array, Block, Realization, Wire
+from ensemble.core.scattering import Amplitudes
 from ensemble.errors import InputError
 
 State = TypeVar("State")
@@ -82,17 +81,15 @@ class Chain:
         return block.at(self.energy)
 
 
-def after_defects(
+def after_segments(
     segments: Iterable[Segment],
     wanted: Array,
     state: State,
     advance: Callable[[State, Iterator[Link]], State],
-    close: Callable[[State, Array], float],
-) -> Array:
-    """A solver's ln T after each defect that is `wanted`, and NaN after the others."""
-    result = np.full(len(wanted), np.nan)
-    for index, segment in enumerate(islice(segments, len(wanted))):
+    close: Callable[[State, Array], Amplitudes],
+) -> Iterator[Amplitudes]:
+    """A solver's t after each segment that is `wanted`."""
+    for is_wanted, segment in zip(wanted, segments, strict=False):
         state = advance(state, segment.links)
-        if wanted[index]:
-            result[index] = close(state, segment.exit)
-    return result
+        if is_wanted:
+            yield close(state, segment.exit)

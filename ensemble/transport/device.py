@@ -1,83 +1,71 @@
-"""One device in detail: its transmission eigenvalues, and the density of states along it."""
+"""One given device: its long ideal runs are crossed by the lead's modes.
 
-from collections.abc import Iterator
-from contextlib import suppress
+Passing through it from both ends also gives the density of states along it.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, islice
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Realization, Wire
+from ensemble.core.blocks import Array, Draws, Realization, Wire
+from ensemble.core.scattering import Scattering
 from ensemble.transport import leads
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.chain import Chain, Link
 from ensemble.transport.methods import pivoted
 from ensemble.transport.methods.runs import Propagator, Run
 from ensemble.transport.mirror import backwards, mirrored
-from ensemble.transport.solver import Solver, solver_at
+from ensemble.transport.problem import OneAtATime, Setting, Step
 
 _LONGEST_RUN = 1024  # layers whose waves are in memory at once
 _FRONT_BYTES = 2**28
-_RESOLUTION = 1e-13  # of the largest amplitude. What is smaller is rounding noise.
 
 
 @dataclass(frozen=True, eq=False)
-class Detail:
-    step: float
-    log_eigenvalues: Array  # of t† t, falling; one for each channel
-    density: Array | None  # -Im G_ii / π for each orbital along the chain, per eV and spin
+class OneDevice:
+    wire: Wire
+    trailing: int | None = None  # the ideal layers after the last defect, if the density is wanted
+    axes = ()
 
     @property
-    def log_transmission(self) -> float:
-        return float(np.logaddexp.reduce(self.log_eigenvalues, initial=-np.inf))
+    def wires(self) -> tuple[Wire]:
+        return (self.wire,)
 
     @property
-    def fano_factor(self) -> float:
-        """Σ T (1 - T) / Σ T"""
-        if self.log_transmission == -np.inf:
-            return np.nan
-        shares = np.exp(self.log_eigenvalues - self.log_transmission)
-        return float(shares @ -np.expm1(self.log_eigenvalues)) + 0.0
+    def methods(self) -> dict[str, Step]:
+        return {
+            "modes": Step(partial(_Passing, True), "pivoted"),
+            "pivoted": Step(partial(_Passing, False)),
+        }
 
 
-def examine(
-    wire: Wire, realization: Realization, energy: float, trailing: int | None = None
-) -> Detail:
-    """With `trailing`, the ideal layers after the last defect, the density is wanted too."""
-    solver = solver_at(wire, energy, "pivoted")
-    for decimate in (True, False):
-        with suppress(Breakdown):
-            return _examine(solver, realization, trailing, decimate, energy)
-    return _examine(solver.aside, realization, trailing, False, energy)
+class _Passing(OneAtATime):
+    def __init__(self, decimate: bool, setting: Setting) -> None:
+        self._wire, self._trailing = setting.arms[0], setting.problem.trailing
+        self._decimate = decimate
 
-
-def _examine(
-    solver: Solver, realization: Realization, trailing: int | None, decimate: bool, asked: float
-) -> Detail:
-    chain, gaps = solver.chain, realization.gaps
-    step = chain.energy - asked
-    if not solver.channels:
-        size = None if trailing is None else _orbitals(chain.wire, realization, trailing)
-        return Detail(step, np.zeros(0), None if size is None else np.zeros(size))
-    from_left = _Passage(chain, solver.waves, realization, trailing or 0, decimate)
-    log_eigenvalues = from_left.log_eigenvalues()
-    if trailing is None:
-        return Detail(step, log_eigenvalues, None)
-    mirror = Chain(mirrored(chain.wire), chain.energy)
-    waves = leads.waves_of(leads.lead_modes(mirror.wire.lead, chain.energy))
-    back = backwards(realization, len(gaps))
-    back.gaps[:1] = trailing
-    from_right = _Passage(mirror, waves, back, int(gaps[0]) if len(gaps) else trailing, decimate)
-    both = (list(from_left.intensities())[::-1], list(from_right.intensities()))
-    total = np.sum([np.concatenate([np.zeros(0), *blocks]) for blocks in both], axis=0)
-    # G Γ G† / 2π, where a wave carries the flux 2 scale.
-    return Detail(step, log_eigenvalues, total / (4 * np.pi * waves.scale))
-
-
-def _orbitals(wire: Wire, realization: Realization, trailing: int) -> int:
-    defects = [wire.scatterers[index] for index in wire.placements[realization.placements, 0]]
-    ideal = wire.lead.size * (int(realization.gaps.sum()) + trailing)
-    return ideal + sum(block.h.shape[0] for defect in defects for block in defect.slices)
+    def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
+        wire, drawn, trailing = self._wire, draws[0].batch[row], self._trailing
+        from_left = _Passage(wire, wire.waves, drawn, trailing or 0, self._decimate)
+        matrix = from_left.outgoing[: wire.channels]
+        if np.linalg.norm(matrix, 2) * np.exp(from_left.log_size) > 1 + 5e-7:
+            raise Breakdown("a transmission eigenvalue exceeds 1")
+        result.put((row, 0), (matrix, from_left.log_size))
+        if trailing is None:
+            return
+        mirror = Chain(mirrored(wire.wire), wire.energy)
+        waves = leads.waves_of(leads.lead_modes(mirror.wire.lead, wire.energy))
+        back = backwards(drawn, len(drawn.gaps))
+        back.gaps[:1] = trailing
+        last_gap = int(drawn.gaps[0]) if len(drawn.gaps) else trailing
+        from_right = _Passage(mirror, waves, back, last_gap, self._decimate)
+        both = (list(from_left.intensities())[::-1], list(from_right.intensities()))
+        total = np.sum([np.concatenate([np.zeros(0), *blocks]) for blocks in both], axis=0)
+        # G Γ G† / 2π, where a wave carries the flux 2 scale.
+        result.density = total / (4 * np.pi * waves.scale)
 
 
 def _steps(
@@ -130,24 +118,15 @@ class _Passage:
             if index % self._stride == 0:
                 self._kept.append(front)
             front = _absorb(front, step)
-        self._outgoing, self._log_size = pivoted.outgoing(front, waves), front.log_size
-
-    def log_eigenvalues(self) -> Array:
-        amplitudes = np.linalg.svd(self._outgoing[: self._waves.channels], compute_uv=False)
-        amplitudes[amplitudes < _RESOLUTION * amplitudes[0]] = 0
-        with np.errstate(divide="ignore"):
-            found = 2 * (np.log(amplitudes) + self._log_size)
-        if found[0] > 1e-6:
-            raise Breakdown("a transmission eigenvalue exceeds 1")
-        return np.minimum(found, 0.0)
+        self.outgoing, self.log_size = pivoted.outgoing(front, waves), front.log_size
 
     def intensities(self) -> Iterator[Array]:
         """Σ |ψ|² on each block of the device, from the right."""
         return islice(self._from_the_lead(), 1, None)
 
     def _from_the_lead(self) -> Iterator[Array]:
-        state = self._waves.rightward @ self._outgoing
-        logs = np.full(self._waves.channels, self._log_size)
+        state = self._waves.rightward @ self.outgoing
+        logs = np.full(self._waves.channels, self.log_size)
         for front, step in self._backwards():
             if isinstance(step, Run):
                 state, logs, layers = step.step_back(front, state, logs)

@@ -4,106 +4,101 @@ Each arm is swept from its lead towards the centre, with its ideal runs decimate
 then solved once, with the arms' last equations, and the waves are followed back out to the leads.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import accumulate, islice, product
 
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.core.blocks import Array, Block, Realization, Wire, dagger
-from ensemble.transport import leads
-from ensemble.transport.algebra import Breakdown, Elimination
+from ensemble.core.blocks import Block, Draws, Wire, dagger
+from ensemble.core.scattering import Amplitudes, Scattering
+from ensemble.transport import potential
+from ensemble.transport.algebra import Elimination
 from ensemble.transport.chain import Chain, Link
-from ensemble.transport.methods import pivoted, rda
+from ensemble.transport.methods import pivoted
 from ensemble.transport.mirror import backwards, mirrored
-from ensemble.transport.modes import Modes
-from ensemble.transport.solver import ASIDE, Fallback, solver_at
+from ensemble.transport.problem import OneAtATime, OpenWire, Setting, Step
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Each arm runs outwards, from one ideal layer that couples to the centre."""
+
+    centre: Block
+    couplings: Sequence[Block]
+    outward: Sequence[Wire]
+    has_potential: bool = False
+
+    @cached_property
+    def wires(self) -> list[Wire]:
+        return [mirrored(wire) for wire in self.outward]
+
+    @property
+    def axes(self) -> tuple[int]:
+        return (len(self.outward),)
+
+    @property
+    def methods(self) -> dict[str, Step]:
+        decimating = {"rgf-rda": Step(partial(_Inwards, decimate=True), "pivoted")}
+        return ({} if self.has_potential else decimating) | {"pivoted": Step(_Inwards)}
 
 
 class _Arm:
     """Seen from its lead: waves to the right come in, and waves to the left go out."""
 
-    def __init__(self, wire: Wire, energy: float, modes: list[Modes]) -> None:
-        self.chain = Chain(wire, energy)
-        self.waves = leads.waves_of(modes)
-        self.levels = rda.Levels(self.chain.a0, self.chain.a1)
-        self.start = pivoted.start(self.waves)
-        complete = np.hstack([self.waves.leftward, self.waves.rightward])
-        self.outgoing = np.linalg.inv(complete)[: self.waves.channels]
+    def __init__(self, inward: OpenWire, outward: Wire, decimate: bool) -> None:
+        self._inward, self._outward = inward, Chain(outward, inward.energy)
+        self._run = inward.levels.run if decimate else inward.every_layer
+        self.start = pivoted.start(waves := inward.waves)
+        complete = np.hstack([waves.leftward, waves.rightward])
+        self.outgoing = np.linalg.inv(complete)[: waves.channels]
 
-    def sweep(
-        self, realization: Realization, count: int, decimate: bool
-    ) -> tuple[list[pivoted.Front], list[Link]]:
-        run = self.levels.run if decimate else self.chain.every_layer
-        links, exit = list[Link](), self.chain.a1
-        for segment in self.chain.segments(backwards(realization, count), run):
+    def links(self, draws: Draws, row: int, column: int) -> list[Link]:
+        """From the lead to the ideal layer at the centre."""
+        links, exit = list[Link](), self._inward.a1
+        if draws.potential:
+            segments, counts = potential.segments(self._outward, draws, row)
+            exit = self._outward.a1
+            for segment in islice(segments, counts[column]):
+                links, exit = links + list(segment.links), segment.exit
+            couplings = [dagger(c) for c in (*(link.coupling for link in links), exit)]
+            return list(map(Link, couplings, [self._inward.a0, *(x.onsite for x in links)]))[::-1]
+        drawn, count = draws.batch[row], draws.counts[row, column]
+        for segment in self._inward.segments(backwards(drawn, count), self._run):
             links += segment.links
             exit = segment.exit
-        if count:  # the first gap, and the ideal layer at the centre
-            links += run(exit, int(realization.gaps[0]) + 1)
-        fronts = [self.start]
-        for link in links:
-            fronts.append(pivoted.absorb(fronts[-1], link))
-        return fronts, links
+        return [*links, *self._run(exit, int(drawn.gaps[0]) + 1)] if count else []
 
 
-class JunctionSolver:
-    """`step` is how far the energy was moved, in eV."""
+class _Inwards(OneAtATime):
+    def __init__(self, setting: Setting, decimate: bool = False) -> None:
+        problem, energy = setting.problem, setting.arms[0].energy
+        pairs = zip(setting.arms, problem.outward, strict=True)
+        self._arms = [_Arm(inward, outward, decimate) for inward, outward in pairs]
+        self._centre = problem.centre.at(energy)
+        self._couplings = [block.at(energy) for block in problem.couplings]
+        self._channels = np.array([arm.channels for arm in setting.arms])
 
-    def __init__(
-        self,
-        centre: Block,
-        couplings: Sequence[Block],
-        wires: Sequence[Wire],
-        energy: float,
-        decimate: bool = True,
-    ) -> None:
-        # An arm's defects need the step that they would need in a plain wire.
-        step = max((solver_at(wire, energy, "pivoted").step for wire in wires), key=abs)
-        inward = [mirrored(wire) for wire in wires]
-        further, modes = leads.offset_with_modes([wire.lead for wire in inward], energy + step)
-        self.step = step + further
-        self._energy = energy + self.step
-        self._blocks = (centre, couplings, wires)
-        self._decimate = decimate
-        self._arms = [_Arm(w, self._energy, m) for w, m in zip(inward, modes, strict=True)]
-        self._centre = centre.at(self._energy)
-        self._couplings = [block.at(self._energy) for block in couplings]
-        self.channels = np.array([arm.waves.channels for arm in self._arms])
+    def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
+        """The diagonal of ln T[target, source] is ln R."""
+        counts = np.column_stack([each.counts[row] for each in draws])
+        for column in range(len(counts)):
+            if not column or draws[0].potential or (counts[column] != counts[column - 1]).any():
+                pairs = zip(self._arms, draws, strict=True)
+                found = list(self._amplitudes([arm.links(own, row, column) for arm, own in pairs]))
+            for pair, amplitudes in zip(product(range(len(draws)), repeat=2), found, strict=True):
+                result.put((row, column, *pair), amplitudes)
 
-    def solve(
-        self, realizations: Sequence[Realization], counts: Sequence[int]
-    ) -> tuple[Array, Fallback]:
-        """ln T[target, source], with each arm's first `counts` defects. Its diagonal is ln R."""
-        if self._decimate:
-            with suppress(Breakdown):
-                return self._solve(realizations, counts, True), Fallback.NONE
-        with suppress(Breakdown):
-            fallback = Fallback.PIVOTED if self._decimate else Fallback.NONE
-            return self._solve(realizations, counts, False), fallback
-        return self._aside._solve(realizations, counts, False), Fallback.STEPPED_ASIDE
-
-    @cached_property
-    def _aside(self) -> "JunctionSolver":
-        """Off a state that is bound at exactly this energy."""
-        for step in (ASIDE, -ASIDE):
-            solver = JunctionSolver(*self._blocks, self._energy + step, decimate=False)
-            if (solver.channels == self.channels).all():
-                return solver
-        raise Breakdown("no energy nearby has the same channels")
-
-    def _solve(
-        self, realizations: Sequence[Realization], counts: Sequence[int], decimate: bool
-    ) -> Array:
+    def _amplitudes(self, links: list[list[Link]]) -> Iterator[Amplitudes]:
+        """For each target, and for each source."""
         arms = self._arms
-        result = np.full((len(self._arms),) * 2, -np.inf)
-        if not self.channels.any():
-            return result
-        swept = [
-            a.sweep(r, c, decimate) for a, r, c in zip(arms, realizations, counts, strict=True)
+        fronts = [
+            list(accumulate(own, pivoted.absorb, initial=arm.start))
+            for arm, own in zip(arms, links, strict=True)
         ]
-        lasts = [fronts[-1] for fronts, _ in swept]
+        lasts = [own[-1] for own in fronts]
         forces = [dagger(c) / last.scale for c, last in zip(self._couplings, lasts, strict=True)]
         top = np.hstack([self._centre, *self._couplings]) / lasts[0].scale
         to_centre = np.vstack([last.n @ force for last, force in zip(lasts, forces, strict=True)])
@@ -114,21 +109,17 @@ class JunctionSolver:
         sizes = np.cumsum([len(top), *(len(last.m) for last in lasts)])[:-1]
         centre, *waves = np.vsplit(Elimination(system).solution(sources), sizes)
 
-        owner = np.repeat(np.arange(len(arms)), self.channels)  # of each column
-        for target in np.flatnonzero(self.channels):
-            fronts, links = swept[target]
+        owner = np.repeat(np.arange(len(arms)), self._channels)  # of each column
+        scales = np.array([last.scale for last in lasts])
+        for target, arm in enumerate(arms):
             driven = np.eye(len(owner))[owner == target]
             state = np.vstack([waves[target], forces[target] @ centre])
             logs = np.array([last.log_size for last in lasts])[owner]
-            for front, link in zip(fronts[-2::-1], links[::-1], strict=True):
+            steps = zip(fronts[target][-2::-1], links[target][::-1], strict=True)
+            for front, link in steps if self._channels[target] else ():
                 state, logs = pivoted.step_back(front, link, state, logs, driven)
             # A wave's flux is in proportion to its lead's scale.
-            scales = np.array([last.scale for last in lasts])
-            flux = (
-                (abs(arms[target].outgoing @ state) ** 2).sum(axis=0)
-                * scales[target]
-                / scales[owner]
-            )
-            with np.errstate(divide="ignore"):
-                np.logaddexp.at(result[target], owner, np.log(flux) + 2 * logs)
-        return result
+            matrix = arm.outgoing @ state * np.sqrt(scales[target] / scales[owner])
+            for own in owner == np.arange(len(arms))[:, None]:
+                common = logs[own].max(initial=-1e300)
+                yield matrix[:, own] * np.exp(logs[own] - common), common

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.experiment.experiment import energies_of
+from ensemble.spec.grids import energies_of
+from ensemble.spec.models import MODELS
+from ensemble.spec.wires import WIRES
 from tests.campaigns import SMALL, matrices_wire, small, tables, toml
 
 CLEAN = """# Réglages
@@ -92,9 +94,18 @@ junk = st.recursive(
 @pytest.mark.parametrize("table", ["wire", "model", "disorder", "sampling", "statistics", "sweep"])
 @given(st.data())
 def test_any_value_is_taken_or_refused_with_a_message(table, data):
-    from ensemble.spec import campaign
-
-    keys = getattr(campaign, f"{table.title()}Table").model_fields
+    kinds = {"wire": WIRES.values(), "model": MODELS.values(), "sweep": ()}
+    classes = kinds.get(table, [type(getattr(small(), table))])
+    keys = sorted({key for each in classes for key in each.model_fields})
+    keys = keys or [
+        "chirality",
+        "defect",
+        "count",
+        "in_step",
+        "model.hopping",
+        "defects[1]",
+        "wire.k[2]",
+    ]
     for key in keys:
         try:
             assert Campaign(**SMALL | {table: SMALL.get(table, {}) | {key: data.draw(junk)}})

@@ -80,3 +80,14 @@ def test_energies_may_be_given_by_their_step(start, stop, step, expected):
 def test_a_range_that_cannot_be_spanned_is_refused(keys):
     with pytest.raises(InputError, match="step"):
         small(sampling={"energies": {"start": 0, "stop": 1} | keys})
+
+
+@pytest.mark.parametrize(
+    ("wire", "carbons"),
+    [({"chirality": [4, 1]}, 28), ({"chirality": None, "kind": "ribbon", "width": 7}, 14)],
+)
+def test_a_concentration_counts_defects_for_each_atom(wire, carbons, run):
+    disorder = {"cells": 5000, "count": None, "concentration": "0.3 %"}
+    sampling = {"realizations": 100, "energies": [20], "lengths": 1}
+    data = run(wire=wire, disorder=disorder, sampling=sampling, solver={"tile": None})
+    assert float(data.defect_count.mean()) == pytest.approx(0.003 * carbons * 5000, rel=0.02)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import ensemble
 from ensemble import Campaign, InputError
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import bond_of, build, make_model
+from ensemble.spec.building import build
 from ensemble.spec.toml_files import read_toml
 from ensemble.structures.bonds import neighbours
 from tests.campaigns import small
@@ -83,7 +83,7 @@ CASES = {
 
 def assert_store_matches_its_atoms(campaign, data, store, realization=1):
     atoms = ensemble.export(store, realization)
-    model = make_model(campaign.model, set(atoms.symbols), bond_of(campaign))
+    model = campaign.model.model(set(atoms.symbols), campaign.body.bond)
     found = data.log_transmission[realization, :, -1].values
     assert np.isfinite(found).any()
     for energy, value in zip(data.energy.values, found, strict=True):
@@ -142,7 +142,7 @@ def test_a_shorter_length_holds_the_disorder_within_it(run, tmp_path):
     data = run(disorder={"cells": 40, "count": 5}, defects=[SHIFT], sampling={"energies": [0.3]})
     atoms, model = (
         ensemble.export(tmp_path / "store.zarr", 3),
-        make_model(small().model, {"C"}, 1.42),
+        small().model.model({"C"}, 1.42),
     )
     heights, shifts = atoms.positions[:, 2] - atoms.info["wire_start"], atoms.arrays["onsite"]
     for index, length in enumerate(data.length.values):
@@ -327,7 +327,7 @@ def test_fast_solver_keeps_its_promise_where_the_wire_magnifies_errors(skf):
         disorder={"cells": 1000, "count": 100},
         sampling=sampling,
     )
-    job = Experiment(campaign, build(campaign)).job
+    job = Experiment.of(campaign, build(campaign)).job
     drawn = job.disorders[0].batch(77, 78)[0]
     fast, plain = (after_every_defect(job.solver(0, m), drawn) for m in ("bloch", "rgf-fis"))
     assert (abs(fast - plain) <= 1e-6 * np.maximum(1, abs(plain))).all()

@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError
-from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
 from ensemble.models.pi import PiModel
+from ensemble.observables.fano import FANO
 from ensemble.structures.lattice import plain
 from ensemble.transport import device
 from ensemble.transport.methods import pivoted
+from ensemble.transport.solver import solver_at
 from tests.support import (
     atoms_transmission,
     dense_lead,
@@ -23,6 +25,11 @@ from tests.support import (
     realization,
     whole_matrix,
 )
+
+
+def examined(wire, drawn, energy, trailing):
+    draws = Draws(Batch.of(drawn), np.array([[len(drawn.gaps)]]))
+    return solver_at(device.OneDevice(wire, trailing), energy).solve([draws], amplitudes=True)
 
 
 @given(
@@ -45,11 +52,15 @@ def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, g
     ]
     # The small limits split the runs, and drop fronts, as in a device of a million atoms.
     with mock.patch.multiple(device, _LONGEST_RUN=limits[0], _FRONT_BYTES=limits[1]):
-        found = device.examine(wire, whole, energy, trailing=1)
-    values = np.exp(found.log_eigenvalues)
-    assert (values <= 1).all() and values.sum() == pytest.approx(np.exp(found.log_transmission))
+        found = examined(wire, whole, energy, trailing=1)
+    values = np.exp(found.log_eigenvalues[0, 0])
+    assert (values <= 1).all() and values.sum() == pytest.approx(
+        np.exp(found.log_transmission.item())
+    )
     np.testing.assert_allclose(values, expected[: len(values)], atol=1e-7)
-    assert found.fano_factor == pytest.approx(1 - (expected**2).sum() / expected.sum(), abs=1e-6)
+    assert FANO.value(found).item() == pytest.approx(
+        1 - (expected**2).sum() / expected.sum(), abs=1e-6
+    )
     assert (found.density >= 0).all()
     np.testing.assert_allclose(
         found.density, -np.diag(green).imag[size:] / np.pi, rtol=1e-5, atol=1e-7
@@ -70,7 +81,7 @@ def test_long_runs_take_a_few_steps_and_show_an_impuritys_standing_waves(energy)
     ideal, impurity = (Block.onsite(np.array([[value]]), np.eye(1)) for value in (0.0, 0.5))
     wire = Wire(Lead(ideal, hop), (Scatterer((impurity,), (hop, hop)),))
     with mock.patch.object(pivoted, "advanced", wraps=pivoted.advanced) as steps:
-        found = device.examine(wire, realization([0], [5000]), energy, trailing=3000)
+        found = examined(wire, realization([0], [5000]), energy, trailing=3000)
     k = np.arccos(-energy / 2)
     free = np.exp(1j * k * abs(np.arange(-5000, 3001))) / (2j * np.sin(k))
     green = free[5000] + 0.5 * free**2 / (1 - 0.5 * free[5000])

@@ -8,6 +8,9 @@ from scipy.stats import chisquare, kstest
 
 from ensemble.disorder import stream
 from ensemble.disorder.placing import Disorder
+from ensemble.disorder.terms.anderson import Anderson
+
+ANDERSON = ((None, Anderson(kind="anderson", width=2.0)),)
 
 
 def disorder(layers=1000, spans=(3, 4), weights=(0.25, 0.75), seed=1, **options):
@@ -42,12 +45,12 @@ def test_realizations_follow_the_documented_stream(seed, index, count):
         top = slots - count + j
         value = int(draws[j] * (top + 1))
         chosen.add(top if value in chosen else value)
-    found = disorder(seed=seed, count=count, anderson=2.0)
+    found = disorder(seed=seed, count=count, terms=ANDERSON)
     assert list(found.batch(index, index + 1).placements) == list(kinds[:count])
     assert list(found.batch(index, index + 1).gaps) == list(np.diff(sorted(chosen), prepend=0))
-    following = found.potential(index)
+    following = found.draws(index, index + 1, None).potential(0)
     expected = 2 * plain_uniforms(seed, index, 2)[:7] - 1
-    assert list(np.r_[following(3), following(4)]) == list(expected)
+    assert list(np.r_[following(0, 3), following(3, 4)]) == list(expected)
 
     dilute = disorder(seed=seed, density=0.02).batch(index, index + 1)
     gaps = np.floor(-np.log1p(-draws) / np.log1p(1 / 45.25)) + (np.arange(400) > 0)
@@ -81,5 +84,5 @@ def test_density_is_the_mean_number_per_layer_and_kinds_follow_their_weights(den
 
 
 def test_on_site_energies_are_uniform():
-    values = disorder(anderson=3.0).potential(5)(20_000)
-    assert kstest(values, "uniform", (-1.5, 3.0)).pvalue > 1e-3
+    values = disorder(terms=ANDERSON).draws(5, 6, None).potential(0)(0, 20_000)
+    assert kstest(values, "uniform", (-1.0, 2.0)).pvalue > 1e-3

@@ -16,7 +16,7 @@ from ensemble.models.parameters import known_sets, load_tables
 from ensemble.models.skf import read_table
 from ensemble.models.slater_koster import two_centre
 from ensemble.structures.lattice import Lattice, bare
-from ensemble.transport.solver import solver_at
+from tests.support import solver_at
 
 
 def tagged(path, name):

@@ -6,9 +6,8 @@ import pytest
 import ensemble
 from ensemble import InputError
 from ensemble.spec.building import build
-from ensemble.transport.solver import solver_at
 from tests.campaigns import matrices_wire, small
-from tests.support import after_every_defect, realization
+from tests.support import after_every_defect, realization, solver_at
 
 
 def from_files(wire, defect=None, **keys):

@@ -68,6 +68,32 @@ def test_a_store_resumes_and_grows_to_what_its_release_gave(name, copy, run, com
         assert min(start for start, *_ in computed) == 3
 
 
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_a_store_gains_energies_lengths_and_observables(copy, run, tmp_path):
+    campaign, old = copy("tube"), np.load(tmp_path / "tube.npz")
+    text = campaign.read_text().replace("length = 20", "length = 40").replace("0.0, 0.1]", "0.05]")
+    campaign.write_text(text.replace("seed = 7", 'seed = 7\nobservables = ["fano"]'))
+    grown, fresh = run(campaign, "tube.zarr"), run(campaign, "fresh.zarr")
+    kept = grown.log_transmission.sel(energy=old["energy"], length=old["length"])
+    np.testing.assert_array_equal(kept, old["log_transmission"])
+    same = grown.fano_factor.sel(energy=fresh.energy, length=fresh.length, method="nearest")
+    np.testing.assert_allclose(same, fresh.fano_factor, atol=1e-8)
+
+
+def test_a_sweep_of_tubes_has_their_diameters(unpacked):
+    found = ensemble.open(unpacked / "sweep.zarr").diameter
+    np.testing.assert_allclose(found, 3 * np.array([3, 4]) * 0.142 / np.pi)
+
+
+def test_a_stricter_check_in_a_later_release_orphans_no_store(unpacked, monkeypatch):
+    def refuse(*_):
+        raise ValueError("no longer allowed")
+
+    monkeypatch.setattr("ensemble.spec.wires.base.Body.check", refuse)
+    assert ensemble.verify(unpacked / "tube.zarr", samples=1).passed
+    assert len(ensemble.export(unpacked / "tube.zarr", 1))
+
+
 def test_a_store_of_wannier90_files_notices_a_changed_matrix_by_its_blocks(copy, run, tmp_path):
     campaign, path = copy("wannier90"), tmp_path / "wannier-sign/same_hr.dat"
     path.write_text(path.read_text().replace("1.000000", "1.100000"))

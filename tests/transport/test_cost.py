@@ -9,21 +9,20 @@ import pytest
 from ensemble.spec.building import build
 from ensemble.transport.algebra import counting
 from ensemble.transport.methods import fis, rda, rds
-from ensemble.transport.solver import solver_at
 from tests.campaigns import small
-from tests.support import after_every_defect, open_energy, random_wire, realization
+from tests.support import after_every_defect, open_energy, random_wire, realization, solver_at
 
 WIRE = random_wire(5)
 
 
 def counted(finish, gap, decimate=False):
     """Two defects with a gap between them. Also N, the blocks with the two that hold the leads."""
-    solver = solver_at(WIRE, open_energy(WIRE), "rgf-rda")
-    solver.levels[12]
-    run = solver.levels.run if decimate else solver.chain.every_layer
-    segments = solver.chain.segments(realization([0, 1], [0, gap]), run)
+    (wire,) = solver_at(WIRE, open_energy(WIRE), "rgf-rda").arms
+    wire.levels[12]
+    run = wire.levels.run if decimate else wire.every_layer
+    segments = wire.segments(realization([0, 1], [0, gap]), run)
     with counting() as counts:
-        finish(segments, np.array([False, True]), solver.chain.a0, *solver.terminals)
+        list(finish(segments, np.array([False, True]), wire.a0, *wire.terminals))
     blocks = 2 + gap + sum(len(each.slices) for each in WIRE.scatterers[:2])
     return counts["inversions"], counts["multiplications"], blocks
 
@@ -38,9 +37,9 @@ def test_fis_and_rds_take_the_papers_operations_and_one_more_for_the_trace(gap):
 
 @pytest.mark.parametrize("k", [2, 5, 9])
 def test_the_rda_takes_one_inversion_and_six_multiplications_a_level(k):
-    solver = solver_at(WIRE, open_energy(WIRE), "pivoted")
+    (wire,) = solver_at(WIRE, open_energy(WIRE), "pivoted").arms
     with counting() as counts:
-        rda.Levels(solver.chain.a0, solver.chain.a1)[k - 1]
+        rda.Levels(wire.a0, wire.a1)[k - 1]
     assert (counts["inversions"], counts["multiplications"]) == (k - 1, 6 * k - 6)
 
 

@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -6,10 +8,11 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.core.blocks import Block, Scatterer, Wire
-from ensemble.transport.junction import JunctionSolver
+from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
+from ensemble.models.pi import PiModel
+from ensemble.transport import solver as solvers
+from ensemble.transport.junction import Branches
 from ensemble.transport.mirror import mirrored
-from ensemble.transport.solver import solver_at
 from tests.support import (
     ROOT,
     after_every_defect,
@@ -19,6 +22,7 @@ from tests.support import (
     random_wire,
     realization,
     self_energy,
+    solver_at,
     whole_matrix,
 )
 
@@ -28,6 +32,11 @@ KWANT = [
     [0.632244730349, 0.04544590022, 0.322309369431],
     [0.322309369431, 0.322309369431, 0.355381261138],
 ]
+
+
+def log_transmissions(solver, arms, counts):
+    draws = [Draws(Batch.of(a), np.array([[n]])) for a, n in zip(arms, counts, strict=True)]
+    return solver.solve(draws).log_transmission[0, 0]
 
 
 def dense_junction(centre, couplings, wires, arms, energy):
@@ -52,16 +61,16 @@ def dense_junction(centre, couplings, wires, arms, energy):
     )
 
 
-@given(st.integers(0, 999), st.integers(2, 4), st.booleans())
-def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, decimate):
+@given(st.integers(0, 999), st.integers(2, 4), st.sampled_from(["rgf-rda", "pivoted"]))
+def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, method):
     rng = np.random.default_rng(seed)
     wires = [random_wire(seed + i, size=2 + i) for i in range(count)]
     centre, energy = random_wire(seed, 5).lead.onsite, open_energy(wires[0])
     couplings = [Block.coupling(rng.normal(size=(5, wire.lead.size)) / 2) for wire in wires]
     arms = [realization(rng.integers(3, size=3), rng.integers(0, 9, 3)) for _ in wires]
     counts = rng.integers(1, 4, count)
-    solver = JunctionSolver(centre, couplings, wires, energy, decimate)
-    found = np.exp(solver.solve(arms, counts)[0])
+    solver = solvers.solver_at(Branches(centre, couplings, wires), energy, method)
+    found = np.exp(log_transmissions(solver, arms, counts))
     shortened = [
         realization(a.placements[:n], a.gaps[:n]) for a, n in zip(arms, counts, strict=True)
     ]
@@ -87,8 +96,8 @@ def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
     backward = mirrored(
         Wire(lead, (Scatterer((lead.onsite,), (lead.coupling,) * 2),))
     ).lead.coupling
-    solver = JunctionSolver(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire], energy)
-    found = solver.solve([left, right], [defects] * 2)[0]
+    problem = Branches(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire])
+    found = log_transmissions(solvers.solver_at(problem, energy), [left, right], [defects] * 2)
     expected = after_every_defect(solver_at(wire, energy), whole)[-1]
     assert found[[0, 1], [1, 0]] == pytest.approx([expected] * 2, rel=1e-8)
 
@@ -168,6 +177,55 @@ def test_perfect_reflectors_in_an_arm_move_the_energy_as_in_a_plain_wire():
     stub = Block.onsite([[0, -1.0], [-1.0, 0]])
     couplings = (Block.coupling([[-1.0, 0]]), Block.coupling([[-1.0], [0]]))
     wire = Wire(lead, (Scatterer((stub,), couplings),))
-    solver = JunctionSolver(lead.onsite, [lead.coupling] * 2, [wire, wire], 0.0)
-    found = solver.solve([realization([0], [2])] * 2, [1, 0])[0]
-    assert solver.step == 1e-7 and found[0, 1] == pytest.approx(np.log(4e-14), abs=1e-6)
+    solver = solvers.solver_at(Branches(lead.onsite, [lead.coupling] * 2, [wire, wire]), 0.0)
+    found = log_transmissions(solver, [realization([0], [2])] * 2, [1, 0])
+    assert solver.offset == 1e-7 and found[0, 1] == pytest.approx(np.log(4e-14), abs=1e-6)
+
+
+def exported_transmissions(atoms, energy):
+    """A dense solve on a junction's exported atoms, with the leads that its header describes."""
+    model, ends, gammas = PiModel(), [], []
+    matrix = model.onsite(atoms).at(energy).astype(complex)
+    for arm, vector in enumerate(atoms.info["lead_vectors"].reshape(-1, 3)):
+        own = np.flatnonzero(atoms.arrays["arm"] == arm)[-atoms.info["lead_atoms"][arm] :]
+        layer, beyond = atoms[own], atoms[own]
+        beyond.positions += vector
+        sigma = self_energy(
+            *dense_lead(Lead(model.onsite(layer), model.coupling(layer, beyond))), energy
+        )
+        matrix[np.ix_(own, own)] -= sigma
+        ends.append(own)
+        gammas.append(1j * (sigma - sigma.conj().T))
+    green, leads = np.linalg.inv(matrix), list(zip(ends, gammas, strict=True))
+    return [
+        [a @ green[np.ix_(i, j)] @ b @ green[np.ix_(i, j)].conj().T for j, b in leads]
+        for i, a in leads
+    ]
+
+
+@pytest.mark.parametrize("anderson", [0, 1.0])
+def test_a_junction_has_anderson_disorder_observables_and_exported_atoms(anderson, run, tmp_path):
+    sampling = {
+        "realizations": 2,
+        "energies": [1.5],
+        "lengths": 2,
+        "observables": ["fano", "eigenvalues"],
+    }
+    disorder = {"length": 5, "probability": 0.15, "anderson": anderson}
+    data = run(t_junction(disorder=disorder, sampling=sampling))
+    assert data.channels.max() > 1 and ensemble.verify(tmp_path / "store.zarr", samples=1).passed
+    for length in (2.5, 5):
+        atoms = ensemble.export(tmp_path / "store.zarr", 1, length=length)
+        assert atoms.arrays["onsite"].any() == bool(anderson)
+        products = exported_transmissions(atoms, 1.5 + data.fermi_energy)
+        for target, source in permutations(range(3), 2):
+            expected = np.sort(np.linalg.eigvals(products[target][source]).real)[::-1]
+            stored = data.sel(
+                realization=1, energy=1.5, length=length, target=target, source=source
+            )
+            found = np.exp(stored.log_transmission_eigenvalue.dropna("channel").values)
+            np.testing.assert_allclose(found, expected[: len(found)], atol=1e-7)
+            assert float(np.exp(stored.log_transmission)) == pytest.approx(expected.sum(), abs=1e-7)
+            fano = 1 - (expected**2).sum() / expected.sum()
+            assert float(stored.fano_factor) == pytest.approx(fano, abs=1e-5)
+    assert ensemble.reduce(data).mean_fano_factor.sizes["target"] == 3

@@ -20,9 +20,8 @@ from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation
 from ensemble.structures.symmetry import Defect
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.methods import rda
-from ensemble.transport.solver import solver_at
 from tests.campaigns import small
-from tests.support import METHODS, REFERENCE, after_every_defect, realization
+from tests.support import METHODS, REFERENCE, after_every_defect, realization, solved, solver_at
 
 every_method = pytest.mark.parametrize("method", METHODS)
 PI_BAND = {case["name"]: case for case in json.loads((REFERENCE / "pi-band.json").read_text())}
@@ -126,7 +125,7 @@ def test_decimation_notices_a_singular_cell_and_records_the_handover(method):
     wire = with_one_site(("tube", 5, 5), 0.0)
     found, solver = transmission(wire, 0.0, method, (0, 37, 64))
     assert found == pytest.approx(2, rel=1e-8)
-    assert solver.method in ("rgf-fis", "pivoted") and not solver.leads_from_rda
+    assert solver.method in ("rgf-fis", "pivoted") and not solver.first.leads_from_rda
     with pytest.raises(Breakdown):
         rda.greens_functions(wire.lead, 0.0)
 
@@ -135,7 +134,7 @@ def test_decimation_notices_a_singular_cell_and_records_the_handover(method):
 def test_just_below_a_band_edge_only_the_open_channels_transmit(method):
     edge = 2.7 * np.sin(np.pi / 5)
     found, solver = transmission(with_one_site(("tube", 5, 5), 0.0), edge - 1e-6, method, (0, 99))
-    assert (solver.channels, solver.step) == (2, 0)
+    assert (solver.channels, solver.offset) == (2, 0)
     assert found == pytest.approx(2, rel=1e-7)
 
 
@@ -160,7 +159,7 @@ def test_singular_coupling_and_degenerate_modes_lose_no_channel(method, energy):
 )
 def test_band_edges_and_flat_bands_are_stepped_aside_from_and_recorded(name, energy, method):
     found, solver = transmission(with_one_site(name, 0.0), energy, method, (0, 5))
-    assert 0 < abs(solver.step) <= 1e-6
+    assert 0 < abs(solver.offset) <= 1e-6
     assert solver.channels > 0
     assert found == pytest.approx(solver.channels, rel=1e-6)
 
@@ -171,7 +170,9 @@ def test_all_methods_agree_close_to_the_singular_energy(name, energy):
     wire, rng = with_one_site(name, 3.0), np.random.default_rng(5)
     batch = Batch.of(*(realization([0] * 8, rng.integers(1, 40, 8)) for _ in range(4)))
     counts = np.tile(np.arange(9), (4, 1))
-    first, *others = (solver_at(wire, energy, method).solve(batch, counts)[0] for method in METHODS)
+    first, *others = (
+        solved(solver_at(wire, energy, method), batch, counts)[0] for method in METHODS
+    )
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6, atol=1e-6)
 
@@ -192,7 +193,7 @@ def test_vacancies_that_block_channels_do_not_magnify_truncation(chirality, ener
     draws = (realization(rng.integers(kinds, size=10), rng.integers(1, 40, 10)) for _ in range(6))
     batch, counts = Batch.of(*draws), np.tile(np.arange(11), (6, 1))
     fast, plain = (solver_at(system.wire, energy, method) for method in ("bloch", "pivoted"))
-    assert fast.method == "bloch" and fast.step == plain.step == (0 if energy else 1e-7)
+    assert fast.method == "bloch" and fast.offset == plain.offset == (0 if energy else 1e-7)
     np.testing.assert_allclose(
-        *(s.solve(batch, counts)[0] for s in (fast, plain)), rtol=1e-6, atol=1e-6
+        *(solved(s, batch, counts)[0] for s in (fast, plain)), rtol=1e-6, atol=1e-6
     )

@@ -8,7 +8,6 @@ from scipy.stats import unitary_group
 
 from ensemble.core.blocks import Batch, Block, Lead, Scatterer, Wire
 from ensemble.transport.methods import rda
-from ensemble.transport.solver import solver_at
 from tests.support import (
     METHODS,
     after_every_defect,
@@ -19,6 +18,8 @@ from tests.support import (
     open_energy,
     random_wire,
     realization,
+    solved,
+    solver_at,
 )
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -53,7 +54,7 @@ def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
         solver_at(wire, energy, method),
         [realization([0, 1], [0, m]) for m in range(71)],
     )
-    found, fallbacks = solver.solve(Batch.of(*pairs), np.full((71, 1), 2))
+    found, fallbacks = solved(solver, Batch.of(*pairs), np.full((71, 1), 2))
     expected = [dense_transmission(wire, each, energy) for each in pairs]
     np.testing.assert_allclose(np.exp(found[:, 0]), expected, rtol=1e-7)
     assert not fallbacks.any()
@@ -64,7 +65,7 @@ def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
 def test_fast_solver_is_right_with_blocks_large_enough_for_blas(complex_blocks):
     wire = replace(random_wire(3, 40, complex_blocks), touching={})
     energy, whole = open_energy(wire), realization([0, 1, 2, 0, 1, 2], [0, 1, 9, 30, 3, 17])
-    found, fallbacks = solver_at(wire, energy).solve(Batch.of(whole), np.array([[6]]))
+    found, fallbacks = solved(solver_at(wire, energy), Batch.of(whole), np.array([[6]]))
     assert np.exp(found[0, 0]) == pytest.approx(dense_transmission(wire, whole, energy), rel=1e-7)
     assert not fallbacks.any()
 
@@ -168,4 +169,4 @@ def test_rda_tells_left_from_right_with_complex_blocks_and_overlap():
     found, a0 = rda.greens_functions(wire.lead, energy), wire.lead.onsite.at(energy)
     for green, sigma in zip(found, (left, right, left + right), strict=True):
         np.testing.assert_allclose(green, np.linalg.inv(a0 - sigma), atol=1e-8)
-    assert solver_at(wire, energy, "rgf-rda").leads_from_rda
+    assert solver_at(wire, energy, "rgf-rda").first.leads_from_rda

@@ -5,10 +5,14 @@ from common import CASES, WORKFLOWS, megabytes, per_realization, seconds, table,
 from peer import Device, wire_device
 
 from ensemble import Campaign
-from ensemble.core.blocks import Batch
+from ensemble.core.blocks import Batch, Draws, Realization
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
 from ensemble.transport.chain import Chain
+
+
+def _whole(drawn: Realization) -> Draws:
+    return Draws(Batch.of(drawn), np.array([[len(drawn.placements)]]))
 
 
 def tubes(python: str) -> str:
@@ -17,13 +21,13 @@ def tubes(python: str) -> str:
         job = tube(n, *CASES[case])
         solver = job.solver(0)
         first = job.disorders[0].batch(0, 1)[0]
-        peer = wire_device(solver.chain, first, CASES[case][0]).solve(
+        peer = wire_device(solver.arms[0], first, CASES[case][0]).solve(
             python, 1 if case == "D" else 2
         )
         ours = per_realization(job, repeats=5 if case == "B" else 1)
         row = [case, f"({n},{n})", seconds(ours), "does not fit in memory", "", "", ""]
         if peer:
-            own = solver.solve(Batch.of(first), np.array([[len(first.placements)]]))[0].item()
+            own = solver.solve([_whole(first)]).log_transmission.item()
             difference = abs(np.log(peer["transmission"][0][0]) - own)
             assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
             ratio, version = peer["seconds"] / ours, peer["version"]
@@ -40,7 +44,7 @@ def tubes(python: str) -> str:
 
 def junction(python: str) -> str:
     campaign = Campaign.from_file(WORKFLOWS / "t-junction.toml")
-    job = Experiment(campaign, system := build(campaign)).job
+    job = Experiment.of(campaign, system := build(campaign)).job
     solver = job.solver(0)
     arms = [each.batch(0, 1)[0] for each in job.disorders]
     energy = system.fermi_energy + job.energies[0]
@@ -54,9 +58,7 @@ def junction(python: str) -> str:
             device.add(chain.a0, centre, coupling.at(energy)), chain, drawn, disorder.layers
         )
     expected = np.log(device.solve(python)["transmission"])
-    difference = abs(
-        solver.solve(arms, [len(each.placements) for each in arms])[0] - expected
-    ).max()
+    difference = abs(solver.solve(list(map(_whole, arms))).log_transmission - expected).max()
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
     return (
         "For the first realization of `workflows/t-junction.toml`, with "

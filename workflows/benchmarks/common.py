@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble import Campaign
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Batch
+from ensemble.core.blocks import Batch, Draws
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.spec.building import build
@@ -42,7 +42,7 @@ def _packed(n: int, relax: str) -> bytes:
 
 
 def tube(n: int, cells: int, count: int, relax: str = "dftb", **tables: Any) -> Job:
-    return Experiment(campaign(n, cells, count, relax, **tables), _packed(n, relax)).job
+    return Experiment.of(campaign(n, cells, count, relax, **tables), _packed(n, relax)).job
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -65,7 +65,7 @@ def per_realization(job: Job, realizations: int = 1000, repeats: int = 3) -> flo
 def sweep_seconds(solver: Any, batch: Batch, repeats: int = 1) -> float:
     """For each realization, with T after every defect, and without the set-up."""
     counts = np.tile(np.arange(1, len(batch[0].placements) + 1), (len(batch), 1))
-    return timed(lambda: solver.solve(batch, counts), repeats) / len(batch)
+    return timed(lambda: solver.solve([Draws(batch, counts)]), repeats) / len(batch)
 
 
 def peak_memory() -> float:

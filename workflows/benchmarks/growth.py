@@ -23,6 +23,7 @@ from common import (
 
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
+from ensemble.models.system import Piece
 from ensemble.spec.building import build
 from ensemble.transport.bloch.gaps import modes_across
 
@@ -41,7 +42,7 @@ def against_real_space() -> str:
 
 def _operations(solver: object, batch: object) -> float:
     """Those of the products and the solve in kernel.cross_defect."""
-    gaps, total = solver.bloch.prepared.gaps, 0.0
+    gaps, total = solver.first.prepared.gaps, 0.0
     for each in batch:
         ends = [(gaps.channels,) * 2]
         modes = np.array(ends + [modes_across(gaps, m) for m in each.gaps[1:]] + ends, float)
@@ -102,8 +103,10 @@ def with_diameter() -> str:
     rows = []
     for chirality in ((5, 5), (10, 10), (15, 15), (20, 20), (30, 30), (6, 5)):
         disorder = {"cells": None, "length": 2460, "count": 100}
-        own = campaign(4, 1, 1, "none", wire={"chirality": chirality}, disorder=disorder)
-        job = Experiment(own, build(own), [0.7 if chirality == (6, 5) else 0.1]).job
+        tables = {"wire": {"chirality": chirality}, "disorder": disorder}
+        sampling = {"energies": [0.7 if chirality == (6, 5) else 0.1]}
+        own = campaign(4, 1, 1, "none", sampling=sampling, **tables)
+        job = Experiment.of(own, build(own)).job
         solver = job.solver(0)
         batch = job.disorders[0].batch(0, 40)
         setup = timed(lambda job=job: job.solver(0))
@@ -136,7 +139,7 @@ def auto() -> str:
             system = build(campaign(n, cells, count, **tables))
             found = {}
             for method in ("auto", "bloch", "rgf-rda", "rgf-fis"):
-                job = Experiment(
+                job = Experiment.of(
                     campaign(n, cells, count, solver={"method": method}, **tables), system
                 ).job
                 found[method] = min(
@@ -162,12 +165,10 @@ def _command(*arguments: object) -> float:
 
 def others() -> str:
     chain = Campaign.from_file(WORKFLOWS / "anderson-chain.toml")
-    rate = chain.disorder.cells / per_realization(Experiment(chain, build(chain)).job)
+    rate = chain.disorder.cells / per_realization(Experiment.of(chain, build(chain)).job)
     tube_file = campaign(10, 25_000, 10, model={"kind": "pi"})
-    job = Experiment(tube_file, system := build(tube_file)).job
-    atoms = system.geometry.assemble(
-        system.wire.placements, job.disorders[0].batch(0, 1)[0], 25_000
-    )
+    job = Experiment.of(tube_file, system := build(tube_file)).job
+    atoms = system.atoms([Piece(job.disorders[0].batch(0, 1)[0], 25_000)])
     with tempfile.TemporaryDirectory() as name:
         atoms[np.random.default_rng(1).permutation(len(atoms))].write(
             path := Path(name, "tube.extxyz")

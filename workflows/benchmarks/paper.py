@@ -22,10 +22,10 @@ from scipy.optimize import curve_fit
 
 from ensemble._util.threads import one_thread
 from ensemble.analysis.plots import COLOURS
-from ensemble.core.blocks import Batch, Block, Lead, Realization, Scatterer, Wire
+from ensemble.core.blocks import Batch, Block, Draws, Lead, Realization, Scatterer, Wire
 from ensemble.transport.algebra import counting
-from ensemble.transport.methods import rda
 from ensemble.transport.solver import Solver
+from ensemble.transport.wire import PlainWire
 
 BLOCKS = 1024
 DEFECTS = np.array([2, 8, 32, 64, 128, 256, 512, 768, 1024])
@@ -39,9 +39,9 @@ def _random_wire(size: int, rng: np.random.Generator) -> Wire:
 
     bond = Block.coupling(noise())
     ideal, *others = (Block.onsite(h + h.conj().T) for h in (noise() for _ in range(9)))
-    contacts = {(a, b, 0): bond for a, b in product(range(8), repeat=2)}
+    touching = {(a, b, 0): bond for a, b in product(range(8), repeat=2)}
     return Wire(
-        Lead(ideal, bond), tuple(Scatterer((h,), (bond, bond)) for h in others), None, contacts
+        Lead(ideal, bond), tuple(Scatterer((h,), (bond, bond)) for h in others), None, touching
     )
 
 
@@ -53,11 +53,11 @@ def _placed(count: int, rng: np.random.Generator) -> Batch:
 
 def _corner(solver: Solver, batch: Batch) -> tuple[float, dict]:
     """G_N1 once. The levels are made anew, and count; the leads do not."""
-    times = []
-    for _ in range(3 if len(solver.chain.a0) < 100 else 1):
-        solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
+    times, draws = [], [Draws(batch, np.array([[len(batch.placements)]]))]
+    for _ in range(3 if len(solver.arms[0].a0) < 100 else 1):
+        solver.arms[0].levels.forget()
         with counting() as counts:
-            times.append(timed(lambda: solver.solve(batch, np.array([[len(batch.placements)]]))))
+            times.append(timed(lambda: solver.solve(draws)))
     return min(times), counts
 
 
@@ -78,7 +78,7 @@ def random_matrices() -> str:
             ("rgf-rda", "rgf-fis", "rgf-rds"), COLOURS, "os^", strict=False
         ):
             with one_thread():
-                solver = Solver(wire, 0.1, method, 0.0)
+                solver = Solver(PlainWire(wire), 0.1, method, 0.0)
             own = slice(None) if method == "rgf-rda" else slice(None, None, 4)
             found[method], counts = zip(
                 *(_corner(solver, batch) for batch in batches[own]), strict=True
@@ -162,7 +162,9 @@ def _case(job: object, method: str, divided: bool) -> float:
     wire = wire if divided else replace(wire, scatterers=tuple(map(_undivided, wire.scatterers)))
     solvers = []
     setup = timed(
-        lambda: solvers.append(Solver(wire, job.system.fermi_energy + ENERGY, method, 0.0))
+        lambda: solvers.append(
+            Solver(PlainWire(wire), job.system.fermi_energy + ENERGY, method, 0.0)
+        )
     )
     return setup + sweep_seconds(solvers[0], batch)
 
@@ -197,7 +199,7 @@ def dense_cases() -> str:
                 batch = job.disorders[0].batch(0, 1)
                 times = []
             for _ in range(2):
-                solver.levels = rda.Levels(solver.chain.a0, solver.chain.a1)
+                solver.arms[0].levels.forget()
                 times.append(sweep_seconds(solver, batch))
             found.append(min(times))
         rows.append([f"({n},{n})", case, *map(seconds, found), f"{1 - found[1] / found[0]:.0%}"])

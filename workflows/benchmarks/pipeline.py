@@ -27,8 +27,8 @@ def _watched_run(own: ensemble.Campaign, store: Path, workers: int) -> dict:
     """Times the tiles alone, once every worker has loaded its kernels with a first one."""
     write, stamps = Results.write, array("d")
 
-    def stamped(results: Results, tile: object, outcome: Outcome, survey: object) -> None:
-        write(results, tile, outcome, survey)
+    def stamped(results: Results, tile: object, outcome: Outcome, inventory: object) -> None:
+        write(results, tile, outcome, inventory)
         stamps.extend((time.perf_counter(), time.process_time(), outcome.solver_seconds))
 
     Results.write = stamped
@@ -56,8 +56,8 @@ def _plain_rate(job: Job, tile: tuple[int, int], barrier: Barrier) -> float:
 
 
 def _without_dask(own: ensemble.Campaign, processes: int) -> float:
-    """The rate of so many independent processes: the most that this machine allows."""
-    job, context = Experiment(own, build(own)).job, multiprocessing.get_context("spawn")
+    """The rate of independent processes: the most that this machine allows."""
+    job, context = Experiment.of(own, build(own)).job, multiprocessing.get_context("spawn")
     with context.Manager() as manager, context.Pool(processes) as pool:
         arguments = (job, own.solver.tile, manager.Barrier(processes))
         return sum(pool.starmap(_plain_rate, [arguments] * processes, chunksize=1))
@@ -119,14 +119,14 @@ def driver() -> str:
     with tempfile.TemporaryDirectory() as name:
         many, store = _chain(20_000, 10, 4, (2, 1)), Path(name, "many.zarr")
         small, memory = in_fresh_process(_watched_run, many, store, 1)
-        survey, _ = in_fresh_process(_resume_seconds, many, store)
+        inventory, _ = in_fresh_process(_resume_seconds, many, store)
         large, _ = in_fresh_process(
             _watched_run, _chain(6_000, 10, 1000, (1000, 1)), Path(name, "large.zarr"), 1
         )
     fed = [f"{0.5 * 20 * each['driver_rate']:,.0f}" for each in (small, large)]
     rows = [
         ["100,000 tiny tiles: peak memory of the driver, to the summary's end", megabytes(memory)],
-        ["100,000 tiny tiles: finding the work on resume", seconds(survey)],
+        ["100,000 tiny tiles: finding the work on resume", seconds(inventory)],
         ["Tiny tiles for each second of the driver's CPU time", f"{small['driver_rate']:,.0f}"],
         [
             "8 MB tiles for each second of it",
@@ -152,15 +152,16 @@ def reduction() -> str:
     walk = np.random.default_rng(1).normal(-0.1, 0.3, (5000, 1, 100)).cumsum(axis=2)
     for realizations in (25_000, 250_000):
         own = _chain(realizations, 50, 100, (5000, 1))
-        experiment = Experiment(own, build(own))
+        experiment = Experiment.of(own, build(own))
         with tempfile.TemporaryDirectory() as name:
             folder = Folder(Path(name, "s.zarr"))
             results = storing.prepare(
                 folder, storing.new_manifest(experiment, (5000, 1), 0), experiment, realizations
             )
-            storing.count_defects(results, results.survey(), experiment)
+            storing.count_defects(results, results.inventory(), experiment)
             for index in np.ndindex(realizations // 5000, 50):
-                results.values.write(index, walk)
+                indices = 5000 * index[0] + np.arange(5000), np.array(index[1:])
+                results.arrays["log_transmission"].fill_in(walk, *indices, is_new=True)
             took, memory = in_fresh_process(_reduce, folder.path)
         rows.append([f"{realizations * 50 * 800 / 1e9:g} GB", seconds(took), megabytes(memory)])
     return table("Store | Time | Peak memory", rows)

@@ -10,6 +10,7 @@ import sys
 from functools import partial
 
 import against_kwant
+import against_release
 import growth
 import paper
 import pipeline
@@ -27,6 +28,7 @@ if __name__ == "__main__":
     sections = {
         "kwant": partial(against_kwant.tubes, arguments.kwant),
         "junction": partial(against_kwant.junction, arguments.kwant),
+        "release": against_release.tubes,
         "real-space": growth.against_real_space,
         "kernel": growth.kernel,
         "random": paper.random_matrices,

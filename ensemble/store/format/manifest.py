@@ -2,72 +2,129 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from ensemble.errors import InputError
 from ensemble.store.arrays import group_metadata
 from ensemble.store.files import PARTIAL, Folder
+from ensemble.store.format.upgrades import FORMAT_VERSION, upgraded
 
-FORMAT_VERSION = 1
 LEASE = "provenance/lease"
 _COPIES = ("provenance/zarr.json", "provenance/spare/zarr.json")
 
 
+class Grid(NamedTuple):
+    """Evenly spaced lengths, up to the whole one. That is in `cells` or else in `nm`."""
+
+    cells: int | None
+    nm: float | None
+    steps: int
+
+
+class Coordinate(NamedTuple):
+    """Of a sweep."""
+
+    dimensions: list[str]
+    values: list[Any]
+    units: str
+
+
 @dataclass
 class Manifest:
-    campaign: dict[str, Any]
-    sources: dict[str, str] = field(default_factory=dict)  # a digest of each input file's numbers
-    realizations: int = 0  # that the arrays have room for
+    """Axes only ever grow at their ends, so that no stored chunk changes its meaning."""
+
+    campaign: dict[str, Any]  # as it was last run, with every default written out
+    sources: dict[str, str] = field(default_factory=dict)  # a digest of each file and function
     energies: list[float] = field(default_factory=list)
-    tile: list[int] = field(default_factory=list)  # realizations and energies
+    first_energies: int = 0  # how many the store was made with
+    grids: list[Grid] = field(default_factory=list)  # each adds the lengths that are new
+    observables: list[str] = field(default_factory=list)
+    sizes: dict[str, int] = field(default_factory=dict)  # of the other dimensions
+    chunks: dict[str, int] = field(default_factory=dict)  # a tile's, where less than the whole
     tile_seconds: float = 0.0  # as planned
-    lengths: int = 0
-    leads: int = 0  # of a junction; 0 for a wire
-    defect_classes: int = 0
     versions: list[dict[str, str]] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # of the last run
     audit: dict[str, Any] | None = None
     points: list[str] | None = None  # of a sweep: the stores inside this one
-    coordinates: dict[str, list[Any]] | None = None  # of a sweep
-    format_version: int = FORMAT_VERSION
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+
+    @property
+    def realizations(self) -> int:
+        return self.sizes["realization"]
 
     def write(self, folder: Folder) -> None:
         # As text, because the order of a sweep's dimensions matters.
-        text = json.dumps(asdict(self))
+        text = json.dumps(_encoded(self))
         content = group_metadata({"manifest": text, "checksum": _checksum(text)})
         # One after the other, and a damaged one first, so that a good one is always on the disk.
         for key in sorted(_COPIES, key=lambda key: _sound_text(folder, key) is not None):
             folder.ensure(key, content, durable=True)
 
 
+def _encoded(manifest: Manifest) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "campaign": manifest.campaign,
+        "sources": manifest.sources,
+        "energies": manifest.energies,
+        "first_energies": manifest.first_energies,
+        "grids": [{"cells": g.cells, "nm": g.nm, "count": g.steps} for g in manifest.grids],
+        "observables": manifest.observables,
+        "sizes": manifest.sizes,
+        "chunks": manifest.chunks,
+        "tile_seconds": manifest.tile_seconds,
+        "versions": manifest.versions,
+        "failures": manifest.failures,
+        "audit": manifest.audit,
+        "points": manifest.points,
+        "coordinates": {
+            name: {"dimensions": c.dimensions, "values": c.values, "units": c.units}
+            for name, c in manifest.coordinates.items()
+        },
+    }
+
+
+def _decoded(entries: dict[str, Any]) -> Manifest:
+    return Manifest(
+        campaign=entries["campaign"],
+        sources=entries["sources"],
+        energies=entries["energies"],
+        first_energies=entries["first_energies"],
+        grids=[Grid(g["cells"], g["nm"], g["count"]) for g in entries["grids"]],
+        observables=entries["observables"],
+        sizes=entries["sizes"],
+        chunks=entries["chunks"],
+        tile_seconds=entries["tile_seconds"],
+        versions=entries["versions"],
+        failures=entries["failures"],
+        audit=entries["audit"],
+        points=entries["points"],
+        coordinates={
+            name: Coordinate(c["dimensions"], c["values"], c["units"])
+            for name, c in entries["coordinates"].items()
+        },
+    )
+
+
 def _checksum(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _attributes(folder: Folder, key: str) -> dict[str, Any]:
-    try:
-        return dict(json.loads(folder.read(key) or b"")["attributes"])
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError):
-        return {}
-
-
 def _sound_text(folder: Folder, key: str) -> str | None:
-    attributes = _attributes(folder, key)
+    attributes = folder.document(key).get("attributes", {})
     text = str(attributes.get("manifest"))
     return text if _checksum(text) == attributes.get("checksum") else None
 
 
 def find_manifest(folder: Folder) -> Manifest | None:
     """None where a new store may be made. Refuses a place that holds anything else."""
-    _refuse_newer(folder, _attributes(folder, "zarr.json").get("format_version"))
+    _refuse_newer(folder, folder.document("zarr.json").get("attributes", {}).get("format_version"))
     for key in _COPIES:
         if text := _sound_text(folder, key):
             entries = json.loads(text)
             _refuse_newer(folder, entries["format_version"])
-            return Manifest(**entries)
+            return _decoded(upgraded(entries))
     leftovers = (LEASE, *_COPIES)
     is_file = folder.path is not None and folder.path.is_file()
     if is_file or any(key.removesuffix(PARTIAL) not in leftovers for key in folder.files()):

@@ -46,7 +46,7 @@ _TYPES = {
         System,
         "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes",
     ),
-    "Junction": _record(Junction, "centre couplings arms fermi_energy"),
+    "Junction": _record(Junction, "centre couplings arms fermi_energy atoms", atoms="centre_atoms"),
     "Geometry": _record(Geometry, "lattice units_per_layer order patches inert"),
     "Lattice": _record(Lattice, "name unit shift twist units_per_cell frame"),
     "Patch": _record(Patch, "atoms units"),

@@ -60,8 +60,9 @@ def sweep(
     batch: tuple[Array, Array, Array],
     counts: Array,
     result: Array,
+    amplitudes: Array,
 ) -> None:
-    """result[i, l] = ln T of realization i after counts[i, l] defects.
+    """result[i, l] = ln T of wire i after counts[i, l] defects. `amplitudes` takes t, unless empty.
 
     A realization that a step does not trust, or whose defects touch, ends in NaN.
     """
@@ -90,3 +91,7 @@ def sweep(
                         value = np.nan
                 before = after
             result[index, column] = value
+            if len(amplitudes):
+                for a in range(p):
+                    for b in range(p):
+                        amplitudes[index, column, a, b] = work.small[2, a, b]

@@ -1,7 +1,7 @@
 """The Bloch solver at one energy: set up once, then run for any number of realizations."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Batch, Realization, Scatterer, Wire
+from ensemble.core.blocks import Array, Batch, Draws, Realization, Scatterer, Wire
+from ensemble.core.scattering import Scattering
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects, kernel, state
 from ensemble.transport.bloch.basis import real_basis
@@ -18,7 +19,7 @@ from ensemble.transport.bloch.prepared import Prepared, phases
 from ensemble.transport.bloch.real_form import doubled
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
-from ensemble.transport.modes import Modes
+from ensemble.transport.problem import Method, Setting
 
 _FINEST = 1e-18  # a tolerance below rounding
 
@@ -31,11 +32,12 @@ class _Cluster(NamedTuple):
     is_whole: bool
 
 
-class BlochSolver:
+class Bloch(Method):
     """Raises Breakdown where the basis or a defect's K matrix cannot be trusted."""
 
-    def __init__(self, wire: Wire, energy: float, modes: list[Modes], tolerance: float) -> None:
-        self._copies = 1
+    def __init__(self, setting: Setting) -> None:
+        (own,), self._copies = setting.arms, 1
+        wire, energy, modes = own.wire, own.energy, own.modes
         if wire.is_complex:
             wire, self._copies = doubled(wire), 2
             modes = lead_modes(wire.lead, energy)
@@ -43,24 +45,31 @@ class BlochSolver:
         basis = real_basis(modes)
         basis = basis.shifted(phases(basis.channels, 1))
         matrices = [defects.k_matrix(self._equations(each), basis) for each in wire.scatterers]
-        self.prepared = Prepared(basis, matrices, tolerance, bool(wire.touching))
+        self.prepared = Prepared(basis, matrices, setting.tolerance, bool(wire.touching))
+        self.defect_eigenvalues = self.prepared.eigenvalues[:, :: self._copies]
 
-    @property
-    def defect_eigenvalues(self) -> Array:
-        """(scatterers, channels): the transmission eigenvalues of each alone, falling."""
-        return self.prepared.eigenvalues[:, :: self._copies]
-
-    def solve(self, batch: Batch, counts: Array) -> Array:
-        """ln T after counts[i, l] defects. A row that ends in NaN needs another method."""
-        result = self._sweep(self.prepared, batch, counts)
-        for index in np.flatnonzero(np.isnan(result[:, -1])).tolist():
-            realization, own = batch[index], counts[index]
+    def solve(self, draws: Sequence[Draws], rows: Array, result: Scattering) -> None:
+        batch, counts, p = draws[0].batch, draws[0].counts, self.prepared.gaps.channels
+        logs = np.empty(counts.shape)
+        matrices: Array = np.zeros(
+            (len(logs) * (result.amplitudes is not None), counts.shape[1], p, p), complex
+        )
+        self._sweep(self.prepared, batch, counts, logs, matrices)
+        for row in np.flatnonzero(np.isnan(logs[:, -1])).tolist():
+            own = (counts[row : row + 1], logs[row : row + 1], matrices[row : row + 1])
             with suppress(Breakdown):
-                if (realization.gaps[1:] == 0).any():
-                    result[index] = self._with_clusters(realization, own)
+                if (batch[row].gaps[1:] == 0).any():
+                    self._with_clusters(batch[row], *own)
                 else:
-                    result[index] = self._sweep(self._untruncated, Batch.of(realization), own[None])
-        return result - np.log(self._copies)
+                    self._sweep(self._untruncated, Batch.of(batch[row]), *own)
+        result.log_transmission[rows] = logs[rows] - np.log(self._copies)
+        if result.amplitudes is not None:
+            matrices[np.isnan(logs)] = 0
+            if self._copies > 1:  # the real form has each singular value twice
+                matrices = np.linalg.svd(matrices, compute_uv=False)[..., ::2, None] * np.eye(
+                    p // 2
+                )
+            result.amplitudes[rows] = matrices[rows]
 
     @cached_property
     def _untruncated(self) -> Prepared:
@@ -77,15 +86,10 @@ class BlochSolver:
     def _workspace(self) -> state.Work:
         return state.workspace(self._wire.lead.size, self.prepared.gaps.channels)
 
-    def _sweep(self, prepared: Prepared, batch: Batch, counts: Array) -> Array:
-        result = np.empty(counts.shape)
+    def _sweep(self, prepared: Prepared, batch: Batch, counts: Array, *outputs: Array) -> None:
         arrays = (batch.placements, batch.gaps, batch.offsets)
-        counts = np.ascontiguousarray(counts, np.int64)
-        placements = self._wire.placements
-        kernel.sweep(
-            self._workspace(), prepared.gaps, prepared.matrices, placements, arrays, counts, result
-        )
-        return result
+        given = (prepared.gaps, prepared.matrices, self._wire.placements, arrays)
+        kernel.sweep(self._workspace(), *given, np.ascontiguousarray(counts, np.int64), *outputs)
 
     def _clusters(self, realization: Realization, counts: Array) -> Iterator[_Cluster]:
         """Defects that touch form one scatterer, decimated in real space.
@@ -109,11 +113,15 @@ class BlochSolver:
                     equations = defects.close(relation, segment.exit, chain.a0, self._scale)
                     yield _Cluster(self.prepared.cluster(equations), 0, first, j + 1, j + 1 == stop)
 
-    def _with_clusters(self, realization: Realization, counts: Array) -> Array:
-        gaps = self.prepared.gaps
+    def _with_clusters(
+        self, realization: Realization, rows: Array, logs: Array, matrices: Array
+    ) -> None:
+        """`rows`, `logs` and `matrices` are as for `_sweep`, with this one realization."""
+        gaps, (counts,) = self.prepared.gaps, rows
         p = self.prepared.gaps.channels
         work = self._workspace()
         values = np.full(counts[-1] + 1, np.log(p))
+        matrices[:, counts == 0] = np.eye(p)
         before = (p, p)
         frame = 0
         state.begin(work)
@@ -129,6 +137,7 @@ class BlochSolver:
             values[stop] = state.log_transmission(own.state, own.q, own.log_sigma[0], own.small)
             if not is_sound or np.isnan(values[stop]):
                 raise Breakdown("a sharp resonance")
+            matrices[:, slice(*np.searchsorted(counts, [stop, stop + 1]))] = own.small[2]
             if is_whole:
                 before, frame = after, rotations
-        return values[counts]
+        logs[0] = values[counts]

@@ -63,6 +63,7 @@ def begin(work: Work) -> None:
             work.q[i, j] = 0.0
             work.state[i, j] = i == j
             work.state[p + 1 + i, j] = 0.0
+            work.small[2, i, j] = i == j
 
 
 @compiled_in_place
@@ -86,7 +87,10 @@ def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
 
 @compiled_in_place
 def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
-    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
+    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹.
+
+    Leaves t / 2σ in small[2].
+    """
     p = len(q)
     rows = small[0]
     matrix = small[1]

@@ -5,15 +5,16 @@
 Only G w_L is carried, at unit size and with its logarithm, so that nothing underflows.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from ensemble.core.blocks import Array, dagger, largest
+from ensemble.core.scattering import Amplitudes
 from ensemble.transport.algebra import Inverse, multiply
-from ensemble.transport.chain import Link, Segment, after_defects
+from ensemble.transport.chain import Link, Segment, after_segments
 from ensemble.transport.leads import Terminal
 
 GROWTH_LIMIT = 1e7
@@ -40,23 +41,18 @@ def absorb(front: Front, link: Link) -> Front:
     return Front(green, source / (size or 1.0), front.log_size + np.log(size) if size else -np.inf)
 
 
-def amplitudes(front: Front, exit: Array, a0: Array, right: Terminal) -> tuple[Array, float]:
+def absorb_all(front: Front, links: Iterable[Link]) -> Front:
+    return reduce(absorb, links, front)
+
+
+def amplitudes(front: Front, exit: Array, a0: Array, right: Terminal) -> Amplitudes:
     """The transmission matrix and its log size, with the right lead behind one ideal layer."""
     last = absorb(front, Link(exit, a0 - right.self_energy))
     return last.green.after(dagger(right.channels)) @ last.source, last.log_size
 
 
-def log_transmission(matrix: Array, log_size: float) -> float:
-    with np.errstate(divide="ignore"):
-        return float(2 * (np.log(np.linalg.norm(matrix)) + log_size))
-
-
 def sweep(
     segments: Iterable[Segment], wanted: Array, a0: Array, left: Terminal, right: Terminal
-) -> Array:
-    def close(front: Front, exit: Array) -> float:
-        return log_transmission(*amplitudes(front, exit, a0, right))
-
-    return after_defects(
-        segments, wanted, start(a0, left), lambda front, links: reduce(absorb, links, front), close
-    )
+) -> Iterator[Amplitudes]:
+    close = partial(amplitudes, a0=a0, right=right)
+    return after_segments(segments, wanted, start(a0, left), absorb_all, close)

@@ -8,18 +8,18 @@ at once, and the forward iteration loses digits as their product. This one carri
 instead of their solution. They have no poles, and cost about three times as much.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.core.blocks import Array, dagger, largest
+from ensemble.core.blocks import Array, Scatterer, Wire, dagger, largest
+from ensemble.core.scattering import Amplitudes
 from ensemble.transport.algebra import Breakdown, Elimination
-from ensemble.transport.chain import Link, Segment, after_defects
+from ensemble.transport.chain import Chain, Link, Segment, after_segments
 from ensemble.transport.leads import Waves
-from ensemble.transport.methods.fis import log_transmission
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,10 @@ def absorb(front: Front, link: Link) -> Front:
     return advanced(front, *_equations(front, link))
 
 
+def absorb_all(front: Front, links: Iterable[Link]) -> Front:
+    return reduce(absorb, links, front)
+
+
 def advanced(front: Front, elimination: Elimination, rest: Array) -> Front:
     """The next front: what the elimination leaves of the equations."""
     rows = elimination.remainder(rest)
@@ -75,7 +79,7 @@ def outgoing(last: Front, waves: Waves) -> Array:
     return elimination.solution(last.source)
 
 
-def amplitudes(front: Front, exit: Array, a0: Array, waves: Waves) -> tuple[Array, float]:
+def amplitudes(front: Front, exit: Array, a0: Array, waves: Waves) -> Amplitudes:
     """The transmission matrix and its log size, with the right lead behind one ideal layer."""
     last = absorb(front, Link(exit, a0))
     return outgoing(last, waves)[: waves.channels], last.log_size
@@ -123,10 +127,17 @@ def as_self_energy(front: Front, coupling: Array) -> tuple[Array, Array, float]:
     return -front.scale * solved[:, :size], front.scale * solved[:, size:], passed.log_size
 
 
-def sweep(segments: Iterable[Segment], wanted: Array, a0: Array, waves: Waves) -> Array:
-    def close(front: Front, exit: Array) -> float:
-        return log_transmission(*amplitudes(front, exit, a0, waves))
+def sweep(
+    segments: Iterable[Segment], wanted: Array, a0: Array, waves: Waves
+) -> Iterator[Amplitudes]:
+    close = partial(amplitudes, a0=a0, waves=waves)
+    return after_segments(segments, wanted, start(waves), absorb_all, close)
 
-    return after_defects(
-        segments, wanted, start(waves), lambda front, links: reduce(absorb, links, front), close
-    )
+
+def eigenvalues_alone(chain: Chain, waves: Waves, scatterer: Scatterer) -> Array:
+    """The transmission eigenvalues of one defect in the ideal wire."""
+    # A chain of its own, so that the dense blocks of one scatterer are held at a time.
+    segment = Chain(Wire(chain.wire.lead, (scatterer,)), chain.energy).defect(0)
+    front = absorb_all(start(waves), segment.links)
+    matrix, log_size = amplitudes(front, segment.exit, chain.a0, waves)
+    return np.linalg.svd(matrix, compute_uv=False) ** 2 * np.exp(2 * log_size)

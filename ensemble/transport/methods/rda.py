@@ -31,6 +31,10 @@ class Levels:
             self._spans.append(decimate(self._spans[-1], self._a0, self._spans[-1]))
         return self._spans[level]
 
+    def forget(self) -> None:
+        """For benchmarks that count the levels' own time."""
+        del self._spans[1:]
+
     def run(self, entry: Array, layers: int) -> Iterator[Link]:
         """RGF+RDA: M ideal layers become one block for each binary digit 1 of M - 1, and one more.
 

@@ -1,0 +1,64 @@
+"""What a solver gives back: ln T, and on request the transmission matrix t."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from ensemble.core.blocks import Array
+
+Amplitudes = tuple[Array, float]  # t = matrix × exp(log size), so that nothing underflows
+
+RESOLUTION = 1e-10  # of the largest amplitude. Below it, rounding along the wire shows.
+
+
+class Fallback(IntEnum):
+    """What one realization needed beyond the energy's method."""
+
+    NONE = 0
+    REAL_SPACE = 1
+    PIVOTED = 2
+    ENERGY_OFFSET = 3
+
+
+@dataclass(eq=False)
+class Scattering:
+    """Arrays have the axes (realization, length), and for a junction (target, source) after them.
+
+    Each method has its own basis of the channels, so only the singular values of t have a meaning.
+    """
+
+    log_transmission: Array  # NaN until it is solved
+    amplitudes: Array | None  # two more axes: t at any scale, padded with zeros
+    channels: Array  # the rank that t can have, for each pair of leads
+    fallback: Array  # for each realization
+    density: Array | None = None  # of a single device: -Im G_ii / π for each of its orbitals
+    resolution: float = RESOLUTION
+
+    def put(self, index: tuple[int, ...], found: Amplitudes) -> None:
+        matrix, log_size = found
+        with np.errstate(divide="ignore"):
+            self.log_transmission[index] = 2 * (np.log(np.linalg.norm(matrix)) + log_size)
+        if self.amplitudes is not None:
+            self.amplitudes[index][: len(matrix), : matrix.shape[1]] = matrix
+
+    @property
+    def unsolved(self) -> Array:
+        """The indices of the realizations that still hold a NaN."""
+        values = self.log_transmission
+        return np.flatnonzero(np.isnan(values.reshape(len(values), -1)).any(axis=1))
+
+    @cached_property
+    def log_eigenvalues(self) -> Array:
+        """ln Tₙ of t† t, falling along the last axis.
+
+        -inf for one that is lost in rounding, and NaN for a channel that is not open.
+        """
+        assert self.amplitudes is not None
+        sizes = np.linalg.svd(self.amplitudes, compute_uv=False)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = sizes / np.linalg.norm(sizes, axis=-1, keepdims=True)
+            logs = 2 * np.log(np.where(shares > self.resolution, shares, 0))
+        logs = np.minimum(logs + self.log_transmission[..., None], 0.0)
+        return np.where(np.arange(logs.shape[-1]) < self.channels[..., None], logs, np.nan)

@@ -1,0 +1,114 @@
+"""Whether a campaign's files and functions give the numbers that a store was made from."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble._util import hashing
+from ensemble._util.text import read_bytes
+from ensemble.core.blocks import Array, Block, Wire, largest
+from ensemble.core.tables import as_plain
+from ensemble.errors import InputError, MissingFile
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.identity import flat
+from ensemble.models import matrices, parameters
+from ensemble.models.imported import siesta, wannier90
+from ensemble.models.system import Piece
+from ensemble.spec.files import STRUCTURE_KEYS
+from ensemble.spec.wires.matrices import MatrixWire
+from ensemble.store.files import Folder
+from ensemble.store.format.manifest import Manifest
+
+_SAME_BLOCKS = 1e-7  # eV
+_SAMPLED_WIRES = 4
+
+
+def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str, str]:
+    """A digest of each input. A file that the store was made from may be gone, and is left out."""
+    campaign, found = experiment.campaign, dict[str, str]()
+    keys, before = dict(flat(as_plain(campaign))), dict(flat(stored.campaign)) if stored else {}
+    for path, table in campaign.tables():
+        try:
+            found |= {path + key: x for key, x in table.digests(experiment.system).items()}
+        except MissingFile:
+            if any(keys.get(path + k) != before.get(path + k) for k in ("file", *STRUCTURE_KEYS)):
+                raise
+    for place, term in enumerate(campaign.disorder.terms or ()):
+        own = term.fingerprints(partial(_sample, experiment, place))
+        found |= {f"disorder.terms[{place + 1}].{key}": digest for key, digest in own.items()}
+    name = campaign.model.parameters
+    is_gone = name == before.get("model.parameters") and not Path(name).exists()
+    if "dftb" in keys.values() and (parameters.set_name(name) or not is_gone):
+        geometries = [arm.geometry for arm in experiment.arms if arm.geometry]
+        parts = [
+            part for g in geometries for part in (g.lattice.unit, *(p.atoms for p in g.patches))
+        ]
+        elements = {symbol for part in parts for symbol in part.symbols}
+        found["model.parameters"] = parameters.fingerprint(name, elements)
+    return found
+
+
+def _sample(experiment: Experiment, place: int) -> Array:
+    """One term's energies in the first realizations."""
+    job, found = experiment.job, []
+    alone = [replace(d, terms=tuple(t for t in d.terms if t[0] == place)) for d in job.disorders]
+    for _, draws in job.draws(alone, 0, _SAMPLED_WIRES):
+        for disorder, own in zip(alone, draws, strict=True):
+            assert own.potential is not None
+            for row, defects in enumerate(own.batch):
+                sites = job.system.site_positions(disorder.arm, Piece(defects, disorder.layers))
+                found.append(own.potential(row)(0, len(sites)))
+    return np.concatenate(found)
+
+
+def settled_by_blocks(
+    experiment: Experiment, manifest: Manifest, folder: Folder, digests: dict[str, str]
+) -> set[str]:
+    """The keys whose digests may differ, since the files still give the stored blocks.
+
+    A store of format 1 has only a hash of the one DFT file that the campaign names.
+    """
+    campaign, stored = experiment.campaign, experiment.arms[0]
+    differing = {
+        k for k, x in digests.items() if k.endswith("file") and manifest.sources.get(k, x) != x
+    }
+    if not (differing and isinstance(wire := campaign.wire, MatrixWire) and wire.is_periodic):
+        return set()
+    keys: Any = {f"defects[{n + 1}].file": table for n, table in enumerate(campaign.defects)}
+    present = {n: table for n, (key, table) in enumerate(keys.items()) if key in digests}
+    if "wire.file" not in digests:  # so nothing can be built
+        return {key for key in differing if _is_unchanged(keys[key], manifest.sources[key])}
+    ideal, defects = wire.cells(list(present.values()), None)
+    touching = campaign.disorder.min_gap == 0
+    built = matrices.build_system(ideal, defects, [1.0] * len(defects), touching)
+    indices = np.flatnonzero(np.isin(stored.classes, list(present))).tolist()
+    ours, theirs = _blocks(built.wire, range(len(built.classes))), _blocks(stored.wire, indices)
+    is_same = len(ours) == len(theirs) and all(map(_are_close, ours, theirs))
+    if not is_same or abs(built.period - stored.period) > 1e-6:
+        raise InputError(
+            f"{folder} holds another campaign: {' or '.join(sorted(differing))} has other "
+            "contents, and no longer gives the stored blocks. Either a file has changed, or the "
+            "release that made the store misread it (see docs/matrices.md). The store is left as "
+            "it is. Name a new one."
+        )
+    return differing
+
+
+def _is_unchanged(table: Any, file_hash: str) -> bool:
+    if not table.is_periodic or wannier90.is_wannier(table.file):
+        return False
+    return hashing.of_bytes(read_bytes(table.file, siesta.MOST_BYTES)) == file_hash
+
+
+def _blocks(wire: Wire, indices: Any) -> list[Block]:
+    defects = (wire.scatterers[index] for index in indices)
+    inside = [block for each in defects for block in (*each.slices, *each.couplings)]
+    return [wire.lead.onsite, wire.lead.coupling, *inside]
+
+
+def _are_close(one: Block, other: Block) -> bool:
+    pairs = ((one.h, other.h), (one.s, other.s))
+    return all(a.shape == b.shape and largest((a - b).data) < _SAME_BLOCKS for a, b in pairs)

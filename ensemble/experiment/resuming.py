@@ -1,0 +1,101 @@
+"""The experiment that a campaign means in a given store: a new one, or the stored one, grown."""
+
+import logging
+
+import numpy as np
+
+from ensemble._util.threads import one_thread
+from ensemble._util.words import counted
+from ensemble.errors import InputError
+from ensemble.experiment import digests, identity
+from ensemble.experiment.experiment import Experiment, grid_of
+from ensemble.spec import limits
+from ensemble.spec.building import Relaxer, build
+from ensemble.spec.campaign import Campaign, restored
+from ensemble.spec.grids import energies_of
+from ensemble.spec.tables import AUTO
+from ensemble.store import groups
+from ensemble.store.files import Folder
+from ensemble.store.format.manifest import Grid, Manifest
+
+log = logging.getLogger("ensemble")
+
+
+def stored_experiment(
+    folder: Folder, manifest: Manifest, campaign: Campaign | None = None
+) -> Experiment:
+    """A `campaign` brings the functions that a store cannot hold. It must be the store's."""
+    packed = groups.read_system(folder)
+    if packed is None:
+        raise InputError(
+            f"The blocks in {folder} are damaged. Run its campaign again to repair them."
+        )
+    if campaign is None:
+        return _as_stored(restored(manifest.campaign, str(folder)), packed, manifest)
+    identity.refuse_difference(campaign, manifest, folder, {})
+    return _checked(_as_stored(campaign, packed, manifest), manifest, folder)
+
+
+def _as_stored(campaign: Campaign, packed: bytes, manifest: Manifest) -> Experiment:
+    axes = np.array(manifest.energies), manifest.grids, manifest.observables
+    return Experiment(campaign, packed, *axes)
+
+
+def _checked(experiment: Experiment, manifest: Manifest, folder: Folder) -> Experiment:
+    with one_thread():
+        found = digests.sources(experiment, manifest)
+        settled = digests.settled_by_blocks(experiment, manifest, folder, found)
+    rest = {key: value for key, value in found.items() if key not in settled}
+    identity.refuse_difference(experiment.campaign, manifest, folder, rest)
+    return experiment
+
+
+def experiment_in(
+    folder: Folder, manifest: Manifest | None, campaign: Campaign, relaxer: Relaxer | None
+) -> Experiment:
+    """Refuses a campaign that is too large, or is not the store's. Writes nothing."""
+    limits.check_sizes(campaign)
+    if manifest:
+        identity.refuse_difference(campaign, manifest, folder, {})
+    else:
+        needed = limits.disk_size(campaign, campaign.sampling.realizations)
+        limits.check_disk(campaign, folder.path, needed)
+    with one_thread():
+        fresh = Experiment.of(
+            campaign, (manifest and groups.read_system(folder)) or build(campaign, relaxer)
+        )
+    if manifest is None:
+        _ = fresh.job  # refuses defects that do not fit
+        return fresh
+    stored = _checked(_as_stored(campaign, fresh.packed, manifest), manifest, folder)
+    # A grid that the temperatures chose is kept, so that changing them computes no transport.
+    is_kept = not (campaign.sampling.energies or manifest.campaign["sampling"].get("energies"))
+    energies = stored.energies if is_kept else energies_of(campaign)
+    found = stored.grown(energies, None, fresh.observables)
+    if campaign.disorder.length != AUTO:
+        found = lengthened(found, grid_of(campaign), folder)
+    if others := len(found.energies) - len(energies):
+        log.info(
+            f"{folder} also keeps {counted(others, 'other energy point')}, and completes those."
+        )
+    return found
+
+
+def lengthened(experiment: Experiment, grid: Grid, folder: Folder) -> Experiment:
+    campaign, cause = experiment.campaign, ""
+    if any(amount.count for _, amount in campaign.contents):
+        cause = (
+            "With a fixed count, the same defects are spread over the new length. That is another "
+            "density, and so another ensemble. With probability or concentration, a wire can grow"
+        )
+    elif not all(term.continues for term in campaign.disorder.terms or ()):
+        cause = "The disorder depends on the whole wire, so a longer one is another wire"
+    if cause and not experiment.has_length(grid):
+        raise InputError(
+            f"{folder} holds another campaign than {campaign.source}: disorder.cells or "
+            f"disorder.length gives {experiment.whole_length(grid):g} nm here and "
+            f"{experiment.length:g} nm there. {cause}. The store is left as it is. Name a new one."
+        )
+    found = experiment.grown(experiment.energies, grid, ())
+    _ = found.job  # refuses defects that do not fit
+    return found

@@ -1,0 +1,109 @@
+"""What a campaign will cost, from a short trial, and the shape of its tiles."""
+
+import math
+from itertools import product
+
+import numpy as np
+
+from ensemble._util.words import duration
+from ensemble.analysis import thermal
+from ensemble.errors import InputError
+from ensemble.experiment.costs import PointPlan
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.trial import try_out
+from ensemble.spec import limits
+from ensemble.spec.tables import AUTO
+
+_TILE_BYTES = 8 << 20
+_SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
+_LONGEST_TILE = 20.0  # s, so that little is lost
+_SETUP_SHARE = 0.05
+_ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
+
+
+def worker_memory(experiment: Experiment) -> float:
+    solvers = (
+        limits.solver_memory(a.wire.lead.size, len(a.wire.scatterers), a.wire.is_complex)
+        for a in experiment.arms
+    )
+    defects = sum(40 * each.mean_count for each in experiment.job.disorders)
+    data = sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
+    return (limits.INTERPRETER + data) / limits.KILLED_AT
+
+
+def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> PointPlan:
+    """From a trial at `samples` energies."""
+    campaign = experiment.campaign
+    realizations, energies = campaign.sampling.realizations, len(experiment.energies)
+    memory = worker_memory(experiment)
+    limits.check_memory(
+        campaign, "A worker", memory, "Use a thinner wire, or fewer kinds of defects."
+    )
+    setup, each, estimates, channels = try_out(experiment, samples)
+    row_bytes = (
+        experiment.bytes_per_result(channels)
+        + 4 * len(experiment.lengths) * len(experiment.arms) / energies
+    )
+    rows, columns = campaign.solver.tile or _tile_shape(
+        realizations, energies, setup, each, row_bytes
+    )
+    columns = min(columns, energies)
+    limits.check_memory(
+        campaign, "A tile", 4 * rows * columns * row_bytes, "Make solver.tile smaller."
+    )
+    down, across = math.ceil(realizations / rows), math.ceil(energies / columns)
+    if down * across > limits.MOST_TILES:
+        raise InputError(
+            f"The campaign has {down * across:,} tiles, and would take "
+            f"{duration(realizations * energies * each)} on one core. The most is "
+            f"{limits.MOST_TILES:,}. Split it."
+        )
+    return PointPlan(
+        label=label,
+        realizations=realizations,
+        energies=energies,
+        length=experiment.length,
+        tile=(rows, columns),
+        tiles=down * across,
+        tile_seconds=columns * (setup + min(rows, realizations) * each),
+        core_hours=energies * (down * setup + realizations * each) / 3600,
+        worker_memory=memory,
+        disk=down * rows * (across * columns * row_bytes + 8) + len(experiment.packed),
+        estimates=estimates,
+        notes=_notes(experiment),
+    )
+
+
+def _notes(experiment: Experiment) -> tuple[str, ...]:
+    campaign = experiment.campaign
+    notes = [note for arm in experiment.arms for note in arm.notes]
+    for temperature, potential in product(campaign.statistics.temperatures, experiment.potentials):
+        notes += thermal.problems(experiment.energies, temperature, potential)
+    if campaign.sampling.target_error:
+        most = limits.most_realizations(campaign)
+        notes.append(f"target_error may raise this to {most:,} realizations.")
+    if campaign.disorder.length == AUTO:
+        notes.append("The length is from a pilot run. `plan` tries five energies, and `run` all.")
+    return tuple(dict.fromkeys(notes))
+
+
+def _tile_shape(
+    realizations: int, energies: int, setup: float, each: float, row_bytes: float
+) -> tuple[int, int]:
+    """`setup` is paid for each energy of a tile, and `each` for each realization at each energy."""
+    seconds = float(np.clip(realizations * energies * each / 32, _SHORTEST_TILE, _LONGEST_TILE))
+    # Where solving is as cheap as drawing, several energies share the drawing.
+    columns = min(energies, 4) if each < 1e-3 else 1
+    solving = max(seconds / columns, min(setup / _SETUP_SHARE, 3 * _LONGEST_TILE), setup)
+    most_rows = min(_TILE_BYTES / columns / row_bytes, max(realizations, _ROWS_TO_GROW))
+    rows = max(1, int(min(solving / each, most_rows)))
+    if rows < realizations:
+        rows = _evened(rows, realizations)
+    fitting = seconds / (setup + min(rows, realizations) * each)
+    columns = max(1, int(min(fitting, _TILE_BYTES / rows / row_bytes)))
+    return rows, _evened(columns, energies)
+
+
+def _evened(part: int, whole: int) -> int:
+    """As many parts as before, but with no small one left over."""
+    return math.ceil(whole / math.ceil(whole / part))

@@ -1,0 +1,83 @@
+"""H or OH on top of an atom, or O across a bond."""
+
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from pydantic import field_validator, model_validator
+
+from ensemble.spec.defects.base import DefectClass, Host
+from ensemble.spec.defects.named import NamedDefect, Orientation
+from ensemble.structures.defects import Draft, Recipe, outward, pairs_of
+from ensemble.structures.lattice import bare, joined
+
+_PUCKER = 0.35  # Å: a flat sheet would push an adsorbate off before it had time to rise
+
+
+class Adsorbate(NamedDefect):
+    synonyms: ClassVar = {"species": "element"}
+
+    element: str
+    orientation: Orientation = "any"
+
+    @field_validator("element")
+    @classmethod
+    def _is_known(cls, value: str) -> str:
+        if value.strip().upper() not in ("H", "OH", "O"):
+            raise ValueError('an adsorbate is "H", "OH" or "O". Give others as kind = "structure"')
+        return value.strip().upper()
+
+    @model_validator(mode="after")
+    def _keys_apply(self) -> Self:
+        if self.element != "O":
+            self.refuse(f"{self.element}, which sits on an atom", "orientation")
+        return self
+
+    @property
+    def label(self) -> str:
+        return f"{self.element} {super().label}"
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(
+            self.kind,
+            partial(_adsorb, self.element),
+            on_bonds=self.element == "O",
+            needs_sp2=True,
+            # Without self-consistent charges, an adsorbed oxygen fills its shell and drifts off.
+            is_held=self.element != "H" and self.relax == "dftb",
+            details=(self.element, 0.0),
+        )
+
+    def classes(self, host: Host) -> list[DefectClass]:
+        if self.recipe.is_held:
+            host.notes.append(
+                "An adsorbed oxygen's bonds are held at the sum of the covalent radii while the "
+                "rest relaxes. Non-self-consistent DFTB would let it drift off."
+            )
+        return super().classes(host)
+
+
+def _adsorb(
+    species: str, result: Draft, own: list[int], around: list[list[int]], reconstruct: bool
+) -> None:
+    atoms = result.atoms
+    normal = outward(result.atoms, own, around)
+    atoms.positions[own] += _PUCKER * reconstruct * normal
+    length = covalent_radii[atoms.numbers[own[0]]] + covalent_radii[atomic_numbers[species[0]]]
+    centre = atoms.positions[own].mean(axis=0)
+    height = np.sqrt(length**2 - np.linalg.norm(atoms.positions[own[0]] - centre) ** 2)
+    positions, first = [centre + height * normal], len(atoms)
+    result.anchors = {(i, first) for i in own}
+    result.required |= result.anchors
+    if species == "OH":  # bent over a ring
+        sideways = centre - atoms.positions[around[own[0]][0]]
+        sideways -= (sideways @ normal) * normal
+        positions.append(positions[0] + 0.30 * normal + 0.92 * sideways / np.linalg.norm(sideways))
+        result.required.add((first, first + 1))
+    if len(own) == 2:  # on a narrow tube the bond under an oxygen opens
+        result.required -= pairs_of([own])
+        result.allowed = pairs_of([own])
+    result.atoms = joined(atoms, bare([atomic_numbers[symbol] for symbol in species], positions))
+    result.unit_of = np.append(result.unit_of, [result.unit_of[own[0]]] * len(positions))

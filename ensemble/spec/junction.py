@@ -1,0 +1,48 @@
+"""The table [junction]: a centre, and arms that are wires of their own."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from ensemble.core.settings import Listed
+from ensemble.models.junctions import build_junction
+from ensemble.models.system import Junction
+from ensemble.spec.building import Relaxer, arms_of
+from ensemble.spec.defects import AnyDefect
+from ensemble.spec.files import StructureKeys
+from ensemble.spec.tables import AUTO, AmountTable
+from ensemble.spec.wires.base import Body
+from ensemble.structures import wires
+from ensemble.structures.cells import in_one_piece
+from ensemble.structures.files import read_structure
+from ensemble.structures.lattice import joined, plain
+
+if TYPE_CHECKING:
+    from ensemble.spec.campaign import Campaign
+
+
+class ArmTable(AmountTable, StructureKeys):
+    defects: Annotated[tuple[AnyDefect, ...], Listed] | None = None
+
+
+class JunctionTable(Body, StructureKeys):
+    arms: Annotated[tuple[ArmTable, ...], Field(min_length=2, max_length=16)]
+
+    def check(self, campaign: "Campaign") -> None:
+        if campaign.sampling.target_error or campaign.disorder.length == AUTO:
+            raise ValueError(
+                'a junction has no ξ, which target_error and length = "auto" need. Remove that key'
+            )
+        if campaign.sampling.lengths == "every-defect":
+            raise ValueError('sampling.lengths = "every-defect" needs one wire. Give a number')
+        if campaign.solver.method not in ("auto", "rgf-rda", "pivoted"):
+            raise ValueError('a junction is solved by "rgf-rda" or "pivoted". Change solver.method')
+
+    def build(self, campaign: "Campaign", relaxer: Relaxer | None) -> Junction:
+        expected = campaign.model.expected(self.bond)
+        files = [arm.structure_file for arm in self.arms]
+        given = [wires.periodic(read_structure(f, expected), str(f), keep_cut=True) for f in files]
+        expected = expected.in_wire(joined(*(arm.lattice.unit for arm in given)))
+        atoms = read_structure(self.structure_file, expected)
+        centre = plain(in_one_piece(atoms, *(arm.lattice.frame[2, :3] for arm in given)))
+        return build_junction(centre, *arms_of(campaign, given, relaxer, set(centre.symbols)))

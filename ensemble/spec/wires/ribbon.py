@@ -1,0 +1,21 @@
+"""A graphene ribbon. In DFTB its edges carry hydrogen."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ensemble.core.settings import Count, Folded
+from ensemble.spec.wires.base import WireTable
+from ensemble.structures import wires
+
+
+class Ribbon(WireTable):
+    edge: Annotated[Literal["armchair", "zigzag"], Folded] = "armchair"
+    width: Annotated[Count, Field(ge=2)]
+
+    def cell_size(self) -> tuple[int, float]:
+        return 2 * self.width, self.bond * (3 if self.edge == "armchair" else 3**0.5)
+
+    def ideal_wire(self, campaign: Any, expected: Any) -> wires.GivenWire:
+        hydrogen = campaign.model.kind == "dftb"
+        return wires.GivenWire(wires.ribbon(self.edge, self.width, self.bond, hydrogen))
