@@ -12,7 +12,7 @@ import xarray as xr
 import ensemble
 from ensemble import InputError, UnfinishedError
 from ensemble.execution.pending import Pending
-from ensemble.experiment.job import Draw, Job
+from ensemble.experiment.job import Job
 from ensemble.store import files
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
@@ -30,7 +30,7 @@ def test_the_store_reads_with_xarray_alone(run, tmp_path):
         for g in (None, "summary")
     )
     assert root.log_transmission.dims == ("realization", "energy", "length")
-    assert (root.attrs["format_version"], root.attrs["fermi_energy"]) == (1, 0)
+    assert (root.attrs["format_version"], root.attrs["fermi_energy"]) == (2, 0)
     assert list(root.channels.values) == [2, 2, 2] and (root.defect_count[:, -1] == 12).all()
     np.testing.assert_allclose(root.length, 60 * 0.142 * 3**0.5 * np.arange(1, 6))
     for variable in (*root.variables.values(), *summary.variables.values()):
@@ -172,7 +172,7 @@ def test_growing_keeps_what_is_there_and_lowering_deletes_nothing(run, computed,
     ("changes", "message"),
     [
         ({"sampling": {"seed": 2}}, "sampling.seed is 2 here and 1 there"),
-        ({"sampling": {"energies": [0.1]}}, "sampling.energies"),
+        ({"disorder": {"cells": 600}}, "fixed count.*another ensemble"),
         ({"wire": {"chirality": [4, 4]}}, "wire.chirality"),
         ({"model": {"hopping": -3}}, "model.hopping"),
         ({"defects": [{"kind": "vacancy"}]}, r"defects\[1\].kind"),
@@ -244,19 +244,19 @@ def test_a_worker_of_another_version_is_refused(run, monkeypatch):
 
 
 def test_tasks_use_one_thread_whatever_was_set(run, monkeypatch):
-    seen, solve = set(), Draw.solved_by
+    seen, solve = set(), Job.measured
 
     def watched(*arguments):
         seen.update(each["num_threads"] for each in threadpoolctl.threadpool_info())
         return solve(*arguments)
 
-    monkeypatch.setattr(Draw, "solved_by", watched)
+    monkeypatch.setattr(Job, "measured", watched)
     with threadpoolctl.threadpool_limits(8):
         run()
     assert seen == {1}
 
 
-def test_only_a_few_tiles_are_in_flight(run, monkeypatch):
+def test_only_a_few_tiles_are_pending(run, monkeypatch):
     sizes, send = [], Pending.send
 
     def watched(pending, *arguments):
@@ -274,7 +274,7 @@ def test_verify_finds_a_wrong_number_behind_a_right_checksum(run, tmp_path):
     assert "Audit passed" in str(ensemble.status(store))
     assert ensemble.verify(store, seed=1).largest_difference < 1e-7
     array = ChunkedArray(Folder(store), "log_transmission", (), (12, 3, 5), (12, 3, 5), "<f8", 0)
-    array.write((), array.read() * 1.001)
+    array.folder.write(array.key(()), array.encode(array.read() * 1.001))
     result = ensemble.verify(store, seed=1)
     assert not result.passed and result.largest_difference == pytest.approx(1e-3, rel=0.01)
 
