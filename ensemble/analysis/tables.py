@@ -69,6 +69,8 @@ def localization_in_words(point: xr.Dataset, prefix: str = "") -> str:
             "localization_status",
         )
     )
+    if np.isnan(status):  # this point of a sweep does not have the energy
+        return "–"
     if status == Verdict.WIRE_TOO_SHORT:
         if np.isinf(rough):
             return f"not reliable: no decay within {stop:.4g} nm"

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ensemble.core.settings import as_list
+from ensemble.core.settings import FUNCTION, as_list
 from ensemble.core.tables import Table, as_plain
 
 MOST_POINTS = 1000
@@ -37,6 +37,14 @@ def dimension_of(name: str) -> str:
 
 class Sweep(dict[str, Any]):
     """The values of each key, and under `in_step` the groups of keys that change together."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _SHORT:
+            raise AttributeError(name)
+        return self.get(name)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self))
 
     @classmethod
     def parsed(cls, given: Any) -> "Sweep":
@@ -98,6 +106,8 @@ class Sweep(dict[str, Any]):
             for name in group:
                 pairs = zip(campaigns, self[name], strict=True)
                 found[name] = tuple(_value_in(each, path_of(name), x) for each, x in pairs)
+            if FUNCTION in found.labels(group[0]):
+                raise ValueError("a store keeps no functions. Give this sweep again, in Python")
             if len(set(found.labels(group[0]))) < size:
                 raise ValueError(
                     f"sweep: a value of {group[0]} is given twice, or two would get the same name. "
@@ -143,6 +153,11 @@ def _entries(given: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, lis
             raise ValueError(
                 f"sweep has no key '{typed}'. Give a dotted path, as in \"model.hopping\", or one "
                 f"of {', '.join(_SHORT)}"
+            )
+        elif name.startswith("statistics."):
+            raise ValueError(
+                f"sweep: {name} changes no transport, so it is not swept. Give its values in "
+                "[statistics], or to `reduce`"
             )
         elif value is not None:
             yield name, as_list(value)

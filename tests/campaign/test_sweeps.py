@@ -70,10 +70,21 @@ def test_a_sweep_resumes_from_its_store_alone(run, cli, client, computed, tmp_pa
     np.testing.assert_allclose(data[:, 0], data[:, 1], atol=1e-7)
 
 
+def test_points_may_have_different_energies(cli, client, tmp_path):
+    path = toml(tmp_path / "c.toml", **QUICK)
+    path.write_text(path.read_text() + "[sweep]\nsampling.energies = [[0.1], [0.2, 0.3]]")
+    assert cli("run", path, "--scheduler", client.scheduler.address)[0] == 0
+    known = (
+        ensemble.open(tmp_path / "c.zarr").log_transmission.notnull().all(["realization", "length"])
+    )
+    assert known.values.tolist() == [[True, False, False], [False, True, True]]
+
+
 @pytest.mark.parametrize(
     ("sweep", "message"),
     [
         ({"model.hoping": [1]}, "Did you mean 'hopping'"),
+        ({"statistics.fit_range": [[1, 2]]}, "changes no transport"),
         ({"hopping": [1]}, "dotted path"),
         ({"defects[0].weight": [1]}, "count from 1"),
         ({"disorder.count": [1, 1.0]}, "given twice"),
