@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ensemble.core.blocks import Array
 
 Amplitudes = tuple[Array, float]  # t = matrix × exp(log size), so that nothing underflows
 
-RESOLUTION = 1e-10  # of the largest amplitude. Below it, rounding along the wire shows.
+RESOLUTION = 1e-10  # of the largest amplitude, for a method that does not keep the small ones
 
 
 class Fallback(IntEnum):
@@ -33,14 +34,18 @@ class Scattering:
     amplitudes: Array | None  # two more axes: t at any scale, padded with zeros
     channels: Array  # the rank that t can have, for each pair of leads
     fallback: Array  # for each realization
+    log_sizes: Array | None = (
+        None  # of the singular values of `amplitudes`; NaN if not known better
+    )
     density: Array | None = None  # of a single device: -Im G_ii / π for each of its orbitals
     resolution: float = RESOLUTION
 
-    def put(self, index: tuple[int, ...], found: Amplitudes) -> None:
+    def put(self, index: tuple[int, ...], found: Amplitudes, log_sizes: Any = np.nan) -> None:
         matrix, log_size = found
         with np.errstate(divide="ignore"):
             self.log_transmission[index] = 2 * (np.log(np.linalg.norm(matrix)) + log_size)
-        if self.amplitudes is not None:
+        if self.amplitudes is not None and self.log_sizes is not None:
+            self.log_sizes[index] = log_sizes
             self.amplitudes[index][: len(matrix), : matrix.shape[1]] = matrix
 
     @property
@@ -55,10 +60,11 @@ class Scattering:
 
         -inf for one that is lost in rounding, and NaN for a channel that is not open.
         """
-        assert self.amplitudes is not None
-        sizes = np.linalg.svd(self.amplitudes, compute_uv=False)
+        assert self.amplitudes is not None and self.log_sizes is not None
+        logs, is_plain = self.log_sizes.copy(), np.isnan(self.log_sizes).any(axis=-1)
+        sizes = np.linalg.svd(self.amplitudes[is_plain], compute_uv=False)
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares = sizes / np.linalg.norm(sizes, axis=-1, keepdims=True)
-            logs = 2 * np.log(np.where(shares > self.resolution, shares, 0))
-        logs = np.minimum(logs + self.log_transmission[..., None], 0.0)
+            logs[is_plain] = np.log(np.where(sizes > self.resolution * sizes[:, :1], sizes, 0))
+            shares = 2 * logs - np.logaddexp.reduce(2 * logs, axis=-1, keepdims=True)
+        logs = np.minimum(np.fmax(shares, -np.inf) + self.log_transmission[..., None], 0.0)
         return np.where(np.arange(logs.shape[-1]) < self.channels[..., None], logs, np.nan)

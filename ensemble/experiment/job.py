@@ -85,7 +85,9 @@ class Job:
             yield slice(first - start, last - start), found
 
     def matrix_size(self, solver: Solver) -> int:
-        return solver.channels.size**2 * int(solver.channels.max() if self.observables else 1) ** 2
+        """The numbers that are held for each length: t, once for each of its eigenvalues."""
+        channels = int(solver.channels.max()) + 1 if self.observables else 1
+        return solver.channels.size**2 * channels**3
 
     def measured(self, solver: Solver, draws: list[Draws]) -> dict[str, Array]:
         found: Scattering = solver.solve(draws, amplitudes=bool(self.observables))

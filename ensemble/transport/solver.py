@@ -88,6 +88,7 @@ class Solver:
             np.zeros((*shape, most, most), complex) if amplitudes else None,
             ranks,
             np.zeros(shape[0], np.int8),
+            np.full((*shape, most), np.nan) if amplitudes else None,
         )
         rows, attempts = result.unsolved, self._attempts()
         while len(rows):

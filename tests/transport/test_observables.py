@@ -6,10 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ensemble
-from ensemble.core.blocks import Batch, Draws
+from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
 from ensemble.observables.fano import FANO
+from ensemble.transport import grading
 from tests.support import (
     METHODS,
+    after_every_defect,
+    chain,
     dense_lead,
     lead_self_energies,
     open_energy,
@@ -45,6 +48,69 @@ def test_eigenvalues_agree_with_a_dense_inverse_at_every_length(method, seed, is
         expected = dense_eigenvalues(wire, realization(placements[:n], gaps[:n]), energy)
         np.testing.assert_allclose(values[n], expected[: values.shape[1]], atol=1e-7)
         assert fano[n] == pytest.approx(1 - (expected**2).sum() / expected.sum(), abs=1e-6)
+
+
+def two_chains(shifts, phase):
+    """Chains that do not mix, with an impurity of their own each, in a basis that hides it."""
+    u = np.array([[0.6, 0.8 * phase], [-0.8, 0.6 * phase]])
+
+    def hidden(values):
+        return u @ np.diag(values) @ u.conj().T
+
+    bond = Block.coupling(hidden([-1.0, -1.3 * phase]))
+    defect = Scatterer((Block.onsite(hidden(shifts)),), (bond, bond))
+    return Wire(Lead(Block.onsite(np.zeros((2, 2))), bond), (defect,), touching={(0, 0, 0): bond})
+
+
+@pytest.mark.parametrize("method", ["bloch", "rgf-rda", "rgf-fis", "pivoted"])
+@pytest.mark.parametrize(("phase", "least_gap"), [(1, 1), (1j, 1), (1, 0)])
+def test_the_small_eigenvalue_of_a_long_wire_keeps_its_digits(method, phase, least_gap):
+    drawn = realization([0] * 300, np.random.default_rng(0).integers(least_gap, 6, 300))
+    draws = Draws(Batch.of(drawn), np.arange(1, 301)[None])
+    solver = solver_at(two_chains([0.5, 4.0], phase), 0.37, method)
+    found = solver.solve([draws], amplitudes=True)
+    alone = [
+        after_every_defect(solver_at(chain([u / t]), 0.37 / t), drawn)
+        for u, t in ((0.5, 1), (4, 1.3))
+    ]
+    assert alone[1][-1] < alone[0][-1] - 200 and not found.fallback.any()
+    np.testing.assert_allclose(
+        found.log_eigenvalues[0].T, -np.sort(-np.array(alone), axis=0), atol=1e-5
+    )
+
+
+@given(st.integers(0, 999), st.integers(1, 40), st.sampled_from([0.1, 3, 20, 200]))
+def test_singular_values_of_any_range_multiply_to_the_determinant(seed, size, spacing):
+    rng = np.random.default_rng(seed)
+    left, right = rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))
+    logs = rng.permutation(np.append(0, -spacing * size * rng.random(size - 1)))
+    _, sizes = grading.product(left, logs, right, np.array([size]))
+    expected = np.linalg.slogdet(left)[1] + logs.sum() + np.linalg.slogdet(right)[1]
+    assert sizes.sum() == pytest.approx(expected, abs=1e-7) and (np.diff(sizes) <= 0).all()
+
+
+def test_an_eigenvalue_that_one_defect_drowns_in_rounding_is_minus_infinity():
+    wire = two_chains([0.5, 1e3], 1)
+    (site,) = wire.scatterers
+    wall = Wire(wire.lead, (Scatterer(site.slices * 8, site.couplings[:1] * 9, 8),))
+    draws = Draws(Batch.of(realization([0, 0], [0, 3])), np.array([[1, 2]]))
+    for method in METHODS:
+        found = solver_at(wall, 0.37, method).solve([draws], amplitudes=True)
+        np.testing.assert_allclose(found.log_eigenvalues[..., 0], found.log_transmission)
+        assert np.isneginf(found.log_eigenvalues[..., 1]).all()
+
+
+@pytest.mark.parametrize("disorder", [{"count": 120}, {"count": 5, "anderson": 5.0}])
+def test_methods_agree_on_all_eigenvalues_where_channels_mix(disorder, run):
+    sampling = BOTH | {"energies": [2.5], "realizations": 2}
+    defects = [{"kind": "substitution", "onsite": 9.0}]
+    changes = {"sampling": sampling, "defects": defects, "disorder": {"cells": 400} | disorder}
+    fast, plain = (run(name=m, solver={"method": m}, **changes) for m in ("auto", "pivoted"))
+    logs = fast.log_transmission_eigenvalue.values
+    assert np.isfinite(logs).all() and np.ptp(logs[0, 0, -1]) > 100
+    np.testing.assert_allclose(logs, plain.log_transmission_eigenvalue, rtol=1e-6, atol=1e-5)
+    without = run(name="plain", **changes | {"sampling": sampling | {"observables": []}})
+    np.testing.assert_allclose(fast.log_transmission, without.log_transmission, atol=1e-9)
 
 
 @pytest.mark.parametrize("anderson", [0, 1.0])

@@ -11,7 +11,7 @@ import numpy as np
 from ensemble._util.compiled import compiled_in_place
 from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import copy, product
-from ensemble.transport.bloch.state import GROWTH_LIMIT, NO_RETURN, Work
+from ensemble.transport.bloch.state import GROWTH_LIMIT, NO_RETURN, Work, first_of_r
 
 Kept = tuple[int, int]  # slow and kept
 
@@ -44,7 +44,7 @@ def modes_across(gaps: Gaps, layers: int) -> Kept:
 def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) -> bool:
     """False if a pole came too close."""
     state = work.state
-    p = gaps.channels
+    p, top = gaps.channels, first_of_r(state)
     slow, kept = modes
     steps = layers - 1
     cos = work.factors[0]
@@ -62,11 +62,11 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) 
     if kept > p:
         _decay(state, work.factors, gaps.partners, p, slow, kept)
     if gaps.dense_powers.shape[1] and kept == len(gaps.reach):
-        _decay_densely(state, work.waves, gaps.dense_powers[steps], p + 1, kept)
+        _decay_densely(state, work.waves, gaps.dense_powers[steps], top, kept)
     growth = 0.0
     weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(slow):
-        growth += abs(state[p + 1 + i, i])
+        growth += abs(state[top + i, i])
     for channel in range(p):
         growth += _rotate(state, work.q, weight, channel, cos[channel], sin[channel], modes)
     return growth < GROWTH_LIMIT * max(1.0, -log_sigma)
@@ -75,10 +75,11 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) 
 @compiled_in_place
 def _decay(state: Array, factors: Array, partners: Array, p: int, slow: int, kept: int) -> None:
     """The closed modes' Λ^m has a diagonal, entries just above it, and minus those below."""
+    top = first_of_r(state)
     diagonal = factors[0, p:kept]
     above = factors[1, p:kept]
     mixed = factors[2, p:kept]
-    for i in range(p + 1 + slow):
+    for i in range(top + slow):
         row = state[i, p:kept]
         # Without branches, for vector instructions. A mode's partner is on one side of it at most.
         ahead, behind = row[1:], mixed[1:]
@@ -91,7 +92,7 @@ def _decay(state: Array, factors: Array, partners: Array, p: int, slow: int, kep
         for j in range(len(row)):
             row[j] = mixed[j]
     for i in range(p, slow):
-        first, second = state[p + 1 + i], state[p + 1 + i + partners[i]]
+        first, second = state[top + i], state[top + i + partners[i]]
         c, s = factors[0, i], factors[1, i]
         if partners[i] == 0:
             for j in range(kept):
@@ -116,15 +117,15 @@ def _rotate(
     state: Array, q: Array, weight: float, channel: int, cos: float, sin: float, modes: Kept
 ) -> float:
     """(a, b) ← (a cos + b sin, b cos - a sin) in one channel: a rank-one change. Gives its size."""
-    p, (slow, kept) = len(q), modes
-    own = state[p + 1 + channel]
+    p, top, (slow, kept) = len(q), first_of_r(state), modes
+    own = state[top + channel]
     diagonal = own[channel]
     inverse = 1.0 / (cos - sin * diagonal)
     for i in range(p):
         for j in range(p):
             q[i, j] += weight * sin * inverse * state[i, channel] * state[j, channel]
-    for i in range(p + 1 + slow):
-        if i != p + 1 + channel:
+    for i in range(top + slow):
+        if i != top + channel:
             row = state[i]
             scaled = row[channel] * inverse
             for j in range(kept):

@@ -7,7 +7,16 @@ from ensemble.core.blocks import Array
 from ensemble.transport.bloch.blas import copy, product
 from ensemble.transport.bloch.division import divide
 from ensemble.transport.bloch.gaps import Gaps, Kept, cross_gap, modes_across
-from ensemble.transport.bloch.state import NO_RETURN, Work, begin, log_transmission, settle
+from ensemble.transport.bloch.state import (
+    NO_RETURN,
+    Work,
+    begin,
+    first_of_r,
+    log_transmission,
+    settle,
+    take_snapshot,
+)
+from ensemble.transport.grading import orthonormalize
 
 
 @compiled_in_place
@@ -19,7 +28,7 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
     state, x, w = work.state, work.waves, work.bounce
     p, right = len(work.q), len(k) // 2
     (s, n), (next_slow, next_kept) = before, after
-    top, fast = p + 1, n - s
+    top, fast = first_of_r(state), n - s
     rows = top + next_slow
 
     copy((x, 0, 0), (state, 0, 0), top, n)
@@ -47,6 +56,8 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
         row, reflection = state[top + i], k[right + i, right:]
         for j in range(next_kept):
             row[j] += reflection[j]
+    if top > p + 1:
+        orthonormalize(state[p + 1 : top], next_kept, work.grading)
     magnification = settle(state, work.log_sigma, p, next_kept)
     return resonance + magnification < limit * max(1.0, -2 * work.log_sigma[0])
 
@@ -60,9 +71,9 @@ def sweep(
     batch: tuple[Array, Array, Array],
     counts: Array,
     result: Array,
-    amplitudes: Array,
+    snapshots: Array,
 ) -> None:
-    """result[i, l] = ln T of wire i after counts[i, l] defects. `amplitudes` takes t, unless empty.
+    """result[i, l] = ln T of wire i after counts[i, l] defects. `snapshots` give t, unless empty.
 
     A realization that a step does not trust, or whose defects touch, ends in NaN.
     """
@@ -73,6 +84,15 @@ def sweep(
         before, done, value = (p, p), 0, np.log(p)
         first, last = offsets[index], offsets[index] + counts[index, -1] - 1
         for column in range(counts.shape[1]):
+            if len(snapshots) and not done:
+                take_snapshot(work, snapshots[index, column])
+            elif len(snapshots):  # unless there is a further defect
+                copy(
+                    (snapshots[index, column], 0, 0),
+                    (snapshots[index, column - 1], 0, 0),
+                    snapshots.shape[2],
+                    p,
+                )
             while done < counts[index, column] and value == value:
                 j = first + done
                 done += 1
@@ -83,6 +103,8 @@ def sweep(
                     value = np.nan
                 elif done == counts[index, column]:
                     value = log_transmission(work.state, work.q, work.log_sigma[0], work.small)
+                    if len(snapshots):
+                        take_snapshot(work, snapshots[index, column])
                 if j < last:
                     rotations = placements[defects[j], 1] - placements[defects[j + 1], 1]
                     if layers[j + 1] == 0 or not cross_gap(
@@ -91,7 +113,3 @@ def sweep(
                         value = np.nan
                 before = after
             result[index, column] = value
-            if len(amplitudes):
-                for a in range(p):
-                    for b in range(p):
-                        amplitudes[index, column, a, b] = work.small[2, a, b]

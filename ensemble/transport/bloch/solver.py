@@ -51,25 +51,24 @@ class Bloch(Method):
     def solve(self, draws: Sequence[Draws], rows: Array, result: Scattering) -> None:
         batch, counts, p = draws[0].batch, draws[0].counts, self.prepared.gaps.channels
         logs = np.empty(counts.shape)
-        matrices: Array = np.zeros(
-            (len(logs) * (result.amplitudes is not None), counts.shape[1], p, p), complex
-        )
-        self._sweep(self.prepared, batch, counts, logs, matrices)
+        wanted = len(logs) * (result.amplitudes is not None)
+        snapshots = np.zeros((wanted, counts.shape[1], *state.snapshot_shape(p)))
+        self._sweep(self.prepared, batch, counts, logs, snapshots)
         for row in np.flatnonzero(np.isnan(logs[:, -1])).tolist():
-            own = (counts[row : row + 1], logs[row : row + 1], matrices[row : row + 1])
+            own = (counts[row : row + 1], logs[row : row + 1], snapshots[row : row + 1])
             with suppress(Breakdown):
                 if (batch[row].gaps[1:] == 0).any():
                     self._with_clusters(batch[row], *own)
                 else:
                     self._sweep(self._untruncated, Batch.of(batch[row]), *own)
         result.log_transmission[rows] = logs[rows] - np.log(self._copies)
-        if result.amplitudes is not None:
-            matrices[np.isnan(logs)] = 0
-            if self._copies > 1:  # the real form has each singular value twice
-                matrices = np.linalg.svd(matrices, compute_uv=False)[..., ::2, None] * np.eye(
-                    p // 2
-                )
-            result.amplitudes[rows] = matrices[rows]
+        if result.amplitudes is not None and result.log_sizes is not None:
+            rows = rows[~np.isnan(logs[rows, -1])]
+            matrices, sizes = state.amplitudes(snapshots[rows])
+            # The real form of a complex wire has each singular value twice.
+            result.log_sizes[rows] = sizes = sizes[..., :: self._copies]
+            diagonal = np.exp(sizes)[..., None] * np.eye(sizes.shape[-1])
+            result.amplitudes[rows] = diagonal if self._copies > 1 else matrices
 
     @cached_property
     def _untruncated(self) -> Prepared:
@@ -83,13 +82,17 @@ class Bloch(Method):
         relation = defects.extend(None, segment.links, self._scale)
         return defects.close(relation, segment.exit, chain.a0, self._scale)
 
-    def _workspace(self) -> state.Work:
-        return state.workspace(self._wire.lead.size, self.prepared.gaps.channels)
+    def _workspace(self, snapshots: Array) -> state.Work:
+        return state.workspace(
+            self._wire.lead.size, self.prepared.gaps.channels, bool(len(snapshots))
+        )
 
     def _sweep(self, prepared: Prepared, batch: Batch, counts: Array, *outputs: Array) -> None:
         arrays = (batch.placements, batch.gaps, batch.offsets)
         given = (prepared.gaps, prepared.matrices, self._wire.placements, arrays)
-        kernel.sweep(self._workspace(), *given, np.ascontiguousarray(counts, np.int64), *outputs)
+        kernel.sweep(
+            self._workspace(outputs[1]), *given, np.ascontiguousarray(counts, np.int64), *outputs
+        )
 
     def _clusters(self, realization: Realization, counts: Array) -> Iterator[_Cluster]:
         """Defects that touch form one scatterer, decimated in real space.
@@ -114,17 +117,26 @@ class Bloch(Method):
                     yield _Cluster(self.prepared.cluster(equations), 0, first, j + 1, j + 1 == stop)
 
     def _with_clusters(
-        self, realization: Realization, rows: Array, logs: Array, matrices: Array
+        self, realization: Realization, rows: Array, logs: Array, snapshots: Array
     ) -> None:
-        """`rows`, `logs` and `matrices` are as for `_sweep`, with this one realization."""
+        """`rows`, `logs` and `snapshots` are as for `_sweep`, with this one realization."""
         gaps, (counts,) = self.prepared.gaps, rows
         p = self.prepared.gaps.channels
-        work = self._workspace()
+        work = self._workspace(snapshots)
         values = np.full(counts[-1] + 1, np.log(p))
-        matrices[:, counts == 0] = np.eye(p)
         before = (p, p)
         frame = 0
         state.begin(work)
+
+        def record(own: state.Work, defects: int) -> None:
+            for target in (
+                snapshots[0, slice(*np.searchsorted(counts, [defects, defects + 1]))]
+                if len(snapshots)
+                else ()
+            ):
+                state.take_snapshot(own, target)
+
+        record(work, 0)
         for k, rotations, first, stop, is_whole in self._clusters(realization, counts):
             own = work if is_whole else copy.deepcopy(work)
             goes_on = is_whole and stop < counts[-1]
@@ -137,7 +149,7 @@ class Bloch(Method):
             values[stop] = state.log_transmission(own.state, own.q, own.log_sigma[0], own.small)
             if not is_sound or np.isnan(values[stop]):
                 raise Breakdown("a sharp resonance")
-            matrices[:, slice(*np.searchsorted(counts, [stop, stop + 1]))] = own.small[2]
+            record(own, stop)
             if is_whole:
                 before, frame = after, rotations
         logs[0] = values[counts]

@@ -18,8 +18,10 @@ import numpy as np
 
 from ensemble._util.compiled import compiled_in_place
 from ensemble.core.blocks import Array
+from ensemble.transport import grading
 from ensemble.transport.bloch.blas import compile_once
 from ensemble.transport.bloch.division import Buffers, buffers_for, divide_plainly
+from ensemble.transport.grading import Grading
 
 # Standing waves have poles. Passing one costs digits, but never more than the tolerance allows.
 GROWTH_LIMIT = 1e7
@@ -27,7 +29,7 @@ NO_RETURN = -40.0  # ln σ, below which nothing comes back to the left lead
 
 
 class Work(NamedTuple):
-    state: Array  # p rows of τᵀ, the probe, then the rows of R
+    state: Array  # p rows of τᵀ, the probe, τᵀ again if t is wanted, then the rows of R
     q: Array
     log_sigma: Array  # one number
     waves: Array
@@ -35,11 +37,12 @@ class Work(NamedTuple):
     factors: Array
     small: Array
     buffers: Buffers
+    grading: Grading  # of the second τᵀ
 
 
-def workspace(modes: int, channels: int) -> Work:
+def workspace(modes: int, channels: int, with_amplitudes: bool) -> Work:
     compile_once()
-    square = (channels + 1 + modes, modes)
+    square = (channels * (1 + with_amplitudes) + 1 + modes, modes)
     return Work(
         np.zeros(square),
         np.zeros((channels, channels)),
@@ -49,21 +52,27 @@ def workspace(modes: int, channels: int) -> Work:
         np.zeros((3, modes)),
         np.zeros((3, channels, channels), complex),
         buffers_for(*square),
+        Grading.start(channels, float),
     )
+
+
+@compiled_in_place
+def first_of_r(state: Array) -> int:
+    return state.shape[0] - state.shape[1]
 
 
 @compiled_in_place
 def begin(work: Work) -> None:
     """Nothing lies to the left: a = a0 and b0 = b."""
-    p = len(work.q)
-    work.log_sigma[0] = 0.0
+    p, top = len(work.q), first_of_r(work.state)
+    work.log_sigma[0], work.grading.resolved[0] = 0.0, p
     for i in range(p):
-        work.state[p, i] = 0.0
+        work.state[p, i] = work.grading.logs[i] = 0.0
         for j in range(p):
-            work.q[i, j] = 0.0
-            work.state[i, j] = i == j
-            work.state[p + 1 + i, j] = 0.0
-            work.small[2, i, j] = i == j
+            work.q[i, j] = work.state[top + i, j] = 0.0
+            work.state[i, j] = work.grading.mixing[i, j] = i == j
+            if top > p + 1:
+                work.state[p + 1 + i, j] = i == j
 
 
 @compiled_in_place
@@ -87,21 +96,18 @@ def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
 
 @compiled_in_place
 def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
-    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹.
-
-    Leaves t / 2σ in small[2].
-    """
-    p = len(q)
+    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
+    p, top = len(q), first_of_r(state)
     rows = small[0]
     matrix = small[1]
     out = small[2]
     growth = 0.0
     weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(p):
-        growth += abs(state[p + 1 + i, i]) + abs(q[i, i])
+        growth += abs(state[top + i, i]) + abs(q[i, i])
         for j in range(p):
             rows[i, j] = state[i, j]
-            matrix[i, j] = complex(1.0 * (i == j), -state[p + 1 + i, j])
+            matrix[i, j] = complex(1.0 * (i == j), -state[top + i, j])
     divide_plainly(rows, p, matrix, p)
     for i in range(p):
         for j in range(p):
@@ -117,3 +123,31 @@ def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> 
     if not growth < GROWTH_LIMIT * max(1.0, -log_sigma):
         return np.nan
     return np.log(4 * total) + 2 * log_sigma
+
+
+def snapshot_shape(channels: int) -> tuple[int, int]:
+    return 5 * channels + 2, channels
+
+
+@compiled_in_place
+def take_snapshot(work: Work, target: Array) -> None:
+    """The open channels' part of τᵀ, its graded copy, R, Q and the grading."""
+    p, top = len(work.q), first_of_r(work.state)
+    weight = np.exp(2 * work.log_sigma[0]) if work.log_sigma[0] > NO_RETURN else 0.0
+    for j in range(p):
+        for i in range(p):
+            target[i, j] = np.sqrt(weight) * work.state[i, j]
+            target[p + i, j] = work.state[p + 1 + i, j]
+            target[2 * p + i, j] = work.state[top + i, j]
+            target[3 * p + i, j] = work.q[i, j]
+            target[4 * p + i, j] = work.grading.mixing[i, j]
+        target[5 * p, j], target[5 * p + 1, j] = work.grading.logs[j], work.grading.resolved[0]
+
+
+def amplitudes(snapshots: Array) -> tuple[Array, Array]:
+    """t as in `log_transmission`, at any scale, and the logarithms of its singular values."""
+    p = snapshots.shape[-1]
+    tau, graded, r, q, mixing, rest = np.split(snapshots, p * np.arange(1, 6), axis=-2)
+    w = np.linalg.inv(np.eye(p) - 1j * r)
+    returning = np.linalg.inv(np.eye(p) - 1j * q + tau @ w @ tau.mT)
+    return grading.product(w @ graded.mT, rest[..., 0, :], mixing.mT @ returning, rest[..., 1, :])

@@ -1,18 +1,21 @@
 """The forward iteration through layers with random on-site energies, compiled."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array, Draws, dagger
 from ensemble.core.scattering import Scattering
+from ensemble.transport.grading import Grading
 from ensemble.transport.leads import terminal
 from ensemble.transport.methods import pivoted
 from ensemble.transport.potential import ShiftedChain
 from ensemble.transport.problem import OneAtATime, Setting
 
 _SITES_AT_ONCE = 1 << 16  # bounds the memory
+_SPREAD = 5.0  # in ln: how far the channels may draw apart before they are made orthonormal again
 
 
 class CompiledIteration(OneAtATime):
@@ -29,32 +32,49 @@ class CompiledIteration(OneAtATime):
 
     def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
         wire, pieces = self._wire, ShiftedChain(self._wire, draws[0], row)
-        size, scale, stops = len(wire.a0), wire.waves.scale, pieces.stops
-        kernel, most = _through_sites if size == 1 else _through_layers, _SITES_AT_ONCE // size
-        logs = result.log_transmission[row]
-        matrices = (
-            np.empty((0, 0, 0), complex) if result.amplitudes is None else result.amplitudes[row]
-        )
+        stops, most = pieces.stops, max(1, _SITES_AT_ONCE // len(wire.a0))
+        grading = None if result.amplitudes is None else Grading.start(wire.channels)
+        put = partial(grading.put, result) if grading else result.put
         for column in np.flatnonzero(stops == 0).tolist():
-            result.put((row, column), (np.eye(wire.channels), 0.0))
-        front, exit, position = self._start, wire.a1, 0
+            put((row, column), (np.eye(wire.channels), 0.0))
+        front, exit, position, step = self._start, wire.a1, 0, 4 if grading else most
         for layers, defect in pieces:
+            end = position + layers
             if defect:
-                front, exit = pivoted.absorb_all(front, defect.links), defect.exit
-                for column in np.flatnonzero(stops == (position := position + layers)).tolist():
-                    result.put((row, column), pivoted.amplitudes(front, exit, wire.a0, wire.waves))
-            for done in range(0, 0 if defect else layers, most):
-                count = min(most, layers - done)
-                is_first = front is self._start
-                *incident, log_size = (
-                    self._incident if is_first else pivoted.as_self_energy(front, exit)
-                )
-                blocks = tuple(np.ascontiguousarray(m, complex) for m in (*self._blocks, *incident))
+                front, exit, position = pivoted.absorb_all(front, defect.links), defect.exit, end
+                front = grading.graded(front) if grading else front
+                for column in np.flatnonzero(stops == end).tolist():
+                    put((row, column), pivoted.amplitudes(front, exit, wire.a0, wire.waves))
+            while (count := min(step, end - position)) > 0:
                 own = slice(*np.searchsorted(stops, [position, position + count], "right"))
-                outputs = stops[own] - position, logs[own], matrices[own]
-                pivot, source, log_size = kernel(blocks, log_size, pieces.shifts(count), *outputs)
-                front = pivoted.Front(pivot / scale, np.eye(size), source / scale, log_size, scale)
+                logs = result.log_transmission[row, own]
+                matrices = np.empty(
+                    (len(logs) * bool(grading), wire.channels, wire.channels), complex
+                )
+                front = self._through(
+                    front, exit, pieces.shifts(count), stops[own] - position, logs, matrices
+                )
                 exit, position = wire.a1, position + count
+                if grading:
+                    for column, matrix, log in zip(
+                        range(own.start, own.stop), matrices, logs, strict=True
+                    ):
+                        put((row, column), (matrix, log / 2 - np.log(np.linalg.norm(matrix))))
+                    before = grading.logs.copy()
+                    front = grading.graded(front)
+                    spread = np.nan_to_num(np.ptp(grading.logs - before), nan=_SPREAD) + 1e-9
+                    step = int(np.clip(count * _SPREAD / spread, 1, min(2 * step, most)))
+
+    def _through(
+        self, front: pivoted.Front, exit: Array, shifts: Array, *outputs: Array
+    ) -> pivoted.Front:
+        size, scale = len(self._wire.a0), self._wire.waves.scale
+        is_first = front is self._start
+        *incident, log_size = self._incident if is_first else pivoted.as_self_energy(front, exit)
+        blocks = tuple(np.ascontiguousarray(m, complex) for m in (*self._blocks, *incident))
+        kernel = _through_sites if size == 1 else _through_layers
+        pivot, source, log_size = kernel(blocks, log_size, shifts, *outputs)
+        return pivoted.Front(pivot / scale, np.eye(size), source / scale, log_size, scale)
 
 
 @compiled

@@ -5,7 +5,7 @@
 Only G w_L is carried, at unit size and with its logarithm, so that nothing underflows.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -52,7 +52,12 @@ def amplitudes(front: Front, exit: Array, a0: Array, right: Terminal) -> Amplitu
 
 
 def sweep(
-    segments: Iterable[Segment], wanted: Array, a0: Array, left: Terminal, right: Terminal
+    segments: Iterable[Segment],
+    wanted: Array,
+    a0: Array,
+    left: Terminal,
+    right: Terminal,
+    advance: Callable[[Front, Iterator[Link]], Front] = absorb_all,
 ) -> Iterator[Amplitudes]:
     close = partial(amplitudes, a0=a0, right=right)
-    return after_segments(segments, wanted, start(a0, left), absorb_all, close)
+    return after_segments(segments, wanted, start(a0, left), advance, close)

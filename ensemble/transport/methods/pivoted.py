@@ -8,7 +8,7 @@ at once, and the forward iteration loses digits as their product. This one carri
 instead of their solution. They have no poles, and cost about three times as much.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -128,10 +128,14 @@ def as_self_energy(front: Front, coupling: Array) -> tuple[Array, Array, float]:
 
 
 def sweep(
-    segments: Iterable[Segment], wanted: Array, a0: Array, waves: Waves
+    segments: Iterable[Segment],
+    wanted: Array,
+    a0: Array,
+    waves: Waves,
+    advance: Callable[[Front, Iterator[Link]], Front] = absorb_all,
 ) -> Iterator[Amplitudes]:
     close = partial(amplitudes, a0=a0, waves=waves)
-    return after_segments(segments, wanted, start(waves), absorb_all, close)
+    return after_segments(segments, wanted, start(waves), advance, close)
 
 
 def eigenvalues_alone(chain: Chain, waves: Waves, scatterer: Scatterer) -> Array:
