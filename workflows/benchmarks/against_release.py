@@ -10,7 +10,7 @@ import numpy as np
 from common import WORKFLOWS, seconds, table
 
 COMMIT = "111d970"
-_ROUNDS = 7
+_ROUNDS = 15
 _MEASURE = """
 import sys
 from common import CASES, per_realization, tube
