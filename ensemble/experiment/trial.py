@@ -74,6 +74,8 @@ def _realization_seconds(job: Job, solver: Any) -> float:
         for each in job.disorders
     )
     share, realizations = min(1.0, max(shares)), 1
+    if not all(term.continues for _, term in job.disorders[0].terms):
+        share = 1.0  # such a term may be made for this very length
     work(share, 1)  # compiles
     while True:
         seconds = _timed(work, share, realizations)[0]

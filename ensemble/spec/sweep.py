@@ -181,14 +181,7 @@ def _with_value(node: Any, path: list[str], value: Any, name: str) -> Any:
         raise ValueError(f'sweep: "{name}" leads into {node!r:.40}, which is not a table')
     table = dict(node or {})
     replaced = next((group for group in _ALTERNATIVES if key in group and not rest), (key,))
-    before = next(
-        (
-            v
-            for k, v in table.items()
-            if _SYNONYMS.get(Table.key(k), Table.key(k)) == _SYNONYMS.get(key, key)
-        ),
-        None,
-    )
+    before = {Table.key(k): v for k, v in table.items()}.get(key)
     kept = {k: v for k, v in table.items() if Table.key(k) not in replaced}
     return kept | {key: _with_value(before, rest, value, name)}
 

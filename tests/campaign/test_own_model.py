@@ -137,6 +137,18 @@ def test_a_wire_whose_disorder_is_a_function_is_not_lengthened(run):
         run(with_function(wavy, count=None, probability=0.02, cells=90))
 
 
+def test_a_function_with_random_numbers_of_its_own_is_refused(run):
+    own = np.random.default_rng(1)
+    with pytest.raises(InputError, match="from its second argument"):
+        run(with_function(lambda positions, rng: own.normal(size=len(positions))))
+
+
+def test_a_function_may_return_a_potential_that_fits_this_wire_only(run):
+    measured = 0.5 * (np.arange(20) == 15)
+    data = run(chain(0.0, terms={"function": lambda *_: measured}))
+    assert np.exp(data.log_transmission.values[:, 0, -1]) == pytest.approx(3.84 / 4.09)
+
+
 def test_sites_of_matrices_lie_at_their_cells(run):
     """One raised site, on a chain whose defect is an ideal site."""
     term = {"function": lambda positions, rng: 0.5 * np.isclose(positions[:, 2], 150)}

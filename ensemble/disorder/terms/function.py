@@ -8,6 +8,7 @@ from ensemble.core.blocks import Array, Potential
 from ensemble.core.settings import Function, called
 from ensemble.disorder.stream import Stream
 from ensemble.disorder.terms.base import Sites, Term
+from ensemble.errors import InputError
 
 
 class UserFunction(Term):
@@ -25,7 +26,12 @@ class UserFunction(Term):
 
     def fingerprints(self, sample: Callable[[], Array]) -> dict[str, str]:
         """An edit may show in rare wires only, and a changed input in none of the code."""
+        if (energies := sample()).tobytes() != sample().tobytes():
+            raise InputError(
+                "The disorder's function gives other energies each time that it is called for the "
+                "same wire. Take all its random numbers from its second argument, the generator."
+            )
         return {
-            "function": hashing.of_arrays([sample().round(9)]),
+            "function": hashing.of_arrays([energies.round(9)]),
             f"function (its code in {hashing.PYTHON})": hashing.of_code(self.function),
         }
