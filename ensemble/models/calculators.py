@@ -4,20 +4,19 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.linalg as la
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.calculators.tersoff import Tersoff, TersoffParameters
 from ase.units import Bohr, Hartree
-from scipy.optimize import brentq
-from scipy.special import entr, expit
 
 from ensemble.core.blocks import Array
+from ensemble.core.settings import choice
 from ensemble.errors import InputError
+from ensemble.models.charges import Interaction, self_consistent
 from ensemble.models.dftb import DftbModel
-from ensemble.models.model import block_indices, element_pairs
-from ensemble.models.parameters import load_tables
-from ensemble.structures.bonds import periodic_pairs
+from ensemble.models.filling import Bands
+from ensemble.models.parameters import load_tables, third_order
+from ensemble.structures.cells import periodic_vector
 
 _DISPLACEMENT = 1e-5  # Å, for the derivative of a pair's block
 
@@ -41,19 +40,39 @@ def tersoff(elements: set[str]) -> Calculator:
 
 
 class DftbCalculator(Calculator):
-    """Non-self-consistent DFTB at the Γ point, with the repulsive spline.
+    """DFTB with the repulsive spline, for a molecule or a wire.
 
-    `parameters` is a known set or a folder of .skf files, and `smearing` is kT in eV. The energy
-    is the free energy, of which the forces are the gradient. `results["populations"]` holds the
-    Mulliken charge of every orbital, in the order s, px, py, pz, d.
+    `parameters` is a known set or a folder of .skf files, and `smearing` is kT in eV. `charges` is
+    "none", or "dftb2" or "dftb3" for self-consistent ones. `kpts` is the number of k-points along
+    the wire, or one number for each cell vector. The energy is the free energy, of which the forces
+    are the gradient. `results["populations"]` holds the Mulliken charge of every orbital, in the
+    order s, px, py, pz, d.
     """
 
     implemented_properties: ClassVar = ["energy", "free_energy", "forces", "charges"]
 
-    def __init__(self, parameters: str | Path = "3ob", *, smearing: float = 0.086) -> None:
+    def __init__(
+        self,
+        parameters: str | Path = "3ob",
+        *,
+        smearing: float = 0.086,
+        charges: str = "none",
+        kpts: int | tuple[int, int, int] = 1,
+    ) -> None:
         super().__init__()
+        if (order := choice(charges)) not in ("none", "dftb2", "dftb3"):
+            raise InputError(f'charges = {charges!r} is not valid. Use "none", "dftb2" or "dftb3".')
+        counts = np.asarray(kpts)
+        if counts.dtype.kind != "i" or counts.shape not in ((), (3,)) or counts.min() < 1:
+            raise InputError(
+                f"kpts = {kpts!r} is not valid. Give a whole number from 1 on, or three."
+            )
         self.parameters.update(parameters=str(parameters), smearing=smearing)
+        # A store knows a calculator by its parameters, so these two count only if they are used.
+        self.parameters.update({"charges": order} if order != "none" else {})
+        self.parameters.update({"kpts": counts.tolist()} if counts.max() > 1 else {})
         self._model: DftbModel | None = None
+        self._surplus = np.zeros(0)  # of the last geometry, to start the next from
 
     def load(self, elements: set[str]) -> DftbModel:
         """Read the files now. The calculator can then travel to a machine that lacks them."""
@@ -74,56 +93,80 @@ class DftbCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         atoms = self.atoms
         model = self.load(set(atoms.symbols))
-        i, j, vectors = periodic_pairs(atoms, model.cutoff)
-        upper = model.hoppings(atoms, atoms, i, j, vectors)
-        h = (upper.h + upper.h.T).toarray() + np.diag(model.diagonal(atoms))
-        s = (upper.s + upper.s.T).toarray() + np.eye(len(h))
-        try:
-            levels, states = la.eigh(h, s)
-        except la.LinAlgError:
-            raise InputError("The overlap is not positive definite. Are atoms too close?") from None
+        bands = Bands(model, atoms, self._grid(atoms))
         neutral = np.array([model.electrons(number) for number in atoms.numbers])
-        filling, energy = _fill(levels, neutral.sum(), max(self.parameters["smearing"], 1e-7))
-        weighted = states[:, filling > 1e-16] * filling[filling > 1e-16]
-        filled = states[:, filling > 1e-16].T
-        # E = Tr(ρ H) - Tr(ρ_E S) is stationary in the states, so only the blocks' changes count.
-        densities = np.array([weighted @ filled, -(weighted * levels[filling > 1e-16]) @ filled])
+        starts, smearing = (
+            np.r_[0, np.cumsum(model.counts(atoms))[:-1]],
+            max(self.parameters["smearing"], 1e-7),
+        )
+        potentials, energy, forces = np.zeros(len(atoms)), 0.0, np.zeros((len(atoms), 3))
+        if interaction := self._interaction(model, atoms):
 
-        starts = np.r_[0, np.cumsum(model.counts(atoms))]
-        forces = np.zeros((len(atoms), 3))
-        for own, first, second in element_pairs(atoms.numbers[i], atoms.numbers[j]):
-            corners = starts[i[own]], starts[j[own]]
-            repulsion, gradient = _pair_terms(
-                model, first, second, vectors[own], corners, densities
+            def response(q: Array) -> Array:
+                state = bands.filled(neutral.sum(), smearing, interaction.potentials(q))
+                return np.add.reduceat(state.populations, starts) - neutral
+
+            is_next_step = set(system_changes) <= {"positions"} and len(self._surplus) == len(atoms)
+            q = self._surplus = self_consistent(
+                response, self._surplus if is_next_step else 0 * neutral
             )
+            potentials, forces = interaction.potentials(q), interaction.forces(q)
+            energy = interaction.energy(q) - potentials @ (neutral + q)  # the levels hold that too
+        state = bands.filled(neutral.sum(), smearing, potentials)
+        energy += state.free_energy
+        for (own, *elements, _), weights in zip(
+            bands.groups, bands.block_gradients(state, potentials), strict=True
+        ):
+            repulsion, gradient = _pair_terms(model, elements, bands.vectors[own], weights)
             energy += repulsion
-            np.add.at(forces, i[own], gradient)
-            np.add.at(forces, j[own], -gradient)
-        populations = (densities[0] * s).sum(axis=1)
+            np.add.at(forces, bands.i[own], gradient)
+            np.add.at(forces, bands.j[own], -gradient)
         self.results = {
             "energy": energy,
             "free_energy": energy,
             "forces": forces,
-            "charges": neutral - np.add.reduceat(populations, starts[:-1]),
-            "populations": populations,
+            "charges": neutral - np.add.reduceat(state.populations, starts),
+            "populations": state.populations,
         }
 
+    def _grid(self, atoms: Atoms) -> Array:
+        grid = np.array(kpts := self.parameters.get("kpts", 1))
+        if not grid.ndim:
+            period: Any = _period(atoms) if kpts > 1 else None
+            grid = np.where([np.array_equal(vector, period) for vector in atoms.cell], kpts, 1)
+        if grid.prod() != np.prod(kpts) or (grid[~atoms.pbc] > 1).any():
+            raise InputError(f"kpts = {kpts} samples a direction that is not periodic. Set `pbc`.")
+        return grid
 
-def _fill(levels: Array, electrons: float, smearing: float) -> tuple[Array, float]:
-    """The electrons in each level, and their free energy."""
+    def _interaction(self, model: DftbModel, atoms: Atoms) -> Interaction | None:
+        if (order := self.parameters.get("charges")) is None:
+            return None
+        derivatives, damping = dict.fromkeys(atoms.symbols, 0.0), None
+        if order == "dftb3":
+            derivatives, damping = third_order(self.parameters["parameters"], model.tables)
+        hubbard = np.array([model.table(number, number).hubbard for number in atoms.numbers])
+        each = np.array([derivatives[symbol] for symbol in atoms.symbols])
+        return Interaction(atoms, _period(atoms), hubbard, each, damping)
 
-    def share(potential: float) -> Array:
-        return expit((potential - levels) / smearing)
 
-    bounds = levels[0] - 1 - 50 * smearing, levels[-1] + 1 + 50 * smearing
-    f = share(brentq(lambda mu: 2 * share(mu).sum() - electrons, *bounds, xtol=1e-15, maxiter=500))
-    return 2 * f, float(2 * f @ levels - 2 * smearing * (entr(f) + entr(1 - f)).sum())
+def _period(atoms: Atoms) -> Array | None:
+    """A wire in a periodic box stands alone: the fields of its images beside it are left out."""
+    if not atoms.pbc.any():
+        return None
+    try:
+        return periodic_vector(atoms, "")
+    except InputError:
+        raise InputError(
+            "The structure is bonded along several cell vectors. Charges, and one number as "
+            "`kpts`, are for molecules and wires. Add vacuum around it."
+        ) from None
 
 
 def _pair_terms(
-    model: DftbModel, first: int, second: int, vectors: Array, corners: Any, densities: Array
+    model: DftbModel, elements: list[int], vectors: Array, weights: Array
 ) -> tuple[float, Array]:
     """The repulsive energy, and the whole energy's gradient in each pair's vector."""
+    first, second = elements
     repulsion = model.table(first, second).repulsion
     distances = np.linalg.norm(vectors, axis=1)
     assert repulsion is not None
@@ -131,7 +174,5 @@ def _pair_terms(
     gradient = (Hartree / Bohr * slopes / distances)[:, None] * vectors
     for axis, step in enumerate(_DISPLACEMENT * np.eye(3)):
         ahead, behind = (model.pair_blocks(first, second, vectors + d) for d in (step, -step))
-        rows, columns = block_indices(corners[0], corners[1], ahead)
-        change = (densities[:, rows, columns] * (ahead - behind)).sum(axis=(0, 2, 3))
-        gradient[:, axis] += change / _DISPLACEMENT  # a block and its transpose, over two steps
+        gradient[:, axis] += (weights * (ahead - behind)).sum(axis=(0, 2, 3)) / (2 * _DISPLACEMENT)
     return float(Hartree * energies.sum()), gradient

@@ -36,6 +36,18 @@ def set_name(text: str) -> str | None:
     return next((name for name, known in names if text.lower() in (name, known["release"])), None)
 
 
+def third_order(parameters: str, tables: Tables) -> tuple[dict[str, float], float]:
+    """Each element's Hubbard derivative, and the exponent that damps γ for hydrogen."""
+    own = {_file(pair): table.fingerprint for pair, table in tables.items()}
+    for name, known in known_sets().items():
+        listed = [own[file] == entry[1] for file, entry in known["files"].items() if file in own]
+        if "damping" in known and (set_name(parameters) == name or (listed and all(listed))):
+            return known["hubbard_derivatives"], known["damping"]
+    raise InputError(
+        f'{parameters} is not fitted for charges = "dftb3". Use "dftb2", or the parameters 3ob.'
+    )
+
+
 def load_tables(parameters: str, elements: Iterable[str]) -> Tables:
     """`parameters` names a known set or a folder."""
     pairs = _pairs(wanted := set(elements))

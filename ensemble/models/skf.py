@@ -40,6 +40,7 @@ class SkfTable:
     energies: Array  # s, p, d; empty for two different elements
     occupations: Array
     repulsion: Repulsion | None
+    hubbard: float = 0.0  # U of the s shell, which stands for the whole atom
 
     @property
     def reach(self) -> float:
@@ -126,7 +127,8 @@ def read_table(path: Path, same_element: bool) -> SkfTable:
     lines.numbers(1, "the mass")
     # Files hold N - 1 rows, N rows or more. DFTB+ reads N - 1.
     rows = np.array([lines.numbers(20, f"row {i} of {count:g}") for i in range(1, int(count))])
-    table = SkfTable(path.name, step, rows, atom[:3][::-1], atom[7:][::-1], _repulsion(lines))
+    energies, occupations, hubbard = atom[:3][::-1], atom[7:][::-1], float(atom[6:7].sum())
+    table = SkfTable(path.name, step, rows, energies, occupations, _repulsion(lines), hubbard)
     if len(rows) - table.first_row < _POINTS or not rows.any():
         raise lines.error("holds no integrals")
     return table
