@@ -10,6 +10,7 @@ from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.observables import OBSERVABLES
 
 _MOST_ENERGIES, _MOST_ROWS = 11, 40
+_STATISTICAL = "The errors are statistical only. The model, its cutoff and relaxation may add more."
 
 
 def report(summary: xr.Dataset) -> str:
@@ -40,7 +41,7 @@ def report(summary: xr.Dataset) -> str:
     text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
     if any(" *" in table for table in tables):
         text += "\n* This mean rests on a few realizations."
-    return text
+    return f"{text}\n{_STATISTICAL}"
 
 
 def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> str:

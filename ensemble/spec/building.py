@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ensemble.models import atomistic, parameters
 from ensemble.models.model import Model
-from ensemble.models.system import Junction, System
+from ensemble.models.system import WARNING, Junction, System
 from ensemble.spec.defects.base import DefectClass, Host
 from ensemble.spec.limits import check_layer
 from ensemble.structures.lattice import Patch
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from ensemble.spec.campaign import Campaign
 
 log = logging.getLogger("ensemble")
+
+_NO_CHARGES = (
+    f"{WARNING}DFTB transport has no self-consistent charges here, so a dopant or an adsorbate "
+    "lacks the potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, "
+    "and ξ comes out too long. For such defects, take the Hamiltonian from DFT (docs/matrices.md)."
+)
 
 # Runs relaxations, each with its calculator, wherever it likes, and has each remembered.
 Relaxer = Callable[[list[tuple[Relaxation, Any]]], list[tuple[Patch, int]]]
@@ -51,6 +57,13 @@ def arms_of(
         patches = [each.defect.patch.atoms for own, _ in classes for each in own]
         elements = elements.union(lattice.unit.symbols, *(atoms.symbols for atoms in patches))
         arms.append((host, classes))
+        is_doped = any(
+            atoms.symbols.species() - lattice.unit.symbols.species() for atoms in patches
+        )
+        if campaign.model.kind == "dftb" and (
+            is_doped or any(t.kind == "adsorbate" for t in tables)
+        ):
+            host.notes.append(_NO_CHARGES)
     # Before any relaxation, so that a missing element is refused at once.
     model = campaign.model.model(elements, bond)
     for lattice, *_ in wires:

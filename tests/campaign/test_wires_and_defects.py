@@ -331,3 +331,12 @@ def test_fast_solver_keeps_its_promise_where_the_wire_magnifies_errors(skf):
     drawn = job.disorders[0].batch(77, 78)[0]
     fast, plain = (after_every_defect(job.solver(0, m), drawn) for m in ("bloch", "rgf-fis"))
     assert (abs(fast - plain) <= 1e-6 * np.maximum(1, abs(plain))).all()
+
+
+@pytest.mark.parametrize(
+    ("defect", "is_charged"),
+    [({"kind": "substitution", "element": "N"}, True), ({"kind": "vacancy"}, False)],
+)
+def test_a_dopant_in_dftb_is_said_to_lack_its_charge(defect, is_charged, skf):
+    notes = build(small(model={"kind": "dftb"}, defects=[defect])).notes
+    assert any(note.startswith("Warning: DFTB transport has no") for note in notes) == is_charged
