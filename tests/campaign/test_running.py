@@ -279,6 +279,7 @@ def test_verify_finds_a_wrong_number_behind_a_right_checksum(run, tmp_path):
     assert not result.passed and result.largest_difference == pytest.approx(1e-3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_target_error_adds_realizations_up_to_the_most(run, tmp_path):
     changes = {"disorder": {"cells": 1000, "count": 60}, "solver": {"tile": [100, 1]}}
     sampling = {"energies": [0.4], "target_error": 0.02}
@@ -293,6 +294,7 @@ def test_target_error_adds_realizations_up_to_the_most(run, tmp_path):
     assert capped.sizes["realization"] == 30
 
 
+@pytest.mark.slow
 def test_a_sweep_is_one_dataset_of_its_points_and_can_gain_values(run, computed, tmp_path):
     common = {"disorder": {"cells": None, "length": 60, "count": None}, "solver": {"tile": None}}
     sweep = {

@@ -61,6 +61,7 @@ def test_keys_in_step_share_a_dimension_and_tubes_carry_their_diameter(run, clie
     np.testing.assert_array_equal(stored.diameter, data.diameter)
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_from_its_store_alone(run, cli, client, computed, tmp_path):
     run(sweep={"sampling.seed": [1, 2], "solver.method": ["auto", "rgf-rda"]}, **QUICK)
     tiles = len(computed)

@@ -112,6 +112,7 @@ def test_stored_transmission_is_that_of_the_exported_atoms(name, run, request, t
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "workflows").glob("*.toml")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
     whole, given = Campaign.from_file(path), read_toml(path)
     if whole.model.kind == "dftb":

@@ -44,6 +44,7 @@ def test_forces_are_the_gradient_of_the_free_energy(skf):
     assert np.diff(energies)[0] / 2e-5 == pytest.approx((forces * direction).sum(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_supercell_at_gamma_and_a_wire_wrapped_in_a_box_are_the_same_wire(skf):
     cell = structure("wire", charges="dftb2", kpts=3)
     longer, boxed = cell * (1, 1, 3), cell.copy()

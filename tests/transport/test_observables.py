@@ -64,6 +64,7 @@ def two_chains(shifts, phase):
 
 @pytest.mark.parametrize("method", ["bloch", "rgf-rda", "rgf-fis", "pivoted"])
 @pytest.mark.parametrize(("phase", "least_gap"), [(1, 1), (1j, 1), (1, 0)])
+@pytest.mark.slow
 def test_the_small_eigenvalue_of_a_long_wire_keeps_its_digits(method, phase, least_gap):
     drawn = realization([0] * 300, np.random.default_rng(0).integers(least_gap, 6, 300))
     draws = Draws(Batch.of(drawn), np.arange(1, 301)[None])
@@ -101,6 +102,7 @@ def test_an_eigenvalue_that_one_defect_drowns_in_rounding_is_minus_infinity():
 
 
 @pytest.mark.parametrize("disorder", [{"count": 120}, {"count": 5, "anderson": 5.0}])
+@pytest.mark.slow
 def test_methods_agree_on_all_eigenvalues_where_channels_mix(disorder, run):
     sampling = BOTH | {"energies": [2.5], "realizations": 2}
     defects = [{"kind": "substitution", "onsite": 9.0}]
