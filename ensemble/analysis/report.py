@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
+from ensemble._util.sampling import evenly_spread
 from ensemble.analysis.tables import localization_in_words, with_error, with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.observables import OBSERVABLES
@@ -22,7 +23,7 @@ def report(summary: xr.Dataset) -> str:
     is_wire = "localization_length" in end
     per_wire = end.realizations.size // end.sizes["energy"]
     shown = min(end.sizes["energy"], max(1, min(_MOST_ENERGIES, _MOST_ROWS // per_wire)))
-    spread = np.linspace(0, end.sizes["energy"] - 1, shown).round().astype(int)
+    spread = evenly_spread(np.arange(end.sizes["energy"]), shown)
     some = end.isel(energy=spread if shown > 1 else [int(abs(end.energy).argmin("energy"))])
     by_energy = {"⟨T⟩": "mean_transmission", "⟨ln T⟩": "mean_log_transmission"}
     single = (each for each in OBSERVABLES.values() if not each.by_channel)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
 from ensemble.experiment import pilot
 from ensemble.experiment.costs import Plan
@@ -27,10 +28,7 @@ def plan(campaign: Campaign | str | Path) -> Plan:
         with one_thread():
             experiment = Experiment.of(own, build(own, relaxer=None))
         if own.disorder.length == AUTO:
-            order = np.argsort(experiment.energies)
-            some = np.unique(
-                order[np.linspace(0, len(order) - 1, _TRIED_ENERGIES).round().astype(int)]
-            )
+            some = np.unique(evenly_spread(np.argsort(experiment.energies), _TRIED_ENERGIES))
             experiment = pilot.with_found_length(
                 experiment, some.tolist(), pilot.localization_layers
             )

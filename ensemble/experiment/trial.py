@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
 from ensemble.disorder.placing import Disorder
 from ensemble.experiment.experiment import Experiment
@@ -35,8 +36,7 @@ class Trial(NamedTuple):
 def try_out(experiment: Experiment, samples: int) -> Trial:
     """At `samples` energies, and at more if no channel is open at those."""
     job = experiment.job
-    by_energy = np.argsort(experiment.energies)
-    spread = by_energy[np.linspace(0, len(by_energy) - 1, 5).round().astype(int)]
+    spread = evenly_spread(np.argsort(experiment.energies), 5)
     estimates, setups, costs = [], [], list[float]()
     channels = 1
     with one_thread():

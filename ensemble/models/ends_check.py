@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ensemble._util.sampling import evenly_spread
 from ensemble.core.blocks import Array, Wire
 from ensemble.errors import InputError
 from ensemble.models import ends, matrices
@@ -55,9 +56,8 @@ def _transmissions(
     wire = Wire(
         matrices.build_lead(ideal), tuple(matrices.as_scatterer(each, ideal) for each in defects)
     )
-    chosen = np.linspace(0, len(energies) - 1, _CHECKED_ENERGIES).round().astype(int)
     found = {}
-    for energy in np.unique(np.sort(energies)[chosen]).tolist():
+    for energy in np.unique(evenly_spread(np.sort(energies), _CHECKED_ENERGIES)).tolist():
         with suppress(InputError):  # the run itself reports an energy where T is not defined
             solver = solver_at(PlainWire(wire), ideal.fermi_energy + energy, "pivoted")
             found[energy] = np.r_[solver.channels, solver.defect_eigenvalues[0].sum(axis=1)]

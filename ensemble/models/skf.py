@@ -1,6 +1,5 @@
 """Slater-Koster files. Inside this module, units are Hartree and Bohr."""
 
-import hashlib
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import BPoly, PPoly
 
+from ensemble._util import hashing
 from ensemble._util.text import read_text
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
@@ -57,7 +57,7 @@ class SkfTable:
         parts = [np.array([self.step]), self.rows.ravel(), self.energies, self.occupations]
         if self.repulsion:
             parts += [self.repulsion.head, self.repulsion.spline.c.ravel()]
-        return hashlib.sha256((np.concatenate(parts) + 0.0).tobytes()).hexdigest()[:16]
+        return hashing.of_bytes((np.concatenate(parts) + 0.0).tobytes())
 
     def __call__(self, distances: Array) -> Array:
         if distances.min(initial=np.inf) < (self.first_row + 1) * self.step:
