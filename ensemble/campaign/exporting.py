@@ -13,6 +13,7 @@ from ensemble.experiment.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
+from ensemble.structures.lattice import CHARGE_POTENTIAL, potentials_of
 
 
 def export(
@@ -47,5 +48,9 @@ def export(
     model = as_plain(table) | {"cutoff": table.reach(bond), "bond": bond}
     if table.kind != "dftb":  # then they serve for relaxation only
         del model["parameters"]
+    elif not table.has_charges:
+        del model["charges"], model["charge_margin"]
+    if not potentials_of(atoms).any():
+        del atoms.arrays[CHARGE_POTENTIAL]
     atoms.info |= {f"model_{key}": value for key, value in model.items() if value != {}}
     return atoms

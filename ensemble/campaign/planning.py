@@ -26,7 +26,7 @@ def plan(campaign: Campaign | str | Path) -> Plan:
     for own, label, _ in points(campaign):
         limits.check_sizes(own)
         with one_thread():
-            experiment = Experiment.of(own, build(own, relaxer=None))
+            experiment = Experiment.of(own, build(own, preparer=None))
         if own.disorder.length == AUTO:
             some = np.unique(evenly_spread(np.argsort(experiment.energies), _TRIED_ENERGIES))
             experiment = pilot.with_found_length(

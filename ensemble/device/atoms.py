@@ -12,12 +12,15 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.core.blocks import Realization, Wire
+from ensemble.core.blocks import Realization, Scatterer, Wire
+from ensemble.device import bent
 from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
+from ensemble.preparation.tasks import Preparation, prepare_here
+from ensemble.spec.charging import Charging
 from ensemble.spec.limits import MOST_ORBITALS
 from ensemble.structures import wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
@@ -29,9 +32,11 @@ from ensemble.structures.files import (
     read_structure,
     read_unchecked,
 )
-from ensemble.structures.lattice import Lattice, Patch, plain
+from ensemble.structures.geometry import RIGHT_LEAD
+from ensemble.structures.lattice import CHARGE_POTENTIAL, Lattice, Patch, plain, potentials_of
 from ensemble.structures.recognition import lead_from_header, recognize
 from ensemble.structures.rounding import last_digit
+from ensemble.structures.symmetry import Defect
 
 
 def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
@@ -60,8 +65,12 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         choice = model_choice(model, atoms.info)
     else:
         raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
+    if not choice.keeps_potentials:
+        atoms = atoms.copy()
+        atoms.arrays.pop(CHARGE_POTENTIAL, None)
     if lead is None:
         whole = in_one_piece(atoms, np.array([0, 0, 1]))
+        whole = whole[: bent.ends_of(atoms, source)[0]] if RIGHT_LEAD in atoms.info else whole
         lead, lead_name = lead_from_header(whole, source), f"The lead of {source}"
     wire = wires.periodic(lead, lead_name, request.axis, period=request.period)
     device = _device(atoms, wire, choice, source)
@@ -88,33 +97,54 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
         raise InputError(
             f"A layer of the lead has {orbitals:,} orbitals, and the most is {MOST_ORBITALS:,}."
         )
-    system = atomistic.build_system(lattice, model)
+    notes = list(wire.notes)
+    charging = Charging.of(choice.model, model, lattice, Preparation(prepare_here, notes))
+    with_charges = charging.wire.lattice if charging else lattice
+    if potentials_of(atoms).any():  # they are self-consistent already
+        lattice, charging = with_charges, None
+    system = atomistic.build_system(with_charges, model)
+
+    def scatterers_of(patches: list[Patch], heights: list[float]) -> tuple[Scatterer, ...]:
+        for patch, height in zip(patches, heights, strict=True):
+            refuse_overlaps(source, patch.atoms)
+            model.check(patch.atoms)
+            _check_one_piece(lattice, patch, model, source, height)
+        if charging:
+            defects = [Defect(f"defect {n + 1}", patch) for n, patch in enumerate(patches)]
+            patches = [defect.patch for defect in charging.charged(defects)]
+        built = [atomistic.build_scatterer(with_charges, size, model, each)[0] for each in patches]
+        for scatterer in built:
+            slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
+        if lattice.twist and not model.is_isotropic:
+            raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
+        return tuple(built)
+
+    if RIGHT_LEAD in given.info:
+        whole = scatterers_of([bent.as_one_patch(given, lattice, size, source)], [0.0])
+        alone = Realization(np.zeros(1, np.int64), np.zeros(1, np.int64))
+        return Device(
+            Wire(system.wire.lead, whole), alone, 0, system.fermi_energy, None, None, tuple(notes)
+        )
     heights = np.sort(atoms.positions @ lattice.frame[2, :3])
     if np.diff(heights).max(initial=0) > model.cutoff:
         raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
-    found = recognize(atoms, lattice, size, source, step)
+    margin = int(np.ceil(charging.margin / (size * lattice.shift))) if charging else 1
+    found = recognize(atoms, lattice, size, source, step, margin)
     origin = found.atoms.positions[: len(atoms), 2].min() - found.first_unit * lattice.shift
 
-    scatterers, gaps, places, position = [], [], [], 0
-    for start, patch in found.patches():
-        refuse_overlaps(source, patch.atoms)
-        model.check(patch.atoms)
-        _check_one_piece(lattice, patch, model, source, start * size * lattice.shift - origin)
-        scatterer, _ = atomistic.build_scatterer(lattice, size, model, patch)
-        slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
+    patches = dict(found.patches())
+    starts = [start * size * lattice.shift - origin for start in patches]
+    scatterers, gaps, places, position = scatterers_of([*patches.values()], starts), [], [], 0
+    for (start, patch), scatterer in zip(patches.items(), scatterers, strict=True):
         own = found.layers_within(start, start + scatterer.layers)[model.counts(patch.atoms) > 0]
         places += [
             np.repeat(np.arange(position, start), system.wire.lead.size),
             own[scatterer.sites],
         ]
-        scatterers.append(scatterer)
         gaps.append(start - position)
         position = start + scatterer.layers
     layers = len(found.is_ideal)
     places.append(np.repeat(np.arange(position, layers), system.wire.lead.size))
-
-    if lattice.twist and not model.is_isotropic:
-        raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
 
     # The layers that were added to complete the ends are not reported.
     first = found.layer_of[: len(atoms)].min()
@@ -123,13 +153,13 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
     positions = (centre + np.arange(first, last + 1) * size * lattice.shift - origin) / 10
     every = np.concatenate(places)
     return Device(
-        Wire(system.wire.lead, tuple(scatterers)),
+        Wire(system.wire.lead, scatterers),
         Realization(np.arange(len(gaps)), np.array(gaps, np.int64)),
         layers - position,
         system.fermi_energy,
         np.where((first <= every) & (every <= last), every - first, -1),
         positions,
-        wire.notes,
+        tuple(notes),
     )
 
 

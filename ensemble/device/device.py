@@ -11,6 +11,7 @@ class Device:
     realization: Realization
     trailing: int  # ideal layers after the last defect
     fermi_energy: float
-    places: Array  # for each orbital along the chain, where its density is counted; -1: nowhere
+    # For each orbital along the chain, where its density is counted; -1: nowhere. None: unknown.
+    places: Array | None
     positions: Array | None  # of those places, in nm; None if they are orbitals
     notes: tuple[str, ...] = ()

@@ -33,6 +33,7 @@ class ModelChoice(Table):
     model: AnyModel
     bond: Bond = 1.42
     fermi_energy: FermiEnergy | None = None
+    keeps_potentials: bool = True  # whether those in the file belong to this model
 
 
 def checked(table: type[Checked], **keys: Any) -> Checked:
@@ -50,10 +51,15 @@ def model_choice(given: dict[str, Any], header: dict[str, Any]) -> ModelChoice:
         if key.startswith("model_")
     }
     implied = (
-        "custom" if callable(given.get("hopping")) else "dftb" if "parameters" in given else None
+        "custom"
+        if callable(given.get("hopping"))
+        else "dftb"
+        if {"parameters", "charges"} & set(given)
+        else None
     )
     kind = choice(given.get("kind", implied or known.get("kind")))
     table = (known if known.get("kind") == kind else {}) | given | ({"kind": kind} if kind else {})
     fermi = header.get("fermi_energy") if known and table == known else None
+    keeps = table == known or "charges" not in known | table
     bond = table.pop("bond", None)
-    return checked(ModelChoice, model=table, bond=bond, fermi_energy=fermi)
+    return checked(ModelChoice, model=table, bond=bond, fermi_energy=fermi, keeps_potentials=keeps)

@@ -56,8 +56,8 @@ class Runner:
     def begin(self, campaign: Campaign, folder: Folder) -> Start:
         """All that can be refused is refused here, before anything is written."""
         found = manifest = find_manifest(folder)
-        relaxer = partial(errands.relax, self.pool, self.console)
-        experiment = experiment_in(folder, found, campaign, relaxer)
+        preparer = partial(errands.prepare, self.pool, self.console)
+        experiment = experiment_in(folder, found, campaign, preparer)
         limits.check_workers(campaign, tiling.worker_memory(experiment), self.pool.worker_memory)
         if campaign.disorder.length == AUTO:
             experiment = self._long_enough(experiment, found, folder)

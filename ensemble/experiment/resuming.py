@@ -9,8 +9,9 @@ from ensemble._util.words import counted
 from ensemble.errors import InputError
 from ensemble.experiment import digests, identity
 from ensemble.experiment.experiment import Experiment, grid_of
+from ensemble.preparation.tasks import Preparer
 from ensemble.spec import limits
-from ensemble.spec.building import Relaxer, build
+from ensemble.spec.building import build
 from ensemble.spec.campaign import Campaign, restored
 from ensemble.spec.grids import energies_of
 from ensemble.spec.tables import AUTO
@@ -51,7 +52,7 @@ def _checked(experiment: Experiment, manifest: Manifest, folder: Folder) -> Expe
 
 
 def experiment_in(
-    folder: Folder, manifest: Manifest | None, campaign: Campaign, relaxer: Relaxer | None
+    folder: Folder, manifest: Manifest | None, campaign: Campaign, preparer: Preparer | None
 ) -> Experiment:
     """Refuses a campaign that is too large, or is not the store's. Writes nothing."""
     limits.check_sizes(campaign)
@@ -62,7 +63,7 @@ def experiment_in(
         limits.check_disk(campaign, folder.path, needed)
     with one_thread():
         fresh = Experiment.of(
-            campaign, (manifest and groups.read_system(folder)) or build(campaign, relaxer)
+            campaign, (manifest and groups.read_system(folder)) or build(campaign, preparer)
         )
     if manifest is None:
         _ = fresh.job  # refuses defects that do not fit

@@ -21,6 +21,17 @@ from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
 from ensemble.store.results import Inventory, Results
 
+# Of a defect's relaxation and charges: each one's variable, its meaning and its unit.
+_DETAILS = {
+    "margin": ("defect_margin", "wire that was free to relax, on each side", "Å"),
+    "transmission_change": (
+        "defect_transmission_change",
+        "change of T when the margin last grew",
+        "1",
+    ),
+    "potential_cut": ("defect_potential_cut", "potential that is left where it is cut", "eV"),
+}
+
 
 def new_manifest(experiment: Experiment, tile: tuple[int, int], tile_seconds: float) -> Manifest:
     system = experiment.system
@@ -143,6 +154,10 @@ def _wire(system: System) -> xr.Dataset:
             described("positions in a layer"),
         ),
     )
+    for key, (name, meaning, units) in _DETAILS.items():
+        if any(key in own for own in system.details):
+            values = [own.get(key, np.nan) for own in system.details]
+            wire[name] = ("defect_class", values, described(meaning, units))
     if system.geometry is None:
         return wire
     pictures = map(system.geometry.between_ideal_layers, system.one_of_each_class)

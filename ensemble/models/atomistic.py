@@ -17,7 +17,15 @@ from ensemble.models.system import System
 from ensemble.structures import symmetry
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
 from ensemble.structures.geometry import Geometry
-from ensemble.structures.lattice import Lattice, Patch, joined, matching, moved, rotation_about_z
+from ensemble.structures.lattice import (
+    Lattice,
+    Patch,
+    carried,
+    joined,
+    matching,
+    moved,
+    rotation_about_z,
+)
 from ensemble.structures.symmetry import Defect
 
 
@@ -79,6 +87,7 @@ def build_system(
         weights / weights.sum(),
         geometry,
         _cutoff_notes(lattice, model),
+        tuple({key: float(x) for key, x in defect.details.items()} for defect in defects),
     )
 
 
@@ -132,6 +141,15 @@ def in_frames(
     return Block.coupling(h, s)
 
 
+def _to_far_side(model: Model, patch: Patch, behind: Atoms, angle: float) -> Block:
+    """The orbitals behind the patch are rotated about z by `angle`, and then follow its motion."""
+    if patch.motion is None:
+        return in_frames(model, patch.atoms, behind, 0.0, angle)
+    block = model.coupling(patch.atoms, behind)
+    orbitals = model.rotation(behind, patch.far_rotation @ rotation_about_z(angle))
+    return Block.coupling(block.h @ orbitals, block.s @ orbitals)
+
+
 def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
     """The orbitals follow the twist, which makes a chiral tube periodic in short layers."""
     layer = lattice.units(0, size)
@@ -179,8 +197,9 @@ def _possible_neighbours(
     before = [lattice.units(-size, 0)]
     after = [lattice.units(0, size)]
     for scatterer, rotations in placements:
-        after.append(geometry.rotated(scatterer, rotations))
-        before.append(lattice.screwed(after[-1], -geometry.patches[scatterer].units))
+        patch = geometry.rotated(scatterer, rotations)
+        after.append(patch.atoms)
+        before.append(lattice.screwed(patch.from_far_side().atoms, -patch.units))
     sides = []
     for atoms in (joined(*before), joined(*after)):
         atoms = atoms[abs(atoms.positions[:, 2]) < reach + 3.0]
@@ -198,11 +217,11 @@ def build_scatterer(
     """Also the orbitals of each slice. The outer slices hold all that couples to `neighbours`."""
     atoms = patch.atoms
     left = in_frames(model, lattice.units(-size, 0), atoms, -size * lattice.twist, 0.0)
-    behind = lattice.units(patch.units, patch.units + size)
-    right = in_frames(model, atoms, behind, 0.0, patch.units * lattice.twist)
+    right = _to_far_side(model, patch, lattice.behind(patch, size), patch.units * lattice.twist)
     onsite, ends = model.onsite(atoms), []
-    for others, units in zip(neighbours or (), (0, patch.units), strict=False):
-        near = close_pairs(atoms, lattice.screwed(others, units), model.cutoff + 1e-6)[0]
+    sides = (atoms, lattice.screwed(patch.from_far_side().atoms, -patch.units))
+    for others, own in zip(neighbours or (), sides, strict=False):
+        near = close_pairs(own, others, model.cutoff + 1e-6)[0]
         ends.append(np.repeat(np.isin(np.arange(len(atoms)), near), model.counts(atoms)))
     slices = slicing.divide(onsite, left, right, *ends)
     layers = patch.units // size
@@ -217,8 +236,8 @@ def _touching_couplings(
     count = len(geometry.patches)
     for a, b, rotations in product(range(count), range(count), range(geometry.order)):
         left = geometry.patches[a]
-        right = lattice.screwed(geometry.rotated(b, rotations), left.units)
+        right = lattice.screwed(geometry.rotated(b, rotations).atoms, left.units)
         angle = left.units * lattice.twist + 2 * np.pi * rotations / geometry.order
-        block = in_frames(model, left.atoms, right, 0.0, angle)
+        block = _to_far_side(model, left, carried(right, left.motion), angle)
         couplings[a, b, rotations] = block.part(slices[a][-1], slices[b][0])
     return couplings

@@ -64,6 +64,15 @@ def fermi_energy(lead: Lead, bands: Array, electrons: float) -> float:
     return round(brentq(surplus, fine.min() - 1, fine.max() + 1, xtol=1e-12), 9) + 0.0
 
 
+def band_edges(lead: Lead, bands: Array, fermi: float) -> tuple[float, float]:
+    """Below and above the Fermi level. In a metal, both are that level."""
+    filled = (bands < fermi).sum(axis=1)
+    if np.ptp(filled) or not 0 < filled[0] < lead.size:
+        return fermi, fermi
+    top, bottom = _extremum(lead, bands, filled[0] - 1, -1), _extremum(lead, bands, filled[0], 1)
+    return min(top, fermi), max(bottom, fermi)
+
+
 def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
     """The band's minimum (sign 1) or maximum. It may be a cusp between the grid's points."""
     values, step = sign * bands[:, band], WAVE_NUMBERS[1]

@@ -7,18 +7,17 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.calculators.tersoff import Tersoff, TersoffParameters
-from ase.units import Bohr, Hartree
 
 from ensemble.core.blocks import Array
 from ensemble.core.settings import choice
 from ensemble.errors import InputError
-from ensemble.models.charges import Interaction, self_consistent
 from ensemble.models.dftb import DftbModel
-from ensemble.models.filling import Bands
-from ensemble.models.parameters import load_tables, third_order
+from ensemble.models.electrons.pairs import Pairs
+from ensemble.models.electrons.periodic import Bands, wave_vectors
+from ensemble.models.electrons.settings import ORDERS, Dftb
+from ensemble.models.parameters import load_tables
+from ensemble.structures.bonds import periodic_pairs
 from ensemble.structures.cells import periodic_vector
-
-_DISPLACEMENT = 1e-5  # Å, for the derivative of a pair's block
 
 # m, γ, λ3, c, d, h, n, β, λ2, B, R, D, λ1, A. Carbon: Lindsay and Broido, Phys. Rev. B 81, 205441
 # (2010). Silicon: Tersoff, Phys. Rev. B 38, 9902 (1988).
@@ -60,7 +59,7 @@ class DftbCalculator(Calculator):
         kpts: int | tuple[int, int, int] = 1,
     ) -> None:
         super().__init__()
-        if (order := choice(charges)) not in ("none", "dftb2", "dftb3"):
+        if (order := choice(charges)) not in ORDERS:
             raise InputError(f'charges = {charges!r} is not valid. Use "none", "dftb2" or "dftb3".')
         counts = np.asarray(kpts)
         if counts.dtype.kind != "i" or counts.shape not in ((), (3,)) or counts.min() < 1:
@@ -87,46 +86,39 @@ class DftbCalculator(Calculator):
             self._model = DftbModel(tables)
         return self._model
 
+    def settings(self, elements: set[str]) -> Dftb:
+        given = self.parameters
+        smearing, order = max(given["smearing"], 1e-7), given.get("charges", "none")
+        return Dftb.of(self.load(elements), smearing, order, given["parameters"])
+
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         atoms = self.atoms
-        model = self.load(set(atoms.symbols))
-        bands = Bands(model, atoms, self._grid(atoms))
-        neutral = np.array([model.electrons(number) for number in atoms.numbers])
-        starts, smearing = (
-            np.r_[0, np.cumsum(model.counts(atoms))[:-1]],
-            max(self.parameters["smearing"], 1e-7),
+        dftb = self.settings(set(atoms.symbols))
+        pairs = Pairs(dftb.model, atoms, *periodic_pairs(atoms, dftb.model.cutoff))
+        k, weights = wave_vectors(atoms, self._grid(atoms))
+        bands, forces = (
+            Bands(pairs, k @ pairs.vectors.T, weights, dftb.smearing),
+            np.zeros((len(atoms), 3)),
         )
-        potentials, energy, forces = np.zeros(len(atoms)), 0.0, np.zeros((len(atoms), 3))
-        if interaction := self._interaction(model, atoms):
-
-            def response(q: Array) -> Array:
-                state = bands.filled(neutral.sum(), smearing, interaction.potentials(q))
-                return np.add.reduceat(state.populations, starts) - neutral
-
+        if dftb.has_charges:
+            interaction = dftb.interaction(atoms, _period(atoms))
             is_next_step = set(system_changes) <= {"positions"} and len(self._surplus) == len(atoms)
-            q = self._surplus = self_consistent(
-                response, self._surplus if is_next_step else 0 * neutral
-            )
-            potentials, forces = interaction.potentials(q), interaction.forces(q)
-            energy = interaction.energy(q) - potentials @ (neutral + q)  # the levels hold that too
-        state = bands.filled(neutral.sum(), smearing, potentials)
-        energy += state.free_energy
-        for (own, *elements, _), weights in zip(
-            bands.groups, bands.block_gradients(state, potentials), strict=True
-        ):
-            repulsion, gradient = _pair_terms(model, elements, bands.vectors[own], weights)
-            energy += repulsion
-            np.add.at(forces, bands.i[own], gradient)
-            np.add.at(forces, bands.j[own], -gradient)
+            start = self._surplus if is_next_step else np.zeros(len(atoms))
+            remedy = "Raise `smearing`, or use more k-points."
+            state = bands.with_charges(lambda: interaction, start, remedy)
+            self._surplus, forces = state.surplus, interaction.forces(state.surplus)
+        else:
+            state = bands.filled(np.zeros(len(atoms)))
+        slopes = pairs.slopes(state.density, state.potentials)
         self.results = {
-            "energy": energy,
-            "free_energy": energy,
-            "forces": forces,
-            "charges": neutral - np.add.reduceat(state.populations, starts),
-            "populations": state.populations,
+            "energy": state.free_energy + slopes.repulsion,
+            "free_energy": state.free_energy + slopes.repulsion,
+            "forces": forces + pairs.forces(slopes.by_vector),
+            "charges": -state.surplus,
+            "populations": pairs.populations(state.density.diagonal, state.density.entries),
         }
 
     def _grid(self, atoms: Atoms) -> Array:
@@ -137,16 +129,6 @@ class DftbCalculator(Calculator):
         if grid.prod() != np.prod(kpts) or (grid[~atoms.pbc] > 1).any():
             raise InputError(f"kpts = {kpts} samples a direction that is not periodic. Set `pbc`.")
         return grid
-
-    def _interaction(self, model: DftbModel, atoms: Atoms) -> Interaction | None:
-        if (order := self.parameters.get("charges")) is None:
-            return None
-        derivatives, damping = dict.fromkeys(atoms.symbols, 0.0), None
-        if order == "dftb3":
-            derivatives, damping = third_order(self.parameters["parameters"], model.tables)
-        hubbard = np.array([model.table(number, number).hubbard for number in atoms.numbers])
-        each = np.array([derivatives[symbol] for symbol in atoms.symbols])
-        return Interaction(atoms, _period(atoms), hubbard, each, damping)
 
 
 def _period(atoms: Atoms) -> Array | None:
@@ -160,19 +142,3 @@ def _period(atoms: Atoms) -> Array | None:
             "The structure is bonded along several cell vectors. Charges, and one number as "
             "`kpts`, are for molecules and wires. Add vacuum around it."
         ) from None
-
-
-def _pair_terms(
-    model: DftbModel, elements: list[int], vectors: Array, weights: Array
-) -> tuple[float, Array]:
-    """The repulsive energy, and the whole energy's gradient in each pair's vector."""
-    first, second = elements
-    repulsion = model.table(first, second).repulsion
-    distances = np.linalg.norm(vectors, axis=1)
-    assert repulsion is not None
-    energies, slopes = repulsion(distances / Bohr)
-    gradient = (Hartree / Bohr * slopes / distances)[:, None] * vectors
-    for axis, step in enumerate(_DISPLACEMENT * np.eye(3)):
-        ahead, behind = (model.pair_blocks(first, second, vectors + d) for d in (step, -step))
-        gradient[:, axis] += (weights * (ahead - behind)).sum(axis=(0, 2, 3)) / (2 * _DISPLACEMENT)
-    return float(Hartree * energies.sum()), gradient

@@ -1,4 +1,4 @@
-"""Non-self-consistent DFTB: H and S straight from the Slater-Koster tables."""
+"""DFTB's H and S straight from the Slater-Koster tables."""
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -12,6 +12,7 @@ from ensemble.models.skf import SkfTable
 from ensemble.models.slater_koster import SHELL, two_centre
 
 _DD_OVERLAP, _PP_OVERLAP = 10, 15  # columns
+_NEGLIGIBLE = np.repeat([1e-3 / Hartree, 2e-4], 10)  # for H, and for S
 
 
 class DftbModel(Model):
@@ -22,6 +23,12 @@ class DftbModel(Model):
     def __init__(self, tables: Tables, cutoff: float | None = None) -> None:
         self.tables = tables
         self.cutoff = cutoff or Bohr * max(table.reach for table in tables.values())
+
+    @property
+    def effective_range(self) -> float:
+        """In Å. The tables' tails beyond it change no force that matters."""
+        rows = [(table, abs(table.rows) > _NEGLIGIBLE) for table in self.tables.values()]
+        return Bohr * max((np.flatnonzero(big.any(axis=1))[-1] + 2) * t.step for t, big in rows)
 
     def table(self, first: int, second: int) -> SkfTable:
         pair = chemical_symbols[first], chemical_symbols[second]

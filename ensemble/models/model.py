@@ -9,6 +9,7 @@ from scipy import sparse
 from ensemble.core.blocks import Array, Block
 from ensemble.models.slater_koster import orbital_rotation
 from ensemble.structures.bonds import close_pairs
+from ensemble.structures.lattice import potentials_of
 
 
 class Model(ABC):
@@ -56,19 +57,25 @@ class Model(ABC):
 
     def onsite(self, atoms: Atoms) -> Block:
         upper = self.hoppings(atoms, atoms, *close_pairs(atoms, None, self.cutoff))
-        h = upper.h + upper.h.T + sparse.diags_array(self.diagonal(atoms))
+        diagonal = self.diagonal(atoms) + np.repeat(potentials_of(atoms), self.counts(atoms))
+        h = upper.h + upper.h.T + sparse.diags_array(diagonal)
         return Block.onsite(h, upper.s + upper.s.T + sparse.eye_array(upper.size))
 
     def coupling(self, left: Atoms, right: Atoms) -> Block:
         return self.hoppings(left, right, *close_pairs(left, right, self.cutoff))
 
     def hoppings(self, left: Atoms, right: Atoms, i: Array, j: Array, vectors: Array) -> Block:
-        """The sum of the blocks from left's atoms `i` to right's atoms `j`."""
+        """The sum of the blocks from left's atoms `i` to right's atoms `j`.
+
+        The potentials V of their charges enter as H += ½ S (Vᵢ + Vⱼ).
+        """
+        potentials = (potentials_of(left)[i] + potentials_of(right)[j]) / 2
         rows, columns = (np.r_[0, np.cumsum(self.counts(atoms))] for atoms in (left, right))
         h = s = sparse.csr_array((rows[-1], columns[-1]))
         for own, first, second in element_pairs(left.numbers[i], right.numbers[j]):
             if self.orbitals(first) and self.orbitals(second):
                 blocks = self.pair_blocks(first, second, vectors[own])
+                blocks[0] += blocks[1] * potentials[own, None, None]
                 index = tuple(map(np.ravel, block_indices(rows[i[own]], columns[j[own]], blocks)))
                 h = h + sparse.csr_array((blocks[0].ravel(), index), h.shape)
                 s = s + sparse.csr_array((blocks[1].ravel(), index), s.shape)

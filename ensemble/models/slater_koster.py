@@ -34,6 +34,16 @@ def orbital_rotation(matrices: Array, orbitals: int) -> Array:
     return full[:, :orbitals, :orbitals]
 
 
+def _generators() -> Array:
+    """A rotation by a small angle δ about axis a rotates the orbitals by 1 + δ G[a]."""
+    small = 1e-4 * np.cross(np.eye(3)[None], np.eye(3)[:, None])
+    # The orbitals' matrix is quadratic in the rotation's, so this difference is exact.
+    return (orbital_rotation(np.eye(3) + small, 9) - orbital_rotation(np.eye(3) - small, 9)) / 2e-4
+
+
+GENERATORS = _generators()
+
+
 def two_centre(vectors: Array, forward: Array, backward: Array, rows: int, columns: int) -> Array:
     """H and S as (2, pairs, rows, columns), for `vectors` from A to B.
 

@@ -13,7 +13,7 @@ from ase import Atoms
 from ensemble.core.blocks import Array, Block, Potential, Realization, Wire
 from ensemble.errors import InputError
 from ensemble.structures.geometry import Geometry
-from ensemble.structures.lattice import joined
+from ensemble.structures.lattice import Patch, joined
 from ensemble.transport.junction import Branches
 from ensemble.transport.wire import PlainWire
 
@@ -44,6 +44,7 @@ class System:
     weights: Array  # of each placement; they sum to 1
     geometry: Geometry | None = None
     notes: tuple[str, ...] = ()  # approximations that the user should know of
+    details: tuple[dict[str, float], ...] = ()  # of each class's relaxation and charges
 
     leads = 0  # that the dataset has an axis for
 
@@ -59,15 +60,15 @@ class System:
     def problem(self, has_potential: bool) -> PlainWire:
         return PlainWire(self.wire, has_potential)
 
-    def piece_atoms(self, piece: Piece) -> tuple[Geometry, Atoms]:
+    def piece_atoms(self, piece: Piece, straight: bool = False) -> tuple[Geometry, Patch]:
         if self.geometry is None:
             raise InputError("This wire is given as matrices, so it has no atoms to export.")
-        return self.geometry, self.geometry.wire(self.wire.placements, *piece)
+        return self.geometry, self.geometry.wire(self.wire.placements, *piece, straight=straight)
 
     def site_positions(self, arm: int, piece: Piece) -> Array:
-        """In Å, from the wire's start. Of matrices, each orbital lies on the axis at its cell."""
+        """In Å, from the start of the unbent wire. Of matrices, orbitals lie on the axis."""
         if self.geometry:
-            atoms = self.piece_atoms(piece)[1]
+            atoms = self.piece_atoms(piece, straight=True)[1].atoms
             return atoms.positions[self.geometry.are_sites(atoms)]
         wire, cells = self.wire, self.cells_per_layer[0]
 
@@ -87,7 +88,7 @@ class System:
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         geometry, wire = self.piece_atoms(pieces[0])
-        return geometry.between_leads(wire, pieces[0].layers)
+        return geometry.between_leads(wire)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +112,8 @@ class Junction:
 
     def site_positions(self, arm: int, piece: Piece) -> Array:
         """In Å, in the frame of the files."""
-        geometry, atoms = self.arms[arm].piece_atoms(piece)
-        return geometry.as_arm(atoms).positions[geometry.are_sites(atoms)]
+        geometry, wire = self.arms[arm].piece_atoms(piece, straight=True)
+        return geometry.as_arm(wire.atoms).positions[geometry.are_sites(wire.atoms)]
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         """The centre, then each arm outwards. An arm's last `lead_atoms` are one ideal layer."""
@@ -125,13 +126,11 @@ class Junction:
         for arm, piece in zip(self.arms, pieces, strict=True):
             geometry, wire = arm.piece_atoms(piece)
             lattice, size = geometry.lattice, geometry.units_per_layer
-            ends = (
-                lattice.units(-size, 0),
-                lattice.units(piece.layers * size, (piece.layers + 2) * size),
-            )
-            parts.append(geometry.as_arm(joined(ends[0], wire, ends[1])))
+            ends = lattice.units(-size, 0), lattice.behind(wire, 2 * size)
+            parts.append(geometry.as_arm(joined(ends[0], wire.atoms, ends[1])))
             sizes.append(len(ends[0]))
-            vectors.append(size * lattice.shift * lattice.frame[2, :3])
+            axis = lattice.screw(size)[:3, :3] @ wire.far_rotation[:, 2]
+            vectors.append(size * lattice.shift * axis @ lattice.frame[:3, :3])
         atoms = joined(*parts)
         atoms.new_array("arm", np.repeat(np.arange(-1, len(pieces)), list(map(len, parts))))
         atoms.info = {"lead_atoms": np.array(sizes), "lead_vectors": np.ravel(vectors)}

@@ -1,17 +1,18 @@
-"""From ideal wires and their tables of defects to systems, with relaxation in between."""
+"""From ideal wires and their tables of defects to systems, with relaxation and charges between."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ensemble.models import atomistic, parameters
 from ensemble.models.model import Model
 from ensemble.models.system import WARNING, Junction, System
+from ensemble.preparation.tasks import Preparation, Preparer, prepare_here
+from ensemble.spec.charging import Charging
 from ensemble.spec.defects.base import DefectClass, Host
 from ensemble.spec.limits import check_layer
-from ensemble.structures.lattice import Patch
-from ensemble.structures.relax import Relaxation
+from ensemble.structures.symmetry import Defect
 from ensemble.structures.wires import GivenWire
 
 if TYPE_CHECKING:
@@ -20,78 +21,75 @@ if TYPE_CHECKING:
 log = logging.getLogger("ensemble")
 
 _NO_CHARGES = (
-    f"{WARNING}DFTB transport has no self-consistent charges here, so a dopant or an adsorbate "
-    "lacks the potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, "
-    "and ξ comes out too long. For such defects, take the Hamiltonian from DFT (docs/matrices.md)."
+    f"{WARNING}DFTB has no self-consistent charges here, so a dopant or an adsorbate lacks the "
+    "potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, and ξ comes "
+    'out too long. Set model.charges = "dftb3" (for 3ob) or "dftb2".'
 )
 
-# Runs relaxations, each with its calculator, wherever it likes, and has each remembered.
-Relaxer = Callable[[list[tuple[Relaxation, Any]]], list[tuple[Patch, int]]]
 
-
-def relax_here(jobs: list[tuple[Relaxation, Any]]) -> list[tuple[Patch, int]]:
-    results = []
-    for relaxation, calculator in jobs:
-        results.append(relaxation.run(calculator))
-        relaxation.remember(*results[-1])
-    return results
-
-
-def build(campaign: "Campaign", relaxer: Relaxer | None = relax_here) -> System | Junction:
-    """Without a relaxer, stand-ins take the place of relaxations that are not at hand."""
-    return campaign.body.build(campaign, relaxer)
+def build(campaign: "Campaign", preparer: Preparer | None = prepare_here) -> System | Junction:
+    """Without a preparer, stand-ins take the place of what is not at hand."""
+    return campaign.body.build(campaign, preparer)
 
 
 def arms_of(
     campaign: "Campaign",
     wires: list[GivenWire],
-    relaxer: Relaxer | None,
+    preparer: Preparer | None,
     others: Iterable[str] = (),
 ) -> tuple[list[System], Model]:
     """Also the model, which covers the elements `others` too."""
-    bond, elements, arms = campaign.body.bond, set(others), []
+    table, bond, elements, arms = campaign.model, campaign.body.bond, set(others), []
+    is_relaxed = campaign.body.relaxed_by(campaign) != "none"
     for (lattice, _, notes), (tables, _) in zip(wires, campaign.contents, strict=True):
-        expected = campaign.model.expected(bond).in_wire(lattice.unit)
-        host = Host(lattice, expected, campaign.model.parameters, list(notes))
-        classes = [(table.classes(host), table.weight) for table in tables]
-        patches = [each.defect.patch.atoms for own, _ in classes for each in own]
-        elements = elements.union(lattice.unit.symbols, *(atoms.symbols for atoms in patches))
+        host = Host(lattice, table, bond, is_relaxed, list(notes))
+        classes = [(each.classes(host), each.weight) for each in tables]
+        added = {x for own, _ in classes for each in own for x in each.defect.patch.atoms.symbols}
+        elements |= {*lattice.unit.symbols, *added}
         arms.append((host, classes))
-        is_doped = any(
-            atoms.symbols.species() - lattice.unit.symbols.species() for atoms in patches
-        )
-        if campaign.model.kind == "dftb" and (
-            is_doped or any(t.kind == "adsorbate" for t in tables)
-        ):
+        is_doped = added - set(lattice.unit.symbols) or any(t.kind == "adsorbate" for t in tables)
+        if table.kind == "dftb" and is_doped and not table.has_charges:
             host.notes.append(_NO_CHARGES)
     # Before any relaxation, so that a missing element is refused at once.
-    model = campaign.model.model(elements, bond)
+    model = table.model(elements, bond)
     for lattice, *_ in wires:
         layer = atomistic.units_per_layer(lattice, model) * int(model.counts(lattice.unit).sum())
         check_layer(campaign, layer)
     systems = []
     for host, classes in arms:
-        every = [each for own, _ in classes for each in own]
-        atomistic.check(host.lattice, model, [each.defect for each in every])
-        relaxed = _relaxed(every, host, relaxer)
-        shares = [atomistic.Share([each.final(relaxed) for each in own], w) for own, w in classes]
-        system = atomistic.build_system(host.lattice, model, shares, campaign.disorder.min_gap == 0)
+        lattice, every = host.lattice, [each for own, _ in classes for each in own]
+        atomistic.check(lattice, model, [each.defect for each in every])
+        defects = _relaxed(every, host, work := Preparation(preparer, host.notes))
+        if charging := Charging.of(table, model, lattice, work):
+            defects = charging.charged([charging.with_margin(each) for each in defects])
+            lattice = charging.wire.lattice
+        shares = [atomistic.Share([defects.pop(0) for _ in own], w) for own, w in classes]
+        system = atomistic.build_system(lattice, model, shares, campaign.disorder.min_gap == 0)
         systems.append(replace(system, notes=tuple(dict.fromkeys((*system.notes, *host.notes)))))
     return systems, model
 
 
-def _relaxed(
-    classes: list[DefectClass], host: Host, relaxer: Relaxer | None
-) -> dict[Relaxation, tuple[Patch, int]]:
+def _relaxed(classes: list[DefectClass], host: Host, work: Preparation) -> list[Defect]:
     wanted = {each.relaxation: each.calculator for each in classes if each.relaxation}
-    found = {relaxation: kept for relaxation in wanted if (kept := relaxation.cached())}
-    jobs = [(each, calculator()) for each, calculator in wanted.items() if each not in found]
-    if jobs and relaxer:
-        log.info("Relaxing: %s.", ", ".join(relaxation.label for relaxation, _ in jobs))
-        found |= zip((relaxation for relaxation, _ in jobs), relaxer(jobs), strict=True)
-    elif jobs:
-        host.notes.append(f"{len(jobs)} relaxations run first. These figures use stand-ins.")
-    name = parameters.set_name(host.parameters)
+    results = dict(zip(wanted, work.finished(wanted), strict=True))
+    name = parameters.set_name(host.model.parameters)
     if name and any(str(relaxation.forces).startswith("dftb") for relaxation in wanted):
         log.info(parameters.citation(name))
-    return {each: found.get(each) or each.estimate() for each in wanted}
+    found = [
+        each.relaxation.result(results[each.relaxation]) if each.relaxation else each.defect
+        for each in classes
+    ]
+    for defect in found:
+        if "transmission_change" in defect.details:
+            host.notes.append(_margin_in_words(defect))
+    return found
+
+
+def _margin_in_words(defect: Defect) -> str:
+    text = (
+        f"The {defect.label} is relaxed with a margin of {defect.details['margin']:.0f} Å. Its T "
+        f"changed by {defect.details['transmission_change']:.2g} when the margin last grew."
+    )
+    if defect.details["has_settled"]:
+        return text
+    return f"{WARNING}{text} So it has not settled: most likely it has a sharp resonance."

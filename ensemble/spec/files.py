@@ -18,6 +18,7 @@ from ensemble.models.matrices import DEFECT_ARRAYS, WIRE_ARRAYS, Arrays
 from ensemble.structures.elements import as_elements
 from ensemble.structures.files import UNITS, StructureFile, read_unchecked
 from ensemble.structures.formats import format_name
+from ensemble.structures.lattice import potentials_of
 
 STRUCTURE_KEYS = ("format", "elements", "units")
 _UNNAMED = "Og"  # stands for an atom type that takes the wire's element
@@ -66,7 +67,8 @@ class StructureKeys(StructureOptions):
     def digests(self, system: Any) -> dict[str, str]:
         atoms = read_unchecked(self.structure_file, _UNNAMED)
         arrays = (atoms.numbers, atoms.positions, atoms.cell[:], atoms.arrays["onsite"])
-        return {"file": hashing.of_arrays(arrays)}
+        potentials = [potentials_of(atoms)] if potentials_of(atoms).any() else []
+        return {"file": hashing.of_arrays([*arrays, *potentials])}
 
 
 class _Named(str):

@@ -7,7 +7,8 @@ from pydantic import Field
 from ensemble.core.settings import Listed
 from ensemble.models.junctions import build_junction
 from ensemble.models.system import Junction
-from ensemble.spec.building import Relaxer, arms_of
+from ensemble.preparation.tasks import Preparer
+from ensemble.spec.building import arms_of
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.files import StructureKeys
 from ensemble.spec.tables import AUTO, AmountTable
@@ -33,16 +34,21 @@ class JunctionTable(Body, StructureKeys):
             raise ValueError(
                 'a junction has no ξ, which target_error and length = "auto" need. Remove that key'
             )
+        if campaign.model.has_charges:
+            raise ValueError(
+                "charges are made self-consistent between two leads of one wire, which a "
+                "junction's centre does not have. Remove model.charges"
+            )
         if campaign.sampling.lengths == "every-defect":
             raise ValueError('sampling.lengths = "every-defect" needs one wire. Give a number')
         if campaign.solver.method not in ("auto", "rgf-rda", "pivoted"):
             raise ValueError('a junction is solved by "rgf-rda" or "pivoted". Change solver.method')
 
-    def build(self, campaign: "Campaign", relaxer: Relaxer | None) -> Junction:
+    def build(self, campaign: "Campaign", preparer: Preparer | None) -> Junction:
         expected = campaign.model.expected(self.bond)
         files = [arm.structure_file for arm in self.arms]
         given = [wires.periodic(read_structure(f, expected), str(f), keep_cut=True) for f in files]
         expected = expected.in_wire(joined(*(arm.lattice.unit for arm in given)))
         atoms = read_structure(self.structure_file, expected)
         centre = plain(in_one_piece(atoms, *(arm.lattice.frame[2, :3] for arm in given)))
-        return build_junction(centre, *arms_of(campaign, given, relaxer, set(centre.symbols)))
+        return build_junction(centre, *arms_of(campaign, given, preparer, set(centre.symbols)))

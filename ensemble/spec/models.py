@@ -1,18 +1,18 @@
 """The kinds of [model]: how atoms become a Hamiltonian."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from ase import Atoms
 from pydantic import Field, ValidationInfo, field_validator
 
 from ensemble.core.quantities import ANGSTROM, ELECTRONVOLT
-from ensemble.core.settings import Function, In, NonNegative
+from ensemble.core.settings import Folded, Function, In, NonNegative
 from ensemble.core.tables import Kinds, Table
 from ensemble.models.custom import CustomModel
 from ensemble.models.dftb import DftbModel
 from ensemble.models.model import Model
-from ensemble.models.parameters import load_tables, set_name
+from ensemble.models.parameters import fingerprint, load_tables, set_name, third_order
 from ensemble.models.pi import NEIGHBOUR_RANGE, PiModel
 from ensemble.spec.files import located
 from ensemble.structures.elements import as_elements
@@ -34,6 +34,14 @@ class ModelTable(Table):
             return value
         return set_name(str(value).strip()) or str(located(Path(value), info))
 
+    @property
+    def charge_order(self) -> str:
+        return "none"
+
+    @property
+    def has_charges(self) -> bool:
+        return self.charge_order != "none"
+
     def reach(self, bond: float) -> float:
         """The cutoff in use, in Å."""
         return self.cutoff or 3.0  # past carbon's third neighbours
@@ -43,6 +51,10 @@ class ModelTable(Table):
 
     def model(self, elements: set[str], bond: float) -> Model:
         raise NotImplementedError
+
+    def name(self, elements: set[str], bond: float) -> str | None:
+        """Equal for equal Hamiltonians. None if that cannot be told."""
+        return None
 
 
 class PiTable(ModelTable):
@@ -64,13 +76,29 @@ class PiTable(ModelTable):
         model.counts(Atoms(sorted(elements)))
         return model
 
+    def name(self, elements: set[str], bond: float) -> str:
+        return repr(self.model(elements, bond))
+
 
 class DftbTable(ModelTable):
+    charges: Annotated[Literal["none", "dftb2", "dftb3"], Folded] = "none"
+    charge_margin: Annotated[float, In(ANGSTROM, most=500, positive=True)] = 15.0
+
+    @property
+    def charge_order(self) -> str:
+        return self.charges
+
     def expected(self, bond: float) -> Expected:
         return Expected()
 
     def model(self, elements: set[str], bond: float) -> Model:
-        return DftbModel(load_tables(self.parameters, elements), self.reach(bond))
+        tables = load_tables(self.parameters, elements)
+        if self.charges == "dftb3":
+            third_order(self.parameters, tables)  # refuses a set that is not fitted for it
+        return DftbModel(tables, self.reach(bond))
+
+    def name(self, elements: set[str], bond: float) -> str:
+        return f"{fingerprint(self.parameters, elements)} {self.reach(bond)} {self.charges}"
 
 
 class CustomTable(ModelTable):
@@ -93,7 +121,9 @@ class CustomTable(ModelTable):
 
 
 def _implied_kind(keys: dict[str, Any]) -> str:
-    return "custom" if callable(keys.get("hopping")) else "dftb" if "parameters" in keys else "pi"
+    if callable(keys.get("hopping")):
+        return "custom"
+    return "dftb" if "parameters" in keys or keys.get("charges", "none") != "none" else "pi"
 
 
 MODELS = {"pi": PiTable, "dftb": DftbTable, "custom": CustomTable}

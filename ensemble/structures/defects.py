@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.symbols import symbols2numbers
 
 from ensemble.core.blocks import Array
 from ensemble.structures.bonds import bonds, neighbours
-from ensemble.structures.lattice import Lattice, Patch
+from ensemble.structures.lattice import Lattice, Patch, bare, joined
 from ensemble.structures.sites import Site
 
 Bonds = set[tuple[int, int]]
@@ -36,9 +38,18 @@ class Draft:
     anchors: Bonds = field(default_factory=set)  # from the wire to an adsorbate
     removed: set[int] = field(default_factory=set)
 
+    def add(self, symbols: str, positions: Any, beside: int) -> int:
+        """To the unit of the atom `beside`. Gives the first one's index."""
+        first = len(self.atoms)
+        self.atoms = joined(self.atoms, bare(symbols2numbers(symbols), positions))
+        self.unit_of = np.append(self.unit_of, [self.unit_of[beside]] * len(positions))
+        return first
+
+    def within(self, start: int, stop: int) -> Array:
+        return (start <= self.unit_of) & (self.unit_of < stop) & self.present
+
     def patch(self, start: int, stop: int, lattice: Lattice) -> Patch:
-        inside = (start <= self.unit_of) & (self.unit_of < stop) & self.present
-        return Patch(lattice.screwed(self.atoms[inside], -start), stop - start)
+        return Patch(lattice.screwed(self.atoms[self.within(start, stop)], -start), stop - start)
 
     @property
     def present(self) -> Array:

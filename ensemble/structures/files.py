@@ -19,6 +19,7 @@ from ensemble.errors import EnsembleWarning, InputError
 from ensemble.structures.dialects import Reading
 from ensemble.structures.elements import Naming
 from ensemble.structures.formats import likely_formats
+from ensemble.structures.lattice import potentials_of
 
 UNITS = {"angstrom": 1.0, "bohr": BOHR, "nm": 10.0, "pm": 0.01}  # in Å
 MOST_BYTES = 500e6
@@ -72,7 +73,7 @@ def read_unchecked(file: StructureFile, element: str | None) -> Atoms:
         atoms = _parsed(file, Naming(str(file), file.elements, element))
     text.pass_on(caught, file.path)
     onsite = atoms.arrays.setdefault("onsite", np.zeros(len(atoms)))
-    numbers = (atoms.positions, atoms.cell[:], onsite)
+    numbers = (atoms.positions, atoms.cell[:], onsite, potentials_of(atoms))
     if not len(atoms) or not all(x.dtype.kind in "fi" and (abs(x) < 1e12).all() for x in numbers):
         raise InputError(
             f"{file} has no atoms, or a value that is not a finite number. Check that it is whole."

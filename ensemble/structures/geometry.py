@@ -7,7 +7,9 @@ from ase import Atoms
 from scipy.spatial import KDTree
 
 from ensemble.core.blocks import Array, Potential, Realization
-from ensemble.structures.lattice import Lattice, Patch, joined, moved, rotation_about_z
+from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, rotation_about_z
+
+RIGHT_LEAD = "right_lead_motion"  # in a header: the three rows of x → R x + t, as (R | t)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +20,16 @@ class Geometry:
     patches: tuple[Patch, ...]  # one for each scatterer
     inert: tuple[int, ...] = ()  # elements without orbitals in the model
 
-    def rotated(self, scatterer: int, rotations: int) -> Atoms:
+    def rotated(self, scatterer: int, rotations: int) -> Patch:
         rotation = rotation_about_z(2 * np.pi * rotations / self.order)
-        return moved(self.patches[scatterer].atoms, rotation)
+        return self.patches[scatterer].carried(motion_of(rotation))
 
     def between_ideal_layers(self, scatterer: int) -> tuple[Atoms, float]:
         """A scatterer between ideal layers, and the angle about z from which it is best seen."""
         patch = self.lattice.padded(self.patches[scatterer], *[self.units_per_layer] * 2)
-        both = patch.atoms, self.lattice.units(0, patch.units)
+        straight = patch.atoms.copy()
+        straight.positions = patch.straightened(self.lattice)
+        both = straight, self.lattice.units(0, patch.units)
         if np.linalg.svd(self.lattice.unit.positions[:, :2], compute_uv=False)[-1] < 0.1:
             across = self.lattice.unit.positions[:, :2] @ [1, 1j]  # a ribbon: face on
             return patch.atoms, float(np.angle(across[abs(across).argmax()]) + np.pi / 2)
@@ -38,23 +42,38 @@ class Geometry:
         return patch.atoms, float(np.angle(towards))
 
     def wire(
-        self, placements: Array, drawn: Realization, layers: int, potential: Potential | None = None
-    ) -> Atoms:
-        """The first `layers` of a realization. Its sites are in the order that a potential has."""
+        self,
+        placements: Array,
+        drawn: Realization,
+        layers: int,
+        potential: Potential | None = None,
+        *,
+        straight: bool = False,
+    ) -> Patch:
+        """The first `layers` of a realization. Its sites are in the order that a potential has.
+
+        If `straight`, every defect begins at its ideal place, whatever those before it have done.
+        """
         lattice, size = self.lattice, self.units_per_layer
-        parts, position = [], 0
+        parts, position, motion = [], 0, None
         for (scatterer, rotations), gap in zip(
             placements[drawn.placements], drawn.gaps, strict=True
         ):
-            parts.append(lattice.units(position, position + gap * size))
+            parts.append(carried(lattice.units(position, position + gap * size), motion))
             position += gap * size
-            parts.append(lattice.screwed(self.rotated(scatterer, rotations), position))
-            position += self.patches[scatterer].units
-        wire = joined(*parts, lattice.units(position, layers * size))
+            patch = self.rotated(scatterer, rotations)
+            if straight:
+                patch.atoms.positions = patch.straightened(lattice)
+            patch = patch.carried(lattice.screw(position))
+            parts.append(carried(patch.atoms, motion))
+            position += patch.units
+            if patch.motion is not None and not straight:
+                motion = patch.motion if motion is None else motion @ patch.motion
+        wire = joined(*parts, carried(lattice.units(position, layers * size), motion))
         if potential:
             active = self.are_sites(wire)
             wire.arrays["onsite"][active] += potential(0, int(active.sum()))
-        return wire
+        return Patch(wire, layers * size, motion)
 
     def are_sites(self, atoms: Atoms) -> Array:
         return ~np.isin(atoms.numbers, self.inert)
@@ -63,21 +82,25 @@ class Geometry:
         """Behind a junction's first ideal layer, and in the frame of its files."""
         return self.lattice.in_file_frame(self.lattice.screwed(wire, self.units_per_layer))
 
-    def between_leads(self, wire: Atoms, layers: int) -> Atoms:
+    def between_leads(self, wire: Patch) -> Atoms:
         """The first and the last `lead_atoms` atoms are one ideal period each."""
         lattice, size = self.lattice, self.units_per_layer
         cells = -(-size // lattice.units_per_cell)
         lead = cells * lattice.units_per_cell
         # Two periods at each end, so that no defect's atom reaches into the outer one.
-        start, stop = -2 * lead, (2 - -layers * size // lead) * lead
-        left, right = (self._flat(*end) for end in ((start, 0, True), (layers * size, stop, False)))
-        atoms = joined(left, wire, right)
+        start, stop = -2 * lead, (2 - -wire.units // lead) * lead
+        left, right = (self._flat(*end) for end in ((start, 0, True), (wire.units, stop, False)))
+        atoms = joined(left, wire.atoms, carried(right, wire.motion))
         atoms.positions[:, 2] -= start * lattice.shift
         atoms.info = {
             "period": cells * lattice.period,
             "lead_atoms": lead * len(lattice.unit),
             "wire_start": -start * lattice.shift,
         }
+        if (
+            motion := wire.carried(motion_of(np.eye(3), [0, 0, -start * lattice.shift])).motion
+        ) is not None:
+            atoms.info[RIGHT_LEAD] = motion[:3].ravel()
         return atoms
 
     def _flat(self, start: int, stop: int, is_left: bool) -> Atoms:

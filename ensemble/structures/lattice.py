@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from ensemble.core.blocks import Array
 
 SAME_SITE = 1e-3  # Å
+CHARGE_POTENTIAL = "charge_potential"  # names an array of the atoms
 
 
 def rotation_about_z(angle: float) -> Array:
@@ -17,24 +18,47 @@ def rotation_about_z(angle: float) -> Array:
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
-def bare(numbers: Any, positions: Any, onsite: Any = 0.0) -> Atoms:
-    """Atoms with no cell. `onsite` shifts the energies of an atom's orbitals, in eV."""
+def bare(numbers: Any, positions: Any, onsite: Any = 0.0, potential: Any = 0.0) -> Atoms:
+    """Atoms with no cell.
+
+    `onsite` shifts the energies of an atom's orbitals, and `potential` is that of the
+    self-consistent charges. Both are in eV.
+    """
     atoms = Atoms(numbers=numbers, positions=positions)
     atoms.new_array("onsite", np.zeros(len(atoms)) + onsite)
+    atoms.new_array(CHARGE_POTENTIAL, np.zeros(len(atoms)) + potential)
     return atoms
 
 
+def potentials_of(atoms: Atoms) -> Array:
+    return atoms.arrays.get(CHARGE_POTENTIAL, np.zeros(len(atoms)))
+
+
 def plain(atoms: Atoms) -> Atoms:
-    return bare(atoms.numbers, atoms.positions, atoms.arrays.get("onsite", 0.0))
+    return bare(
+        atoms.numbers, atoms.positions, atoms.arrays.get("onsite", 0.0), potentials_of(atoms)
+    )
 
 
 def joined(*parts: Atoms) -> Atoms:
-    keys = ("numbers", "positions", "onsite")
-    return bare(*(np.concatenate([part.arrays[key] for part in parts]) for key in keys))
+    arrays = ((x.numbers, x.positions, x.arrays["onsite"], potentials_of(x)) for x in parts)
+    return bare(*map(np.concatenate, zip(*arrays, strict=True)))
 
 
 def moved(atoms: Atoms, matrix: Array, shift: Any = 0.0) -> Atoms:
-    return bare(atoms.numbers, atoms.positions @ matrix.T + shift, atoms.arrays["onsite"])
+    positions = atoms.positions @ matrix.T + shift
+    return bare(atoms.numbers, positions, atoms.arrays["onsite"], potentials_of(atoms))
+
+
+def motion_of(matrix: Array, shift: Any = 0.0) -> Array:
+    """x → matrix x + shift, as a 4 × 4 matrix."""
+    motion = np.eye(4)
+    motion[:3, :3], motion[:3, 3] = matrix, shift
+    return motion
+
+
+def carried(atoms: Atoms, motion: Array | None) -> Atoms:
+    return atoms if motion is None else moved(atoms, motion[:3, :3], motion[:3, 3])
 
 
 def matching(atoms: Atoms, other: Atoms, tolerance: float = SAME_SITE) -> Array | None:
@@ -46,16 +70,41 @@ def matching(atoms: Atoms, other: Atoms, tolerance: float = SAME_SITE) -> Array 
         (distances < tolerance).all()
         and (other.numbers[indices] == atoms.numbers).all()
         and np.allclose(other.arrays["onsite"][indices], atoms.arrays["onsite"])
+        and np.allclose(potentials_of(other)[indices], potentials_of(atoms), atol=1e-3)
     )
     return np.asarray(indices) if same else None
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The atoms that stand in place of the units 0 to `units` - 1."""
+    """The atoms that stand in place of the units 0 to `units` - 1.
+
+    A relaxed defect may shorten, twist and bend the wire. The ideal wire behind it then follows
+    as a rigid body, by `motion`. Transport does not feel that.
+    """
 
     atoms: Atoms
     units: int
+    motion: Array | None = None
+
+    @property
+    def far_rotation(self) -> Array:
+        return np.eye(3) if self.motion is None else self.motion[:3, :3]
+
+    def carried(self, motion: Array) -> "Patch":
+        """Moved as a whole, with the wire on both sides."""
+        own = None if self.motion is None else motion @ self.motion @ np.linalg.inv(motion)
+        return Patch(carried(self.atoms, motion), self.units, own)
+
+    def from_far_side(self) -> "Patch":
+        """Moved so that the wire behind it is in its ideal place. `motion` is then the other's."""
+        back = None if self.motion is None else np.linalg.inv(self.motion)
+        return Patch(carried(self.atoms, back), self.units, back)
+
+    def straightened(self, lattice: "Lattice") -> Array:
+        """Its positions, with `motion` undone on the far half."""
+        near, far = self.atoms.positions, self.from_far_side().atoms.positions
+        return np.where(near[:, 2:] > self.units * lattice.shift / 2, far, near)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +122,11 @@ class Lattice:
     def period(self) -> float:
         return self.shift * self.units_per_cell
 
+    def screw(self, units: int) -> Array:
+        return motion_of(rotation_about_z(units * self.twist), [0, 0, units * self.shift])
+
     def screwed(self, atoms: Atoms, units: int) -> Atoms:
-        return moved(atoms, rotation_about_z(units * self.twist), [0, 0, units * self.shift])
+        return carried(atoms, self.screw(units))
 
     def in_file_frame(self, atoms: Atoms) -> Atoms:
         rotation, shift = self.frame[:3, :3], self.frame[:3, 3]
@@ -89,7 +141,8 @@ class Lattice:
         x, y, z = self.unit.positions[own].T
         plane = (x + 1j * y) * np.exp(1j * self.twist * steps)
         positions = np.column_stack([plane.real, plane.imag, z + self.shift * steps])
-        return bare(self.unit.numbers[own], positions, self.unit.arrays["onsite"][own])
+        shifts = self.unit.arrays["onsite"][own], potentials_of(self.unit)[own]
+        return bare(self.unit.numbers[own], positions, *shifts)
 
     def units_across(self, length: float) -> int:
         """Enough units that nothing before them is within `length` of anything after them."""
@@ -98,7 +151,15 @@ class Lattice:
 
     def padded(self, patch: Patch, before: int, after: int) -> Patch:
         end = before + patch.units
-        middle = self.screwed(patch.atoms, before)
+        middle = patch.carried(self.screw(before))
+        behind = carried(self.units(end, end + after), middle.motion)
         return Patch(
-            joined(self.units(0, before), middle, self.units(end, end + after)), end + after
+            joined(self.units(0, before), middle.atoms, behind), end + after, middle.motion
         )
+
+    def behind(self, patch: Patch, units: int) -> Atoms:
+        return carried(self.units(patch.units, patch.units + units), patch.motion)
+
+    def surrounded(self, patch: Patch, units: int) -> Atoms:
+        """The patch where it is, with ideal units on both sides."""
+        return joined(self.units(-units, 0), patch.atoms, self.behind(patch, units))

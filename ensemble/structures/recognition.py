@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.fit import AT_SITE, best_motion, guessed_motions
-from ensemble.structures.lattice import Lattice, Patch, joined, moved
+from ensemble.structures.lattice import Lattice, Patch, joined, moved, potentials_of
 
 log = logging.getLogger("ensemble")
 
@@ -55,13 +55,14 @@ class Recognized:
     is_ideal: Array  # for each layer
     first_unit: int
     size: int  # units in a layer
+    margin: int  # ideal layers at each end of a patch
 
     def patches(self) -> Iterator[tuple[int, Patch]]:
         """Each stretch that is not ideal, with its first layer.
 
-        It gets an ideal layer at each end, so that displaced atoms reach only the next one.
+        Its ends are ideal, so that displaced atoms reach only the next layer.
         """
-        inside = np.convolve(~self.is_ideal, np.ones(3), "same") > 0
+        inside = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
             own = self.atoms[self._within(start, stop)]
             at_origin = self.lattice.screwed(own, -(self.first_unit + start * self.size))
@@ -98,7 +99,9 @@ class _Sites:
         return folded - self._ideal.positions[index], along
 
 
-def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str, step: float) -> Recognized:
+def recognize(
+    atoms: Atoms, lattice: Lattice, size: int, source: str, step: float, margin: int = 1
+) -> Recognized:
     """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead."""
     sites, unit = _Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
@@ -108,11 +111,12 @@ def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str, step: floa
     distances = np.linalg.norm(offsets, axis=1)
     kind = index % len(unit)
     at_site = (distances < AT_SITE) & (atoms.numbers == unit.numbers[kind])
-    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, source)
+    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, margin + 1, source)
 
     by_height = (atoms.positions[:, 2] - unit.positions[:, 2].mean()) / lattice.shift
     unit_of = np.where(distances < 0.7, index // len(unit), by_height.round().astype(np.int64))
     exact = at_site & (distances < IDEAL) & (atoms.arrays["onsite"] == unit.arrays["onsite"][kind])
+    exact &= abs(potentials_of(atoms) - potentials_of(unit)[kind]) < 1e-7
     exact[np.setdiff1d(np.arange(len(atoms)), np.unique(index, return_index=True)[1])] = False
     layer_of = (np.r_[unit_of, added // len(unit)] - first) // size
     layers = (last - first) // size
@@ -120,7 +124,7 @@ def recognize(atoms: Atoms, lattice: Lattice, size: int, source: str, step: floa
     counts = [np.bincount(layer_of[mask], minlength=layers) for mask in (exact, ~exact)]
     is_ideal = (counts[0] == size * len(unit)) & (counts[1] == 0)
     return Recognized(
-        lattice, joined(atoms, lattice.at_sites(added)), layer_of, is_ideal, first, size
+        lattice, joined(atoms, lattice.at_sites(added)), layer_of, is_ideal, first, size, margin
     )
 
 
@@ -181,9 +185,15 @@ def _without_rounding(atoms: Atoms, sites: _Sites, step: float, source: str) -> 
 
 
 def _completed_ends(
-    atoms: Atoms, lattice: Lattice, index: Array, at_site: Array, size: int, source: str
+    atoms: Atoms,
+    lattice: Lattice,
+    index: Array,
+    at_site: Array,
+    size: int,
+    layers: int,
+    source: str,
 ) -> tuple[Array, int, int]:
-    """The sites to add so that two ideal layers end each side; the first and the last unit."""
+    """The sites to add so that ideal `layers` end each side; the first and the last unit."""
     heights = atoms.positions[:, 2]
     per_cell = len(lattice.unit) * lattice.units_per_cell
     lowest = np.full(per_cell, index.max() + per_cell)
@@ -204,7 +214,7 @@ def _completed_ends(
                 "are empty. Both ends must be ideal cells of the lead, a whole number of periods "
                 "apart."
             )
-    margin = 2 * size + lattice.units_across(0.0)
+    margin = layers * size + lattice.units_across(0.0)
     first = int(lowest.min()) // len(lattice.unit) - margin
     last = first + -(-(int(highest.max()) // len(lattice.unit) + 1 + margin - first) // size) * size
     before = np.arange(first * len(lattice.unit), lowest.max())

@@ -1,7 +1,7 @@
 """The operations that map a wire's unit onto itself, and a defect's images under them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +12,7 @@ from ensemble.structures.lattice import (
     Lattice,
     Patch,
     matching,
-    moved,
+    motion_of,
     rotation_about_z,
 )
 
@@ -23,9 +23,9 @@ _FLIP = np.diag([1.0, 1.0, -1.0])
 def image(lattice: Lattice, patch: Patch, matrix: Array) -> Patch:
     """The operation acts about the middle of the patch."""
     if matrix[2, 2] > 0:
-        return Patch(moved(patch.atoms, matrix), patch.units)
-    flipped = moved(patch.atoms, matrix, [0, 0, 2 * lattice.unit.positions[:, 2].mean()])
-    return Patch(lattice.screwed(flipped, patch.units - 1), patch.units)
+        return patch.carried(motion_of(matrix))
+    flip = motion_of(matrix, [0, 0, 2 * lattice.unit.positions[:, 2].mean()])
+    return patch.from_far_side().carried(flip).carried(lattice.screw(patch.units - 1))
 
 
 def operations(lattice: Lattice) -> list[Array]:
@@ -47,6 +47,24 @@ def operations(lattice: Lattice) -> list[Array]:
     return [np.eye(3), *found[1:]]
 
 
+def _images_of_the_unit(lattice: Lattice) -> Iterator[tuple[Array, Array]]:
+    """Each operation, and the atom that it takes each atom to."""
+    for matrix in operations(lattice):
+        targets = matching(image(lattice, Patch(lattice.unit, 1), matrix).atoms, lattice.unit)
+        if targets is not None:
+            yield matrix, targets
+
+
+def symmetric_values(lattice: Lattice, values: Array) -> Array:
+    """One number for each atom of the unit, averaged over the atoms that symmetry makes equal."""
+    return np.mean([values[targets] for _, targets in _images_of_the_unit(lattice)], axis=0)
+
+
+def symmetric_vectors(lattice: Lattice, vectors: Array) -> Array:
+    """The part of the unit's displacements that keeps all its symmetry."""
+    return np.mean([vectors[targets] @ m for m, targets in _images_of_the_unit(lattice)], axis=0)
+
+
 def rotation_order(matrices: list[Array]) -> int:
     """How many of the operations are rotations about z."""
     return sum(m[2, 2] > 0 and np.linalg.det(m) > 0 for m in matrices)
@@ -59,6 +77,7 @@ class Defect:
     label: str
     patch: Patch
     marker: Patch | None = None  # tells its positions apart; by default its atoms do
+    details: dict[str, float] = field(default_factory=dict)  # of its relaxation and its charges
 
 
 def positions(

@@ -181,7 +181,7 @@ def assert_reconstructed(system):
 
 @pytest.mark.parametrize("n", [4, 10])
 def test_shipped_divacancies_are_reconstructed_and_need_no_files(n):
-    system = build(small(wire={"chirality": (n, n)}, defects=[RELAXED]), relaxer=pytest.fail)
+    system = build(small(wire={"chirality": (n, n)}, defects=[RELAXED]), preparer=pytest.fail)
     assert sorted(system.labels) == [
         f"divacancy {x}" for x in ("diagonal-1", "diagonal-2", "perpendicular")
     ]
@@ -221,7 +221,7 @@ def test_relaxations_run_on_the_cluster_once_and_match_the_reference(run, skf, t
     defects = [RELAXED | {"orientation": "diagonal-1", "fmax": 0.01}]
     campaign = small(wire=FOUR, defects=defects, sampling={"realizations": 2})
     data = run(campaign)
-    (patch,) = build(campaign, relaxer=pytest.fail).geometry.patches[:1]
+    (patch,) = build(campaign, preparer=pytest.fail).geometry.patches[:1]
     spectra = (
         np.sort(a.get_all_distances(), axis=None) for a in (patch.atoms, ase.io.read(DIAGONAL))
     )

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import DftbCalculator, InputError
-from ensemble.models import charges
+from ensemble.models.electrons import coulomb, mixing
 from tests.support import REFERENCE
 
 DFTBPLUS = json.loads((REFERENCE / "dftbplus-charges.json").read_text())
@@ -62,12 +62,12 @@ def test_a_wires_coulomb_sum_is_the_sum_over_its_images(across, along, period):
     images = period * np.arange(1, 200_001)
     both = 1 / np.hypot(across, along + images) + 1 / np.hypot(across, along - images)
     expected = 1 / np.hypot(across, along) + (both - 2 / images).sum()
-    found = charges._coulomb(np.array([[0, across, along]]), np.array([0, 0, period]))
+    found = coulomb._coulomb(np.array([[0, across, along]]), np.array([0, 0, period]))
     assert found[0] == pytest.approx(expected, abs=1e-7)
 
 
 def test_charges_that_do_not_converge_are_refused_with_the_cause(skf, monkeypatch):
-    monkeypatch.setattr(charges, "_MOST_ITERATIONS", 3)
+    monkeypatch.setattr(mixing, "_MOST_ITERATIONS", 3)
     with pytest.raises(InputError, match=r"do not converge.*atom \d+ still changes.*smearing"):
         structure("molecule", charges="dftb2").get_potential_energy()
 

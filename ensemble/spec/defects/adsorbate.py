@@ -1,5 +1,6 @@
 """H or OH on top of an atom, or O across a bond."""
 
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -7,10 +8,10 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from pydantic import field_validator, model_validator
 
-from ensemble.spec.defects.base import DefectClass, Host
+from ensemble.errors import InputError
+from ensemble.spec.defects.base import Host
 from ensemble.spec.defects.named import NamedDefect, Orientation
 from ensemble.structures.defects import Draft, Recipe, outward, pairs_of
-from ensemble.structures.lattice import bare, joined
 
 _PUCKER = 0.35  # Å: a flat sheet would push an adsorbate off before it had time to rise
 
@@ -45,18 +46,17 @@ class Adsorbate(NamedDefect):
             partial(_adsorb, self.element),
             on_bonds=self.element == "O",
             needs_sp2=True,
-            # Without self-consistent charges, an adsorbed oxygen fills its shell and drifts off.
-            is_held=self.element != "H" and self.relax == "dftb",
             details=(self.element, 0.0),
         )
 
-    def classes(self, host: Host) -> list[DefectClass]:
-        if self.recipe.is_held:
-            host.notes.append(
-                "An adsorbed oxygen's bonds are held at the sum of the covalent radii while the "
-                "rest relaxes. Non-self-consistent DFTB would let it drift off."
-            )
-        return super().classes(host)
+    def recipe_in(self, host: Host) -> Recipe:
+        if self.element == "H" or self.relax != "dftb" or host.model.has_charges:
+            return self.recipe
+        cause = "Without self-consistent charges, an adsorbed oxygen fills its shell and drifts off"
+        if self.converged_by:
+            raise InputError(f'{cause}. For relax_margin = "converged", set model.charges too.')
+        host.notes.append(f"{cause}. Its bonds are held at the sum of the covalent radii.")
+        return replace(self.recipe, is_held=True)
 
 
 def _adsorb(
@@ -79,5 +79,4 @@ def _adsorb(
     if len(own) == 2:  # on a narrow tube the bond under an oxygen opens
         result.required -= pairs_of([own])
         result.allowed = pairs_of([own])
-    result.atoms = joined(atoms, bare([atomic_numbers[symbol] for symbol in species], positions))
-    result.unit_of = np.append(result.unit_of, [result.unit_of[own[0]]] * len(positions))
+    result.add(species, positions, own[0])

@@ -7,9 +7,10 @@ from typing import Annotated, Any, ClassVar
 from ensemble.core.quantities import SHARE
 from ensemble.core.settings import In
 from ensemble.core.tables import Table
+from ensemble.preparation.relaxation import Relaxation
+from ensemble.spec.models import ModelTable
 from ensemble.structures.files import Expected
-from ensemble.structures.lattice import Lattice, Patch
-from ensemble.structures.relax import Relaxation
+from ensemble.structures.lattice import Lattice
 from ensemble.structures.symmetry import Defect
 
 
@@ -18,9 +19,14 @@ class Host:
     """The wire that defects are built in."""
 
     lattice: Lattice
-    expected: Expected
-    parameters: str  # of DFTB
+    model: ModelTable
+    bond: float  # Å
+    is_relaxed: bool
     notes: list[str]  # for the user; a defect may add some
+
+    @property
+    def expected(self) -> Expected:
+        return self.model.expected(self.bond).in_wire(self.lattice.unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +35,17 @@ class DefectClass:
     relaxation: Relaxation | None = None
     calculator: Callable[[], Any] = lambda: None  # made only if the relaxation is not cached
 
-    def final(self, relaxed: dict[Relaxation, tuple[Patch, int]]) -> Defect:
-        if (own := self.relaxation) is None:
-            return self.defect
-        return own.site.defect(own.label, own.lattice, *relaxed[own])
-
 
 class DefectTable(Table):
     has_atoms: ClassVar = True
 
     kind: str
     weight: Annotated[float, In(SHARE, positive=True)] = 1.0
+
+    @property
+    def converged_by(self) -> Any:
+        """The forces that it is relaxed with until its T settles, if it is."""
+        return None
 
     @property
     def label(self) -> str:

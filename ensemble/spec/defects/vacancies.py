@@ -1,27 +1,51 @@
-"""One atom or two bonded ones are removed, with any hydrogen on them."""
+"""One atom or two bonded ones are removed, with any hydrogen on them. Hydrogen may fill in."""
 
 from itertools import combinations
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from ase.data import covalent_radii
+from pydantic import BeforeValidator
 
+from ensemble.core.settings import choice
 from ensemble.spec.defects.named import NamedDefect, Orientation
-from ensemble.structures.defects import Draft, Recipe, pairs_of
+from ensemble.structures.defects import Draft, Recipe, outward, pairs_of
 
 _PENTAGON_BOND = 1.55  # Å, to start a relaxation from
+_TILT = np.radians(55)  # of a hydrogen's bond out of a sheet, whose hole is too small for it
 
 
-class Vacancy(NamedDefect):
+def _element_or_none(value: Any) -> str | None:
+    if value is None or choice(value) == "none":
+        return None
+    if choice(value) not in ("h", "hydrogen"):
+        raise ValueError('it must be "H" or "none"')
+    return "H"
+
+
+class _Removal(NamedDefect):
+    on_bonds: ClassVar = False
+
+    passivate: Annotated[Literal["H"] | None, BeforeValidator(_element_or_none)] = None
+
+    @property
+    def label(self) -> str:
+        return f"passivated {super().label}" if self.passivate else super().label
+
     @property
     def recipe(self) -> Recipe:
-        return Recipe(self.kind, _remove)
+        change = _passivate if self.passivate else _remove
+        return Recipe(self.kind, change, self.on_bonds, details=(self.passivate, 0.0))
 
 
-class Divacancy(NamedDefect):
+class Vacancy(_Removal):
+    pass
+
+
+class Divacancy(_Removal):
+    on_bonds: ClassVar = True
+
     orientation: Orientation = "any"
-
-    @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.kind, _remove, on_bonds=True)
 
 
 def _remove(result: Draft, own: list[int], around: list[list[int]], reconstruct: bool) -> None:
@@ -45,3 +69,24 @@ def _remove(result: Draft, own: list[int], around: list[list[int]], reconstruct:
         vector = atoms.positions[j] - atoms.positions[i]
         pull = vector / 2 * (1 - _PENTAGON_BOND / np.linalg.norm(vector))
         atoms.positions[[i, j]] += [pull, -pull]
+
+
+def _passivate(result: Draft, own: list[int], around: list[list[int]], _: bool) -> None:
+    """A hydrogen on each dangling bond. In a sheet they point out and in by turns."""
+    _remove(result, own, around, reconstruct=False)
+    result.allowed = set()
+    positions, normal = result.atoms.positions, outward(result.atoms, own, around)
+    dangling = [(i, j) for i in own for j in around[i] if j not in result.removed]
+    spokes = positions[[j for _, j in dangling]] - positions[own].mean(axis=0)
+    in_turn = np.argsort(
+        np.arctan2(np.cross(spokes[:1], spokes) @ normal, spokes @ spokes[:1].T.ravel())
+    )
+    tilt = _TILT * all(len(around[i]) <= 3 for i in own)
+    for turn, (lost, host) in enumerate(dangling[index] for index in in_turn):
+        along = (positions[lost] - positions[host]) / np.linalg.norm(
+            positions[lost] - positions[host]
+        )
+        direction = np.cos(tilt) * along + (-1) ** turn * np.sin(tilt) * normal
+        length = covalent_radii[result.atoms.numbers[host]] + covalent_radii[1]
+        place = positions[host] + length * direction / np.linalg.norm(direction)
+        result.required.add((host, result.add("H", [place], lost)))

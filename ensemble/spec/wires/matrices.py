@@ -68,7 +68,7 @@ class MatrixWire(WireTable, MatrixKeys):
         notes = (*ideal.notes, *(note for _, note in found if note))
         return replace(ideal, notes=notes), [defect for defect, _ in found]
 
-    def build(self, campaign: "Campaign", relaxer: Any) -> System:
+    def build(self, campaign: "Campaign", preparer: Any) -> System:
         ideal, defects = self.cells(campaign.defects, energies_of(campaign))
         check_layer(campaign, ideal.size * len(ideal.couplings))
         weights = [table.weight for table in campaign.defects]

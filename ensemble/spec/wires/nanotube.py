@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 from ensemble.core.settings import Chirality
-from ensemble.spec.wires.base import WireTable
+from ensemble.spec.wires.base import AtomicWire
 from ensemble.structures import wires
 
 
-class Nanotube(WireTable):
+class Nanotube(AtomicWire):
     chirality: Chirality
 
     @property

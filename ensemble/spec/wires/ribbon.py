@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ensemble.core.settings import Count, Folded
-from ensemble.spec.wires.base import WireTable
+from ensemble.spec.wires.base import AtomicWire
 from ensemble.structures import wires
 
 
-class Ribbon(WireTable):
+class Ribbon(AtomicWire):
     edge: Annotated[Literal["armchair", "zigzag"], Folded] = "armchair"
     width: Annotated[Count, Field(ge=2)]
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from ensemble.spec.files import StructureKeys
 from ensemble.spec.tables import Axis, Period
-from ensemble.spec.wires.base import WireTable
+from ensemble.spec.wires.base import AtomicWire
 from ensemble.structures import wires
 from ensemble.structures.files import Expected, read_structure
 
 
-class StructureWire(WireTable, StructureKeys):
+class StructureWire(AtomicWire, StructureKeys):
     axis: Axis | None = None
     period: Period | None = None
 

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire
 from ensemble.models.system import Junction, System
 from ensemble.structures.geometry import Geometry
-from ensemble.structures.lattice import Lattice, Patch, bare
+from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of
 
 
 class _Type(NamedTuple):
@@ -44,18 +44,20 @@ _TYPES = {
     "Wire": _record(Wire, "lead scatterers turned contacts", turned="placed", contacts="touching"),
     "System": _record(
         System,
-        "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes",
+        "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes "
+        "details",
     ),
     "Junction": _record(Junction, "centre couplings arms fermi_energy atoms", atoms="centre_atoms"),
     "Geometry": _record(Geometry, "lattice units_per_layer order patches inert"),
     "Lattice": _record(Lattice, "name unit shift twist units_per_cell frame"),
-    "Patch": _record(Patch, "atoms units"),
+    "Patch": _record(Patch, "atoms units motion"),
     "Atoms": _Type(
         Atoms,
         {
             "numbers": attrgetter("numbers"),
             "positions": attrgetter("positions"),
             "onsite": lambda atoms: atoms.arrays["onsite"],
+            "potential": potentials_of,
         },
         bare,
     ),

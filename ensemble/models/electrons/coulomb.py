@@ -6,23 +6,18 @@ q counts an atom's surplus electrons. Γ = ∂γ/∂U_a × ∂U_a/∂q belongs t
 module, units are Hartree and Bohr.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 from scipy.special import zeta
 
 from ensemble.core.blocks import Array
-from ensemble.errors import InputError
 from ensemble.structures.bonds import periodic_pairs
 from ensemble.structures.cells import in_one_piece
 
-_REACH = 18.0  # Å. S is below 1e-10 there, for U down to 0.25.
+_REACH = 4.5  # Å × Hartree, over the least U. S is below 1e-10 there.
 _STEP = 1e-4  # Bohr, for derivatives
 _SAME_U = 1e-5
-_HISTORY, _MIXING, _MOST_ITERATIONS = 12, 0.2, 300
-_TOLERANCE = 1e-9  # electrons
 
 
 def _short_range(r: Array, a: Array, b: Array, are_equal: Array) -> Array:
@@ -76,7 +71,7 @@ class Interaction:
         self._period = None if period is None else period / Bohr
         self._hubbard, self._derivatives, self._damping = hubbard, derivatives, damping
         self._is_hydrogen = atoms.numbers == 1
-        self._i, self._j, vectors = periodic_pairs(whole, _REACH)
+        self._i, self._j, vectors = periodic_pairs(whole, _REACH / hubbard.min())
         self._near = vectors / Bohr
         self._pairs = a, b = np.triu_indices(len(atoms), 1)
         self._all = (whole.positions[b] - whole.positions[a]) / Bohr
@@ -99,6 +94,11 @@ class Interaction:
             is_damped = self._is_hydrogen[a] | self._is_hydrogen[b]
             values *= np.exp(-(((own + other) / 2) ** self._damping) * r**2 * is_damped)
         return values.real, 1e20 * values.imag * self._derivatives[a]
+
+    @property
+    def gamma(self) -> Array:
+        """In eV."""
+        return Hartree * self._gamma
 
     def energy(self, q: Array) -> float:
         """In eV."""
@@ -131,21 +131,3 @@ class Interaction:
             np.add.at(forces, first, change)
             np.add.at(forces, second, -change)
         return forces * Hartree / (2 * _STEP * Bohr)
-
-
-def self_consistent(response: Callable[[Array], Array], start: Array) -> Array:
-    """The charges that `response` gives back unchanged, by Anderson's mixing."""
-    tried, residuals, q = list[Array](), list[Array](), start
-    for _ in range(_MOST_ITERATIONS):
-        residual = response(q) - q
-        if abs(residual).max() < _TOLERANCE:
-            return q
-        tried, residuals = [*tried[-_HISTORY:], q], [*residuals[-_HISTORY:], residual]
-        moves, changes = np.diff(tried, axis=0).T, np.diff(residuals, axis=0).T
-        weights = np.linalg.lstsq(changes, residual, rcond=1e-10)[0]
-        q = q + _MIXING * residual - (moves + _MIXING * changes) @ weights
-    raise InputError(
-        f"The charges do not converge: after {_MOST_ITERATIONS} iterations, that of atom "
-        f"{abs(residual).argmax()} still changes by {abs(residual).max():.1g} electrons. Levels at "
-        "the Fermi energy most likely trade places. Raise `smearing`, or use more k-points."
-    )

@@ -1,0 +1,40 @@
+"""The Fermi function as a short sum of poles in the upper half-plane.
+
+    f(ε) = Re Σ w / (z - ε)        so that        ρ = 2 Re Σ w (z S - H)⁻¹
+
+ε counts from the chemical potential. The AAA algorithm places the poles, about a dozen, and a least
+squares fit gives their weights for f, for ε f, and roughly for -f'.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import AAA
+from scipy.special import expit
+
+from ensemble.core.blocks import Array
+
+_TOP = 1e4  # eV. Above it the sum falls off as 1/ε.
+
+
+class Poles(NamedTuple):
+    energies: Array  # z, in eV
+    weights: Array  # (3, poles): for f, ε f and -f'
+
+
+@cache
+def fermi_poles(smearing: float, depth: float, tolerance: float) -> Poles:
+    """For levels from `depth` eV below the chemical potential, upwards."""
+    low, high = np.arcsinh(np.array([-depth, max(_TOP, depth)]) / (4 * smearing))
+    levels = 4 * smearing * np.sinh(np.linspace(low, high, 2000))
+    f = expit(-levels / smearing)
+    poles = AAA(levels, f, rtol=tolerance).poles()
+    poles = poles[poles.imag > -1e-9 * abs(poles)]
+    poles = poles[np.argsort(abs(poles))]
+    # A real pole lies below all levels. Off the axis, it needs no case of its own.
+    poles = poles.real + 1j * np.maximum(poles.imag, 0.05 * abs(poles))
+    terms = abs(poles) / (poles - levels[:, None])
+    wanted = np.column_stack([f, levels * f, f * (1 - f) / smearing])
+    real, imaginary = np.split(np.linalg.lstsq(np.hstack([terms.real, -terms.imag]), wanted)[0], 2)
+    return Poles(poles, abs(poles) * (real + 1j * imaginary).T)

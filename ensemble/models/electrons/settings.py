@@ -1,0 +1,39 @@
+"""Which DFTB: its tables, its electrons' temperature, and the order of its charges."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+
+from ensemble.core.blocks import Array
+from ensemble.models.dftb import DftbModel
+from ensemble.models.electrons.coulomb import Interaction
+from ensemble.models.parameters import third_order
+
+ORDERS = ("none", "dftb2", "dftb3")
+
+
+@dataclass(frozen=True, eq=False)
+class Dftb:
+    model: DftbModel
+    smearing: float  # kT, in eV
+    derivatives: dict[str, float] | None = None  # of each element's U; None: no charges
+    damping: float | None = None
+
+    @classmethod
+    def of(cls, model: DftbModel, smearing: float, order: str, parameters: str) -> Self:
+        if order == "dftb3":
+            return cls(model, smearing, *third_order(parameters, model.tables))
+        zeros = {element: 0.0 for element, _ in model.tables}
+        return cls(model, smearing, zeros if order == "dftb2" else None)
+
+    @property
+    def has_charges(self) -> bool:
+        return self.derivatives is not None
+
+    def interaction(self, atoms: Atoms, period: Array | None = None) -> Interaction:
+        assert self.derivatives is not None
+        hubbard = np.array([self.model.table(number, number).hubbard for number in atoms.numbers])
+        derivatives = np.array([self.derivatives[symbol] for symbol in atoms.symbols])
+        return Interaction(atoms, period, hubbard, derivatives, self.damping)

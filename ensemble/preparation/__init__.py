@@ -1,0 +1,1 @@
+"""Computed once, before any transport: relaxed geometries, and the potentials of charges."""
