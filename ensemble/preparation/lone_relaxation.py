@@ -28,7 +28,7 @@ _ATTEMPTS = 4
 _AT_REST = 0.03  # eV/Å on an atom, and eV for each atom and unit of strain
 _STIFFNESS = 20.0  # eV/Å²: fmax on such a spring is the energy that may be left
 _SETTLED, _SETTLED_SHARE, _UNSEEN = 0.01, 0.03, 2e-4  # of T; of the largest reflection; of T
-_WITHIN_A_MARGIN = ("moves", "gradients", "steps", "force")
+_WITHIN_A_MARGIN = (*History._fields, "steps", "force")
 _RECORDED = ("margin", "transmission_change", "has_settled")
 
 
@@ -59,8 +59,8 @@ class LoneRelaxation(Relaxation):
                 return self._after_a_margin(forces, patch, -progress.first_unit, kept)
             if kept.setdefault("steps", 0) >= self.steps:
                 raise self.unconverged(kept["force"])
-            patch, (kept["moves"], kept["gradients"]) = step.taken()
-            kept["steps"] = kept["steps"] + 1
+            patch, history = step.taken()
+            kept |= history._asdict() | {"steps": kept["steps"] + 1}
         doing = (
             f"margin {-progress.first_unit * self.lattice.shift:.0f} Å, step {kept['steps']}, "
             f"largest force {kept['force']:.2g} eV/Å"
@@ -101,7 +101,7 @@ class LoneRelaxation(Relaxation):
             kept["ideal_load"], place if patch.motion is None else patch.motion @ place
         )
         kept["force"] = np.linalg.norm(loads.on_atoms, axis=1).max()
-        history = History(kept["moves"], kept["gradients"]) if "moves" in kept else None
+        history = History(*map(kept.__getitem__, History._fields)) if "moves" in kept else None
         loads = Loads(loads.on_atoms, loads.on_far_side - held)
         return Step(self.lattice, patch, loads, history, bool(kept["is_free"]))
 

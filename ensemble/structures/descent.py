@@ -1,7 +1,12 @@
 """L-BFGS for a patch's atoms and for the rigid wire behind it, from forces alone.
 
-The unknowns are the atoms' positions, and then the far side's shift and its rotation about its
-nearest unit. ASE's optimizers have no rigid bodies, and its preconditioners need energies.
+The unknowns x are the atoms' positions, and then the far side's shift and its rotation about its
+nearest unit. The optimizer works in the springs' coordinates q, where the Hessian is near 1 and
+where the steps that it remembers stay true when half the wire swings around:
+
+    ∂E/∂q = B P⁻¹ ∂E/∂x        δx = P⁻¹ Bᵀ δq
+
+ASE's optimizers have no rigid bodies, and its preconditioners need energies.
 """
 
 from collections.abc import Callable
@@ -13,19 +18,22 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
 from ensemble.core.blocks import Array
-from ensemble.structures.lattice import Lattice, Patch, motion_of
+from ensemble.structures.lattice import Lattice, Patch, bare, motion_of
 from ensemble.structures.loads import Loads
 from ensemble.structures.stiffness import Springs
 
-_MEMORY = 20  # steps
+_MEMORY = 12  # steps
 _ANCHOR = 3.5  # Å of each side that springs are fixed to
 _MOST_STRAIN, _MOST_ROTATION = 0.12, 0.06  # in one step: Å or radians; radians
+_OUTGROWN = 0.3  # Å or radians: the strain at which springs are made anew
 _LEAST_STIFFNESS, _LOOSE_STIFFNESS = 1e-6, 0.05  # eV/Å²
+_LEAST_CURVATURE = 0.05  # the cosine between a step and the change of the gradient
 
 
 class History(NamedTuple):
-    """The last steps, and the gradient before each."""
+    """Where the springs were made, the steps since then, and the gradient before each."""
 
+    reference: Array
     moves: Array
     gradients: Array
 
@@ -38,14 +46,19 @@ class Step:
     ) -> None:
         self._lattice, self._patch, self._is_free = lattice, patch, is_free
         self._anchor = lattice.units_across(_ANCHOR)
-        self._springs = Springs(lattice.surrounded(patch, self._anchor))
+        atoms = lattice.surrounded(patch, self._anchor)
+        self._springs = springs = Springs(bare(atoms.numbers, history.reference) if history else atoms)
+        if history:
+            change = springs.values(atoms.positions) - springs.values(history.reference)
+            if springs.strain(change) > _OUTGROWN:
+                self._springs, history = Springs(atoms), None
         force, torque = np.split(loads.on_far_side, 2)
         on_body = np.r_[force, torque - np.cross(self._pivot(patch), force)]
-        self._gradient = -np.r_[loads.on_atoms.ravel(), on_body[: 6 * is_free]]
-        self._history = history or History(*np.zeros((2, 0, len(self._gradient))))
-        self._jacobian, self._solve = self._linearized(patch)
-        self._direction = -self._by_inverse_hessian(self._gradient)
-        self.gain = float(-self._gradient @ self._direction / 2)
+        self._b, self._solve = self._linearized(patch)
+        self._gradient = self._b @ self._solve(-np.r_[loads.on_atoms.ravel(), on_body[: 6 * is_free]])
+        self._history = history or History(atoms.positions, *np.zeros((2, 0, len(self._gradient))))
+        self._direction = self._solve(self._b.T @ -self._by_inverse_hessian(self._gradient))
+        self.gain = float(-self._gradient @ (self._b @ self._direction) / 2)
 
     def _pivot(self, patch: Patch) -> Array:
         return self._lattice.behind(patch, 1).positions.mean(axis=0)
@@ -54,41 +67,35 @@ class Step:
         return self._lattice.surrounded(patch, self._anchor).positions
 
     def _linearized(self, patch: Patch) -> tuple[sparse.csr_array, Callable[[Array], Array]]:
+        """B, and P⁻¹. B's last rows are weak springs on x itself, which keep P regular."""
         positions, ends = self._positions(patch), self._anchor * len(self._lattice.unit)
         every = self._springs.jacobian(positions).tocsc()
-        jacobian = every[:, 3 * ends : -3 * ends]
+        b = every[:, 3 * ends : -3 * ends]
         if self._is_free:
             arms = positions[-ends:] - self._pivot(patch)
             turns = np.cross(np.eye(3)[None], arms[:, None]).mT.reshape(-1, 3)
             body = every[:, -3 * ends :] @ np.hstack([np.tile(np.eye(3), (ends, 1)), turns])
-            jacobian = sparse.hstack([jacobian, sparse.csc_array(body)])
-        floor = np.full(jacobian.shape[1], _LEAST_STIFFNESS)
-        floor[: 3 * len(patch.atoms)] += _LOOSE_STIFFNESS * self._springs.loose[ends:-ends].repeat(
-            3
-        )
-        hessian = sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(floor))
-        factors = splu(hessian, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        return sparse.csr_array(jacobian), factors.solve
+            b = sparse.hstack([b, sparse.csc_array(body)])
+        weak = np.full(b.shape[1], _LEAST_STIFFNESS)
+        weak[: 3 * len(patch.atoms)] += _LOOSE_STIFFNESS * self._springs.loose[ends:-ends].repeat(3)
+        b = sparse.csr_array(sparse.vstack([b, sparse.diags_array(np.sqrt(weak))]))
+        factors = splu((b.T @ b).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        return b, factors.solve
 
     def _by_inverse_hessian(self, vector: Array) -> Array:
-        moves, gradients = self._history
-        changes = np.diff([*gradients, self._gradient], axis=0)
-        # A step along which the energy curves downwards says nothing of the minimum.
-        pairs = [(s, y) for s, y in zip(moves, changes, strict=True) if self._curves_up(s, y)]
+        changes = np.diff([*self._history.gradients, self._gradient], axis=0)
+        pairs = [
+            (s, y)
+            for s, y in zip(self._history.moves, changes, strict=True)
+            if s @ y > _LEAST_CURVATURE * np.linalg.norm(s) * np.linalg.norm(y)
+        ]
         shares = []
         for s, y in reversed(pairs):
             shares.append(s @ vector / (s @ y))
             vector = vector - shares[-1] * y
-        vector = self._solve(vector)
         for (s, y), share in zip(pairs, reversed(shares), strict=True):
             vector = vector + (share - y @ vector / (s @ y)) * s
         return vector
-
-    def _curves_up(self, move: Array, change: Array) -> bool:
-        return bool(
-            move @ change
-            > 0.02 * np.sqrt(np.sum((self._jacobian @ move) ** 2) * (change @ self._solve(change)))
-        )
 
     def _moved(self, patch: Patch, move: Array) -> Patch:
         atoms, motion = patch.atoms.copy(), patch.motion
@@ -100,19 +107,18 @@ class Step:
         return Patch(atoms, patch.units, motion)
 
     def taken(self) -> tuple[Patch, History]:
-        springs, move = self._springs, self._direction
-        rotation = np.linalg.norm(move[-3:]) * self._is_free
-        excess = max(
-            springs.strain(self._jacobian @ move) / _MOST_STRAIN, rotation / _MOST_ROTATION
-        )
-        move = move / max(1, excess)
-        target = springs.values(self._positions(self._patch)) + self._jacobian @ move
+        springs, size = self._springs, len(self._direction)
+        strain = springs.strain((self._b @ self._direction)[:-size])
+        rotation = np.linalg.norm(self._direction[-3:]) * self._is_free
+        move = self._direction / max(1, strain / _MOST_STRAIN, rotation / _MOST_ROTATION)
+        target = springs.values(self._positions(self._patch)) + (self._b @ move)[:-size]
         patch = self._moved(self._patch, move)
         # A straight step stretches whatever it turns. This puts the bonds back as they were meant.
-        jacobian, solve = self._linearized(patch)
-        correction = solve(jacobian.T @ (target - springs.values(self._positions(patch))))
-        moves, gradients = (each[-_MEMORY:] for each in self._history)
-        history = History(
-            np.vstack([moves, move + correction]), np.vstack([gradients, self._gradient])
+        b, solve = self._linearized(patch)
+        patch = self._moved(patch, solve(b[:-size].T @ (target - springs.values(self._positions(patch)))))
+        reference, moves, gradients = self._history
+        return patch, History(
+            reference,
+            np.vstack([moves, self._b @ move])[-_MEMORY:],
+            np.vstack([gradients, self._gradient])[-_MEMORY:],
         )
-        return self._moved(patch, correction), history
