@@ -8,6 +8,7 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble.analysis.accessor import reduce
+    from ensemble.campaign.converging import converge
     from ensemble.campaign.exporting import export
     from ensemble.campaign.inspection import open
     from ensemble.campaign.planning import plan
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Campaign": "spec.campaign",
     "DftbCalculator": "models.calculators",
+    "converge": "campaign.converging",
     "export": "campaign.exporting",
     "open": "campaign.inspection",
     "plan": "campaign.planning",
@@ -39,6 +41,7 @@ __all__ = [
     "InputError",
     "UnfinishedError",
     "__version__",
+    "converge",
     "export",
     "open",
     "plan",

@@ -94,10 +94,10 @@ def dense_transmission(wire, realization, energy):
 def atoms_transmission(atoms, model, energy):
     """A sparse solve on exported atoms, with the leads taken from their header."""
     count, period = atoms.info["lead_atoms"], atoms.info["period"]
-    sides = []
-    for layer, direction in ((atoms[:count], -1), (atoms[-count:], 1)):
+    sides, right = [], np.reshape(atoms.info.get("right_lead_motion", np.eye(3, 4)), (3, 4))[:, 2]
+    for layer, direction in ((atoms[:count], np.array([0, 0, -1])), (atoms[-count:], right)):
         beyond = layer.copy()
-        beyond.positions[:, 2] += direction * period
+        beyond.positions += direction * period
         blocks = dense_lead(Lead(model.onsite(layer), model.coupling(layer, beyond)))
         sides.append(self_energy(*blocks, energy))
     whole = model.onsite(atoms)
@@ -153,6 +153,12 @@ def realization(kinds, gaps):
 
 def solver_at(wire, energy, method="bloch"):
     return solver.solver_at(PlainWire(wire), energy, method)
+
+
+def defect_transmissions(system, energies):
+    """(classes, energies), with the energies from the Fermi level."""
+    solvers = (solver_at(system.wire, system.fermi_energy + e, "pivoted") for e in energies)
+    return np.transpose([s.defect_eigenvalues[0][system.one_of_each_class].sum(1) for s in solvers])
 
 
 def solved(solver, batch, counts):

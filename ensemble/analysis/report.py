@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ensemble._util.sampling import evenly_spread
-from ensemble.analysis.tables import localization_in_words, with_error, with_units
+from ensemble.analysis.tables import aligned, localization_in_words, with_error, with_units
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.observables import OBSERVABLES
 
 _MOST_ENERGIES, _MOST_ROWS = 11, 40
-_STATISTICAL = "The errors are statistical only. The model, its cutoff and relaxation may add more."
 
 
 def report(summary: xr.Dataset) -> str:
@@ -42,7 +41,7 @@ def report(summary: xr.Dataset) -> str:
     text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
     if any(" *" in table for table in tables):
         text += "\n* This mean rests on a few realizations."
-    return f"{text}\n{_STATISTICAL}"
+    return text
 
 
 def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> str:
@@ -60,6 +59,5 @@ def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> 
             flag = " *" if point.get(f"{name}_flag", 0) else ""
             row.append(with_error(float(point[name]), float(point[f"{name}_error"])) + flag)
         rows.append(row if prefix is None else [*row, localization_in_words(point, prefix)])
-    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
-    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(rows)
     return "\n".join(lines if len(every) <= _MOST_ROWS else [*lines, "..."])

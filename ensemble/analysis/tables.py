@@ -41,6 +41,11 @@ def long_table(summary: xr.Dataset) -> pd.DataFrame:
     return table[[column for column in table if column not in last] + last]
 
 
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
 def with_units(name: str, variable: xr.DataArray) -> str:
     units = variable.attrs.get("units", "1")
     return name if units == "1" else f"{name} ({units})"

@@ -22,17 +22,22 @@ _TRIED_ENERGIES = 5
 def plan(campaign: Campaign | str | Path) -> Plan:
     """Check a campaign and estimate its tiles, core-hours, memory and disk. Nothing is stored."""
     campaign = as_campaign(campaign)
-    found = []
-    for own, label, _ in points(campaign):
-        limits.check_sizes(own)
-        with one_thread():
-            experiment = Experiment.of(own, build(own, preparer=None))
-        if own.disorder.length == AUTO:
-            some = np.unique(evenly_spread(np.argsort(experiment.energies), _TRIED_ENERGIES))
-            experiment = pilot.with_found_length(
-                experiment, some.tolist(), pilot.localization_layers
-            )
-        found.append(plan_point(experiment, label, _TRIED_ENERGIES))
-    result = Plan(tuple(found))
+    every = points(campaign)
+    result = Plan(
+        tuple(
+            plan_point(planned_experiment(own), label, _TRIED_ENERGIES) for own, label, _ in every
+        )
+    )
     limits.check_disk(campaign, Path.cwd(), result.disk)
     return result
+
+
+def planned_experiment(campaign: Campaign) -> Experiment:
+    """With stand-ins for what is not prepared yet."""
+    limits.check_sizes(campaign)
+    with one_thread():
+        experiment = Experiment.of(campaign, build(campaign, preparer=None))
+    if campaign.disorder.length != AUTO:
+        return experiment
+    some = np.unique(evenly_spread(np.argsort(experiment.energies), _TRIED_ENERGIES))
+    return pilot.with_found_length(experiment, some.tolist(), pilot.localization_layers)

@@ -1,6 +1,8 @@
 """Starting or resuming a campaign."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -44,6 +46,15 @@ def run(
     Raises InputError for bad input, and UnfinishedError if work is left; the same call resumes.
     """
     campaign, folder = as_campaign(campaign), Folder(store)
+    with runner_on(client, workers, cluster, progress) as runner:
+        run_with(runner, campaign, folder)
+    return open(store)
+
+
+@contextmanager
+def runner_on(
+    client: Client | str | None, workers: int | None, cluster: str | Path | None, progress: bool
+) -> Iterator[Runner]:
     if sum(option is not None for option in (client, workers, cluster)) > 1:
         raise InputError(
             "The work can run in one place only. Give workers, a cluster or a scheduler."
@@ -52,14 +63,16 @@ def run(
     if cluster is not None:
         pool = QueuePool(Profile.from_file(cluster))
     with reporting(progress) as console, interruptible(), pool:
-        runner = Runner(pool, console)
-        if campaign.sweep:
-            _sweep(runner, campaign, folder)
-        else:
-            start = runner.begin(campaign, folder)
-            with locked(folder):
-                runner.finish(start, folder)
-    return open(store)
+        yield Runner(pool, console)
+
+
+def run_with(runner: Runner, campaign: Campaign, folder: Folder) -> None:
+    if campaign.sweep:
+        _sweep(runner, campaign, folder)
+    else:
+        start = runner.begin(campaign, folder)
+        with locked(folder):
+            runner.finish(start, folder)
 
 
 def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:

@@ -20,6 +20,7 @@ for command in (
     campaigns.init,
     campaigns.plan,
     campaigns.run,
+    campaigns.converge,
     stores.status,
     stores.verify,
     stores.export,

@@ -2,9 +2,11 @@
 
 import shlex
 import sys
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -12,6 +14,14 @@ from typer import Argument, Option
 import ensemble
 from ensemble.cli.arguments import store_of, writing
 from ensemble.errors import InputError
+
+CampaignOrStore = Annotated[str, Argument(help="A campaign file, or a store to resume as it was.")]
+Store = Annotated[str | None, Option(help="Default: the campaign's name, ending in .zarr.")]
+Workers = Annotated[int | None, Option(help="Local workers. Default: one for each core.")]
+Cluster = Annotated[Path | None, Option(help="A profile, to start workers through a queue.")]
+Scheduler = Annotated[str | None, Option(help="A running Dask scheduler's address or file.")]
+Mpi = Annotated[bool, Option("--mpi", help="Use the ranks of this MPI job.")]
+Interface = Annotated[str | None, Option(help="The network interface for --mpi.")]
 
 
 def init(
@@ -54,45 +64,83 @@ def plan(campaign: Path) -> None:
 
 
 def run(
-    campaign: Annotated[str, Argument(help="A campaign file, or a store to resume as it was.")],
-    store: Annotated[
-        str | None, Option(help="Default: the campaign's name, ending in .zarr.")
-    ] = None,
-    workers: Annotated[
-        int | None, Option(help="Local workers. Default: one for each core.")
-    ] = None,
-    cluster: Annotated[
-        Path | None, Option(help="A profile, to start workers through a queue.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(help="A running Dask scheduler's address or file.")
-    ] = None,
-    mpi: Annotated[bool, Option("--mpi", help="Use the ranks of this MPI job.")] = False,
-    interface: Annotated[str | None, Option(help="The network interface for --mpi.")] = None,
+    campaign: CampaignOrStore,
+    store: Store = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    mpi: Mpi = False,
+    interface: Interface = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Print the plan and the job script only.")
     ] = False,
 ) -> None:
     """Start or resume a campaign, reduce it, and print and plot the result."""
-    if (mpi and (workers or cluster or scheduler)) or (interface and not mpi):
-        raise InputError(
-            "--mpi goes with --interface, and not with --workers, --cluster or --scheduler."
-        )
-    try:
+    place = _Place(workers, cluster, scheduler, mpi, interface)
+    with _resumable():
         loaded = _load(campaign)
         if dry_run:
             _show_plan(loaded, cluster)
-            return
-        store = store or store_of(campaign)
-        with ExitStack() as stack:
-            client = scheduler
-            if mpi:
-                from ensemble.execution.mpi import mpi_client
+        elif place.call(ensemble.run, loaded, store := store or store_of(campaign)) is not None:
+            _present(store)
 
-                if (client := stack.enter_context(mpi_client(interface))) is None:
-                    return
-            ensemble.run(loaded, store, client, workers=workers, cluster=cluster)
-        _present(store)
+
+def converge(
+    campaign: CampaignOrStore,
+    store: Store = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
+    mpi: Mpi = False,
+    interface: Interface = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the cost only.")] = False,
+) -> None:
+    """Tighten each numerical setting in turn, and show how far ξ moves."""
+    from ensemble.campaign.converging import cost_in_words
+    from ensemble.store.files import Folder
+
+    place = _Place(workers, cluster, scheduler, mpi, interface)
+    with _resumable():
+        loaded, store = _load(campaign), store or store_of(campaign)
+        if dry_run:
+            print(cost_in_words(loaded, Folder(store)))
+        elif budget := place.call(ensemble.converge, loaded, store):
+            print(f"\n{budget}")
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where the work runs."""
+
+    workers: int | None
+    cluster: Path | None
+    scheduler: str | None
+    mpi: bool
+    interface: str | None
+
+    def __post_init__(self) -> None:
+        is_elsewhere = self.workers or self.cluster or self.scheduler
+        if is_elsewhere if self.mpi else self.interface:
+            raise InputError(
+                "--mpi goes with --interface, and not with --workers, --cluster or --scheduler."
+            )
+
+    def call(self, function: Callable[..., Any], campaign: "ensemble.Campaign", store: str) -> Any:
+        """None on the ranks of an MPI job that only work."""
+        if not self.mpi:
+            return function(
+                campaign, store, self.scheduler, workers=self.workers, cluster=self.cluster
+            )
+        from ensemble.execution.mpi import mpi_client
+
+        with mpi_client(self.interface) as client:
+            return None if client is None else function(campaign, store, client)
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
     except KeyboardInterrupt as stop:
         from ensemble.execution.interrupts import Terminated
 
@@ -129,11 +177,12 @@ def _show_plan(campaign: "ensemble.Campaign", cluster: Path | None) -> None:
 def _present(store: str) -> None:
     from ensemble.analysis.accessor import save_plot
     from ensemble.analysis.report import report
+    from ensemble.campaign.inspection import numerical_errors_in_words
     from ensemble.store.files import Folder
     from ensemble.store.reading import open_summary
 
     summary = open_summary(folder := Folder(store))
-    print(f"\n{report(summary)}\n\nResults: {store}")
+    print(f"\n{report(summary)}\n\n{numerical_errors_in_words(folder)}\n\nResults: {store}")
     beside = Path(store).expanduser() if folder.path else Path(folder.location.rpartition("/")[2])
     plots = {"conductance": "conductance"}
     if "localization_length" in summary:

@@ -32,6 +32,7 @@ def transmit(
     plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file.")] = None,
     parameters: Annotated[str | None, Option(help="For dftb: a known set, or a folder.")] = None,
     cutoff: Annotated[str | None, Option(help="In Å.")] = None,
+    charges: Annotated[str | None, Option(help="For dftb: none, dftb2 or dftb3.")] = None,
     hopping: Annotated[str | None, Option(help="For pi, in eV.")] = None,
     decay: Annotated[
         float | None, Option(help="For pi: how the hopping falls with distance.")
@@ -59,6 +60,7 @@ def transmit(
         "kind": model,
         "parameters": parameters,
         "cutoff": cutoff,
+        "charges": charges,
         "hopping": hopping,
         "decay": decay,
         "bond": bond,

@@ -12,7 +12,7 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.core.blocks import Realization, Scatterer, Wire
+from ensemble.core.blocks import Array, Realization, Wire
 from ensemble.device import bent
 from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
@@ -34,7 +34,7 @@ from ensemble.structures.files import (
 )
 from ensemble.structures.geometry import RIGHT_LEAD
 from ensemble.structures.lattice import CHARGE_POTENTIAL, Lattice, Patch, plain, potentials_of
-from ensemble.structures.recognition import lead_from_header, recognize
+from ensemble.structures.recognition import Stretches, lead_from_header, recognize
 from ensemble.structures.rounding import last_digit
 from ensemble.structures.symmetry import Defect
 
@@ -88,78 +88,66 @@ def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
 
 
 def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: str) -> Device:
-    lattice, step = wire.lattice, max(wire.rounding, last_digit(given))
-    atoms = plain(in_one_piece(given, lattice.frame[2, :3]))
-    elements = set(lattice.unit.symbols) | atoms.symbols.species()
-    model = choice.model.model(elements, choice.bond)
+    lattice, notes = wire.lattice, list(wire.notes)
+    model = choice.model.model(set(lattice.unit.symbols) | given.symbols.species(), choice.bond)
     size = atomistic.units_per_layer(lattice, model)
     if (orbitals := size * model.counts(lattice.unit).sum()) > MOST_ORBITALS:
         raise InputError(
             f"A layer of the lead has {orbitals:,} orbitals, and the most is {MOST_ORBITALS:,}."
         )
-    notes = list(wire.notes)
     charging = Charging.of(choice.model, model, lattice, Preparation(prepare_here, notes))
-    with_charges = charging.wire.lattice if charging else lattice
-    if potentials_of(atoms).any():  # they are self-consistent already
-        lattice, charging = with_charges, None
-    system = atomistic.build_system(with_charges, model)
-
-    def scatterers_of(patches: list[Patch], heights: list[float]) -> tuple[Scatterer, ...]:
-        for patch, height in zip(patches, heights, strict=True):
-            refuse_overlaps(source, patch.atoms)
-            model.check(patch.atoms)
-            _check_one_piece(lattice, patch, model, source, height)
-        if charging:
-            defects = [Defect(f"defect {n + 1}", patch) for n, patch in enumerate(patches)]
-            patches = [defect.patch for defect in charging.charged(defects)]
-        built = [atomistic.build_scatterer(with_charges, size, model, each)[0] for each in patches]
-        for scatterer in built:
-            slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
-        if lattice.twist and not model.is_isotropic:
-            raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
-        return tuple(built)
-
+    lead = charging.wire.lattice if charging else lattice
+    if potentials_of(given).any():  # they are self-consistent already
+        lattice, charging = lead, None
+    system, length = atomistic.build_system(lead, model), size * lattice.shift
     if RIGHT_LEAD in given.info:
-        whole = scatterers_of([bent.as_one_patch(given, lattice, size, source)], [0.0])
-        alone = Realization(np.zeros(1, np.int64), np.zeros(1, np.int64))
-        return Device(
-            Wire(system.wire.lead, whole), alone, 0, system.fermi_energy, None, None, tuple(notes)
-        )
-    heights = np.sort(atoms.positions @ lattice.frame[2, :3])
-    if np.diff(heights).max(initial=0) > model.cutoff:
-        raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
-    margin = int(np.ceil(charging.margin / (size * lattice.shift))) if charging else 1
-    found = recognize(atoms, lattice, size, source, step, margin)
-    origin = found.atoms.positions[: len(atoms), 2].min() - found.first_unit * lattice.shift
+        found = bent.as_one_patch(given, lattice, size, source)
+    else:
+        atoms = plain(in_one_piece(given, lattice.frame[2, :3]))
+        heights = np.sort(atoms.positions @ lattice.frame[2, :3])
+        if np.diff(heights).max(initial=0) > model.cutoff:
+            raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
+        step = max(wire.rounding, last_digit(given))
+        margin = int(np.ceil(charging.margin / length)) if charging else 1
+        found = recognize(atoms, lattice, size, source, step, margin).stretches(len(atoms))
 
-    patches = dict(found.patches())
-    starts = [start * size * lattice.shift - origin for start in patches]
-    scatterers, gaps, places, position = scatterers_of([*patches.values()], starts), [], [], 0
-    for (start, patch), scatterer in zip(patches.items(), scatterers, strict=True):
-        own = found.layers_within(start, start + scatterer.layers)[model.counts(patch.atoms) > 0]
-        places += [
-            np.repeat(np.arange(position, start), system.wire.lead.size),
-            own[scatterer.sites],
-        ]
+    for start, patch, _ in found.patches:
+        refuse_overlaps(source, patch.atoms)
+        model.check(patch.atoms)
+        _check_one_piece(lattice, patch, model, source, start * length - found.origin)
+    defects = [Defect(f"defect {n + 1}", patch) for n, (_, patch, _) in enumerate(found.patches)]
+    scatterers = tuple(
+        atomistic.build_scatterer(lead, size, model, defect.patch)[0]
+        for defect in (charging.charged(defects) if charging else defects)
+    )
+    for scatterer in scatterers:
+        slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
+    if lattice.twist and not model.is_isotropic:
+        raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
+    centre = lattice.units(0, size).positions[:, 2].mean()
+    positions = (centre + np.array(found.given) * length - found.origin) / 10
+    chain = Wire(system.wire.lead, scatterers)
+    realization, trailing, places = _in_a_row(chain, found, model)
+    return Device(
+        chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
+    )
+
+
+def _in_a_row(wire: Wire, found: Stretches, model: Model) -> tuple[Realization, int, Array]:
+    """The scatterers with their gaps, the ideal layers after them, and each orbital's place."""
+    gaps, places, position = [], [], 0
+    for (start, patch, layers), scatterer in zip(found.patches, wire.scatterers, strict=True):
+        ideal = np.repeat(np.arange(position, start), wire.lead.size)
+        places += [ideal, layers[model.counts(patch.atoms) > 0][scatterer.sites]]
         gaps.append(start - position)
         position = start + scatterer.layers
-    layers = len(found.is_ideal)
-    places.append(np.repeat(np.arange(position, layers), system.wire.lead.size))
-
+    every = np.concatenate([*places, np.repeat(np.arange(position, found.layers), wire.lead.size)])
     # The layers that were added to complete the ends are not reported.
-    first = found.layer_of[: len(atoms)].min()
-    last = found.layer_of[: len(atoms)].max()
-    centre = lattice.units(0, size).positions[:, 2].mean()
-    positions = (centre + np.arange(first, last + 1) * size * lattice.shift - origin) / 10
-    every = np.concatenate(places)
-    return Device(
-        Wire(system.wire.lead, scatterers),
+    every = np.where(np.isin(every, found.given), every - found.given.start, -1)
+    return (
         Realization(np.arange(len(gaps)), np.array(gaps, np.int64)),
-        layers - position,
-        system.fermi_energy,
-        np.where((first <= every) & (every <= last), every - first, -1),
-        positions,
-        tuple(notes),
+        found.layers - position,
+        every,
     )
 
 

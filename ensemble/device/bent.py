@@ -6,9 +6,9 @@ from ase import Atoms
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.fit import best_motion
-from ensemble.structures.geometry import RIGHT_LEAD
+from ensemble.structures.geometry import RIGHT_LEAD, UNBENT_Z
 from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, plain
-from ensemble.structures.recognition import recognize
+from ensemble.structures.recognition import Stretches, recognize
 
 
 def ends_of(atoms: Atoms, source: str) -> tuple[int, Array]:
@@ -16,19 +16,20 @@ def ends_of(atoms: Atoms, source: str) -> tuple[int, Array]:
     try:
         count = int(atoms.info["lead_atoms"])
         motion = np.vstack([np.reshape(atoms.info[RIGHT_LEAD], (3, 4)), [0, 0, 0, 1]]).astype(float)
+        is_whole = np.isfinite(atoms.arrays[UNBENT_Z]).all() and atoms.arrays[UNBENT_Z].ndim == 1
     except (KeyError, TypeError, ValueError, OverflowError):
-        count, motion = 0, np.eye(4)
+        count, motion, is_whole = 0, np.eye(4), False
     rotation = motion[:3, :3]
     is_rigid = np.allclose(rotation @ rotation.T, np.eye(3)) and np.linalg.det(rotation) > 0
-    if not (0 < 2 * count <= len(atoms) and is_rigid and np.isfinite(motion).all()):
+    if not (0 < 2 * count <= len(atoms) and is_rigid and is_whole and np.isfinite(motion).all()):
         raise InputError(
             f"The header of {source} is damaged: `{RIGHT_LEAD}` must be a rotation and a shift, "
-            "beside `lead_atoms`. Export the wire again."
+            f"beside `lead_atoms` and the column `{UNBENT_Z}`. Export the wire again."
         )
     return count, motion
 
 
-def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Patch:
+def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Stretches:
     """The ends are recognized as those of a straight wire. All between them is taken as it is."""
     (count, motion), atoms = ends_of(given, source), plain(given)
     ends = joined(atoms[:count], carried(atoms[-count:], np.linalg.inv(motion)))
@@ -40,4 +41,12 @@ def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Patc
     is_right = whole.positions[:, 2] > whole.positions[: len(ends), 2].mean()
     middle = Patch(atoms[count:-count], len(found.is_ideal) * size, motion).carried(placing)
     parts = whole[~is_right], middle.atoms, carried(whole[is_right], middle.motion)
-    return Patch(joined(*parts), middle.units, middle.motion)
+    heights = (
+        given.arrays[UNBENT_Z][count:-count] + placing[2, 3] - lattice.unit.positions[:, 2].mean()
+    )
+    inside = (
+        ((heights / lattice.shift).round() // size).clip(0, len(found.is_ideal) - 1).astype(int)
+    )
+    layers = np.r_[found.layer_of[~is_right], inside, found.layer_of[is_right]]
+    patch = Patch(joined(*parts), middle.units, middle.motion)
+    return found.stretches(len(ends))._replace(patches=[(0, patch, layers)])

@@ -11,7 +11,6 @@ class Device:
     realization: Realization
     trailing: int  # ideal layers after the last defect
     fermi_energy: float
-    # For each orbital along the chain, where its density is counted; -1: nowhere. None: unknown.
-    places: Array | None
+    places: Array  # for each orbital along the chain, where its density is counted; -1: nowhere
     positions: Array | None  # of those places, in nm; None if they are orbitals
     notes: tuple[str, ...] = ()

@@ -100,8 +100,6 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
 
 
 def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:
-    if density and device.places is None:
-        raise InputError("A bent wire has no density of states along z. Leave `density` out.")
     problem = OneDevice(device.wire, device.trailing if density else None)
     draws = [Draws(Batch.of(device.realization), np.array([[len(device.realization.gaps)]]))]
     channels, rows, densities = [], [], list[Any]()
@@ -111,9 +109,8 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         used = solver.nearby if found.fallback[0] == Fallback.ENERGY_OFFSET else solver
         rows.append((found.log_transmission.item(), FANO.value(found).item(), used.offset))
         channels.append(np.exp(found.log_eigenvalues[0, 0]))
-        if density and device.places is not None:
-            weights = np.zeros(len(device.places)) if found.density is None else found.density
-            densities.append(np.bincount(device.places + 1, weights)[1:])
+        weights = np.zeros(len(device.places)) if found.density is None else found.density
+        densities.append(np.bincount(device.places + 1, weights)[1:] if density else [])
     eigenvalues = np.zeros((len(energies), max(map(len, channels))))
     for row, own in zip(eigenvalues, channels, strict=True):
         row[: len(own)] = own

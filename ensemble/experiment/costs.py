@@ -21,6 +21,12 @@ class PointPlan:
     disk: float  # bytes
     estimates: tuple[Estimate, ...]
     notes: tuple[str, ...]
+    preparation: float = 0.0  # s of relaxations and charges that run first, roughly
+
+    @property
+    def seconds(self) -> float:
+        """Of one core, in all."""
+        return 3600 * self.core_hours + self.preparation
 
     def __str__(self) -> str:
         extent = f"{self.realizations:,} realizations × {self.energies:,} energies"
@@ -34,6 +40,10 @@ class PointPlan:
             f"  memory      {size(self.worker_memory)} for each worker",
             f"  disk        {size(self.disk)}",
         ]
+        if self.preparation:
+            lines.append(
+                f"  first       roughly {duration(self.preparation)} of one core, for the defects"
+            )
         lines += [f"  at {each.energy:+.3f} eV: {self._verdict(each)}" for each in self.estimates]
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 

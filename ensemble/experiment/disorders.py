@@ -48,7 +48,7 @@ def of_arms(
             tuple(terms),
             index,
         )
-        _refuse_misfit(disorder, float(per_layer), key, per_cell, campaign.source)
+        _refuse_misfit(disorder, float(per_layer), key, per_cell, campaign.source, any(arm.details))
         check_defects(campaign, disorder.mean_count)
         found.append(disorder)
     return found
@@ -61,7 +61,9 @@ def _host_atoms(arm: System) -> int:
     return int((lattice.unit.numbers != 1).sum()) * lattice.units_per_cell
 
 
-def _refuse_misfit(disorder: Disorder, cells: float, key: str, per_cell: int, source: str) -> None:
+def _refuse_misfit(
+    disorder: Disorder, cells: float, key: str, per_cell: int, source: str, is_padded: bool
+) -> None:
     """A layer has `cells`, and `key` counts defects in a `per_cell`-th of one."""
     if not disorder.layers:
         raise InputError(
@@ -73,16 +75,17 @@ def _refuse_misfit(disorder: Disorder, cells: float, key: str, per_cell: int, so
     longest = int(disorder.spans.max())
     mean = disorder.weights @ disorder.spans
     between = f"and {gap * cells:.3g} more to the next"
+    hint = " Shorter margins (relax_margin, model.charge_margin) make room." * is_padded
     if disorder.count > (most := (disorder.layers + gap) // (longest + gap)):
         raise InputError(
             f"{source}: disorder.count = {disorder.count} does not fit. A defect takes up to "
-            f"{longest * cells:.3g} cells {between}, so the most is {most}."
+            f"{longest * cells:.3g} cells {between}, so the most is {most}.{hint}"
         )
     if disorder.density * (mean + gap) > 1 + 1e-9:
         raise InputError(
             f"{source}: disorder.{key} = {disorder.density / cells / per_cell:g} does not fit. A "
             f"defect takes {mean * cells:.3g} cells on average {between}, so the most is "
-            f"{1 / (mean + gap) / cells / per_cell:.3g}."
+            f"{1 / (mean + gap) / cells / per_cell:.3g}.{hint}"
         )
     if disorder.layers < longest:
         raise InputError(

@@ -11,6 +11,7 @@ from ensemble.errors import InputError
 from ensemble.experiment.costs import PointPlan
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import try_out
+from ensemble.preparation.tasks import SECONDS
 from ensemble.spec import limits
 from ensemble.spec.tables import AUTO
 
@@ -18,6 +19,7 @@ _TILE_BYTES = 8 << 20
 _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
 _LONGEST_TILE = 20.0  # s, so that little is lost
 _SETUP_SHARE = 0.05
+_CROWDED = 0.5
 _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
 
 
@@ -71,12 +73,20 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         disk=down * rows * (across * columns * row_bytes + 8) + len(experiment.packed),
         estimates=estimates,
         notes=_notes(experiment),
+        preparation=sum(own.get(SECONDS, 0.0) for arm in experiment.arms for own in arm.details),
     )
 
 
 def _notes(experiment: Experiment) -> tuple[str, ...]:
     campaign = experiment.campaign
     notes = [note for arm in experiment.arms for note in arm.notes]
+    for arm, disorder in zip(experiment.arms, experiment.job.disorders, strict=True):
+        share = disorder.mean_count * (disorder.weights @ disorder.spans) / disorder.layers
+        if any(arm.details) and share > _CROWDED:
+            notes.append(
+                f"The defects and their margins fill {share:.0%} of the wire. They cannot overlap, "
+                "so they lie more evenly than random ones would."
+            )
     for temperature, potential in product(campaign.statistics.temperatures, experiment.potentials):
         notes += thermal.problems(experiment.energies, temperature, potential)
     if campaign.sampling.target_error:

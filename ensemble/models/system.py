@@ -88,7 +88,8 @@ class System:
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         geometry, wire = self.piece_atoms(pieces[0])
-        return geometry.between_leads(wire)
+        unbent = wire if wire.motion is None else self.piece_atoms(pieces[0], straight=True)[1]
+        return geometry.between_leads(wire, unbent)
 
 
 @dataclass(frozen=True, eq=False)

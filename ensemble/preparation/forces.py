@@ -60,7 +60,10 @@ class _Dftb:
         kept, unit = self._kept, self._lattice.unit.copy()
         if "chemical_potential" not in kept:
             found = self._electrons.wire(self._lattice)
-            kept["wire_surplus"], kept["chemical_potential"] = found.surplus, found.chemical_potential
+            kept["wire_surplus"], kept["chemical_potential"] = (
+                found.surplus,
+                found.chemical_potential,
+            )
             kept["wire_potentials"] = potentials_of(found.lattice.unit)
         unit.arrays[CHARGE_POTENTIAL] = kept["wire_potentials"]
         lattice = replace(self._lattice, unit=unit)

@@ -27,7 +27,7 @@ _STEPS_IN_A_CALL = 8
 _ATTEMPTS = 4
 _AT_REST = 0.03  # eV/Å on an atom, and eV for each atom and unit of strain
 _STIFFNESS = 20.0  # eV/Å²: fmax on such a spring is the energy that may be left
-_SETTLED, _SETTLED_SHARE, _UNSEEN = 0.01, 0.03, 2e-4  # of T; of the largest reflection; of T
+_SETTLED, _SETTLED_SHARE, _UNSEEN = 0.01, 0.03, 2e-4  # of T; of the reflection; of T
 _WITHIN_A_MARGIN = (*History._fields, "steps", "force")
 _RECORDED = ("margin", "transmission_change", "has_settled")
 
@@ -142,9 +142,10 @@ class LoneRelaxation(Relaxation):
 
     @staticmethod
     def _compare(reflection: np.ndarray, kept: dict[str, Any]) -> None:
-        if "reflection" in kept:
-            kept["transmission_change"] = abs(reflection - kept["reflection"]).max()
+        change = abs(reflection - kept.get("reflection", np.inf))
         # ξ goes as 1 / reflection, so a weak scatterer needs a smaller change.
-        allowed = min(_SETTLED, _SETTLED_SHARE * reflection.max() + _UNSEEN)
-        kept["has_settled"] = kept.get("transmission_change", np.inf) < allowed
+        relative = _SETTLED_SHARE * np.maximum(reflection, reflection.max() / 4) + _UNSEEN
+        if "reflection" in kept:
+            kept["transmission_change"] = change.max()
+        kept["has_settled"] = (change < np.minimum(relative, _SETTLED)).all()
         kept["reflection"] = reflection

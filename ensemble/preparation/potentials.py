@@ -10,7 +10,7 @@ from ensemble.models.electrons.ideal import IdealElectrons, IdealWire
 from ensemble.models.electrons.leads import Leads
 from ensemble.models.electrons.lone_defect import LoneDefect
 from ensemble.models.electrons.settings import Dftb
-from ensemble.preparation.tasks import Progress, Task, digest
+from ensemble.preparation.tasks import SECONDS, Progress, Task, digest, seconds_for
 from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of
 
 SMEARING = 300 * kB  # eV
@@ -65,7 +65,9 @@ class DefectPotentials(Task):
         return f"{lattice.name}-charges-{digest(lattice, self.model, own, self.patch.units)}.npz"
 
     def stand_in(self) -> Progress:
-        return Progress(self.patch)
+        return Progress(
+            self.patch, values={SECONDS: seconds_for(self.wire.lattice, self.patch, 50)}
+        )
 
     def advance(self, tools: Dftb, progress: Progress | None) -> Progress:
         lattice, patch, ideal = self.wire.lattice, self.patch.atoms, len(self.wire.surplus)

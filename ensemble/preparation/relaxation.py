@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.preparation.tasks import Progress, Task
+from ensemble.preparation.tasks import SECONDS, Progress, Task, seconds_for
 from ensemble.structures.defects import Recipe, draft
 from ensemble.structures.lattice import Lattice
 from ensemble.structures.sites import Site
@@ -13,6 +13,7 @@ from ensemble.structures.symmetry import Defect
 
 FREE_MARGIN = 2.4  # Å on each side of the defect, and what each of three more attempts adds
 CONVERGED = "converged"
+_DENSITIES = 120  # that a relaxation takes, about
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class Relaxation(Task):
         margin = self.units(self.expected_margin)
         start, stop = -margin, self.site.units + margin
         result = draft(self.lattice, self.site, self.recipe, 2 * start, stop + margin, False)
-        return Progress(result.patch(start, stop, self.lattice), start)
+        patch = result.patch(start, stop, self.lattice)
+        return Progress(patch, start, {SECONDS: seconds_for(self.lattice, patch, _DENSITIES)})
 
     def result(self, progress: Progress) -> Defect:
         found = self.site.defect(self.defect, self.lattice, progress.patch, progress.first_unit)

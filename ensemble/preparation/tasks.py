@@ -20,6 +20,7 @@ from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of
 
 SHIPPED = Path(__file__).parent / "shipped"
 STAND_INS = "These figures use stand-ins for what runs first:"
+SECONDS = "seconds"  # among a stand-in's values: what the real one will take
 _VERSION = 1  # of the procedures. Raise it when their results change.
 
 
@@ -98,6 +99,12 @@ def digest(lattice: Lattice, *details: Any) -> str:
     numbers = (unit.positions, unit.numbers, unit.arrays["onsite"], lattice.shift, lattice.twist)
     rounded = hashing.of_arrays(np.round(each, 5) for each in numbers)
     return hashing.of_bytes(repr((_VERSION, rounded, details)).encode())[:12]
+
+
+def seconds_for(lattice: Lattice, patch: Patch, densities: int) -> float:
+    """To find a patch's density so many times, within a factor of three."""
+    band = 24 * len(lattice.unit) / lattice.shift  # orbitals within the tables' reach
+    return densities * len(patch.atoms) * (6e-4 + 1.2e-8 * band**2)
 
 
 Job = tuple[Task, Any, Progress | None]  # with its tools, and how far it is

@@ -60,13 +60,17 @@ class Charging:
         tasks = [DefectPotentials(each.label, self.wire, each.patch, self.name) for each in defects]
         results = self.work.finished(dict.fromkeys(tasks, lambda: self.dftb))
         found = [
-            replace(each, patch=result.patch, details=each.details | result.values)
+            replace(each, patch=result.patch, details=_together(each.details, result.values))
             for each, result in zip(defects, results, strict=True)
         ]
         if cuts := [each for each in found if "potential_cut" in each.details]:
             worst = max(cuts, key=lambda each: each.details["potential_cut"])
             self.work.notes.append(_cut_in_words(worst))
         return found
+
+
+def _together(relaxation: dict[str, float], charges: dict[str, float]) -> dict[str, float]:
+    return {key: relaxation.get(key, 0) + charges.get(key, 0) for key in relaxation | charges}
 
 
 def _cut_in_words(defect: Defect) -> str:

@@ -47,7 +47,9 @@ class Step:
         self._lattice, self._patch, self._is_free = lattice, patch, is_free
         self._anchor = lattice.units_across(_ANCHOR)
         atoms = lattice.surrounded(patch, self._anchor)
-        self._springs = springs = Springs(bare(atoms.numbers, history.reference) if history else atoms)
+        self._springs = springs = Springs(
+            bare(atoms.numbers, history.reference) if history else atoms
+        )
         if history:
             change = springs.values(atoms.positions) - springs.values(history.reference)
             if springs.strain(change) > _OUTGROWN:
@@ -55,7 +57,9 @@ class Step:
         force, torque = np.split(loads.on_far_side, 2)
         on_body = np.r_[force, torque - np.cross(self._pivot(patch), force)]
         self._b, self._solve = self._linearized(patch)
-        self._gradient = self._b @ self._solve(-np.r_[loads.on_atoms.ravel(), on_body[: 6 * is_free]])
+        self._gradient = self._b @ self._solve(
+            -np.r_[loads.on_atoms.ravel(), on_body[: 6 * is_free]]
+        )
         self._history = history or History(atoms.positions, *np.zeros((2, 0, len(self._gradient))))
         self._direction = self._solve(self._b.T @ -self._by_inverse_hessian(self._gradient))
         self.gain = float(-self._gradient @ (self._b @ self._direction) / 2)
@@ -115,7 +119,9 @@ class Step:
         patch = self._moved(self._patch, move)
         # A straight step stretches whatever it turns. This puts the bonds back as they were meant.
         b, solve = self._linearized(patch)
-        patch = self._moved(patch, solve(b[:-size].T @ (target - springs.values(self._positions(patch)))))
+        patch = self._moved(
+            patch, solve(b[:-size].T @ (target - springs.values(self._positions(patch))))
+        )
         reference, moves, gradients = self._history
         return patch, History(
             reference,

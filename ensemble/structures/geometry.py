@@ -10,6 +10,7 @@ from ensemble.core.blocks import Array, Potential, Realization
 from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, rotation_about_z
 
 RIGHT_LEAD = "right_lead_motion"  # in a header: the three rows of x → R x + t, as (R | t)
+UNBENT_Z = "unbent_z"  # a column of a bent wire: where each atom would be in a straight one
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,7 @@ class Geometry:
         """Behind a junction's first ideal layer, and in the frame of its files."""
         return self.lattice.in_file_frame(self.lattice.screwed(wire, self.units_per_layer))
 
-    def between_leads(self, wire: Patch) -> Atoms:
+    def between_leads(self, wire: Patch, unbent: Patch) -> Atoms:
         """The first and the last `lead_atoms` atoms are one ideal period each."""
         lattice, size = self.lattice, self.units_per_layer
         cells = -(-size // lattice.units_per_cell)
@@ -91,16 +92,15 @@ class Geometry:
         start, stop = -2 * lead, (2 - -wire.units // lead) * lead
         left, right = (self._flat(*end) for end in ((start, 0, True), (wire.units, stop, False)))
         atoms = joined(left, wire.atoms, carried(right, wire.motion))
-        atoms.positions[:, 2] -= start * lattice.shift
+        atoms.positions += (origin := np.array([0, 0, -start * lattice.shift]))
         atoms.info = {
             "period": cells * lattice.period,
             "lead_atoms": lead * len(lattice.unit),
             "wire_start": -start * lattice.shift,
         }
-        if (
-            motion := wire.carried(motion_of(np.eye(3), [0, 0, -start * lattice.shift])).motion
-        ) is not None:
+        if (motion := wire.carried(motion_of(np.eye(3), origin)).motion) is not None:
             atoms.info[RIGHT_LEAD] = motion[:3].ravel()
+            atoms.new_array(UNBENT_Z, joined(left, unbent.atoms, right).positions[:, 2] + origin[2])
         return atoms
 
     def _flat(self, start: int, stop: int, is_left: bool) -> Atoms:

@@ -1,9 +1,9 @@
 """Finding the ideal wire in one given structure, and the stretches that differ from it."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -47,6 +47,15 @@ def lead_from_header(atoms: Atoms, source: str) -> Atoms:
     return cell
 
 
+class Stretches(NamedTuple):
+    """The parts of a structure that are not ideal."""
+
+    patches: list[tuple[int, Patch, Array]]  # each with its first layer, and its atoms' layers
+    layers: int  # with those that were added to complete the ends
+    given: range  # the layers that hold the structure's own atoms
+    origin: float  # Å from the start of layer 0 to the structure's first atom
+
+
 @dataclass(frozen=True, eq=False)
 class Recognized:
     lattice: Lattice
@@ -57,20 +66,20 @@ class Recognized:
     size: int  # units in a layer
     margin: int  # ideal layers at each end of a patch
 
-    def patches(self) -> Iterator[tuple[int, Patch]]:
-        """Each stretch that is not ideal, with its first layer.
+    def stretches(self, given: int) -> Stretches:
+        """The first `given` atoms are the structure's own.
 
-        Its ends are ideal, so that displaced atoms reach only the next layer.
+        Each patch has ideal ends, so that displaced atoms reach only the next layer.
         """
-        inside = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0
+        inside, patches = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0, []
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
-            own = self.atoms[self._within(start, stop)]
-            at_origin = self.lattice.screwed(own, -(self.first_unit + start * self.size))
-            yield int(start), Patch(at_origin, int(stop - start) * self.size)
-
-    def layers_within(self, start: int, stop: int) -> Array:
-        """The layer of each atom of a patch."""
-        return self.layer_of[self._within(start, stop)]
+            own = self._within(start, stop)
+            atoms = self.lattice.screwed(self.atoms[own], -(self.first_unit + start * self.size))
+            patch = Patch(atoms, int(stop - start) * self.size)
+            patches.append((int(start), patch, self.layer_of[own]))
+        own = self.layer_of[:given]
+        origin = self.atoms.positions[:given, 2].min() - self.first_unit * self.lattice.shift
+        return Stretches(patches, len(self.is_ideal), range(own.min(), own.max() + 1), origin)
 
     @cached_property
     def _by_layer(self) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ DIAGONAL = REFERENCE / "dftb" / "tube-4-4-divacancy-diag.extxyz"
 FOUR = {"chirality": [4, 4]}
 VACANCY, DIVACANCY = {"kind": "vacancy"}, {"kind": "divacancy"}
 RELAXED = DIVACANCY | {"relax": "dftb"}
+CONVERGED = RELAXED | {"relax_margin": "converged"}
 SHIFT = {"kind": "substitution", "onsite": 2.0}
 ADSORBATES = [{"kind": "adsorbate", "element": each} for each in ("H", "OH", "O")]
 CASES = {
@@ -77,6 +78,32 @@ CASES = {
         "defects": [VACANCY | {"site": "edge"}],
         "sampling": {"energies": [0.7]},
     },
+    "passivated": {"defects": [VACANCY | {"passivate": "H"}, DIVACANCY | {"passivate": "H"}]},
+    "bent": {
+        "wire": FOUR,
+        "model": {"decay": 3.37},
+        "defects": [CONVERGED],
+        "disorder": {"cells": 130, "count": 3, "anderson": 0.3},
+    },
+    "dftb-bent-touching": {
+        "wire": FOUR,
+        "model": DFTB,
+        "defects": [CONVERGED | {"orientation": "diagonal"}],
+        "disorder": {"cells": 50, "count": 4, "min_gap": 0},
+        "solver": {"method": "bloch"},
+    },
+    "dftb-charged-ribbon": {
+        "wire": RIBBON | {"edge": "zigzag", "width": 2},
+        "model": DFTB | {"charges": "dftb3", "charge_margin": 4},
+        "defects": [{"kind": "substitution", "element": "N"}],
+        "disorder": {"cells": 50},
+    },
+    "dftb-bent-chiral": {
+        "wire": {"chirality": [4, 1], "relax": "dftb"},
+        "model": DFTB | {"charges": "dftb2", "charge_margin": 4},
+        "defects": [ADSORBATES[0] | {"relax": "dftb"}],
+        "disorder": {"cells": 20, "count": 4},
+    },
     "dftb-zigzag-ribbon": {"wire": RIBBON | {"edge": "zigzag", "width": 3}, "model": DFTB},
 }
 
@@ -117,7 +144,10 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
     whole, given = Campaign.from_file(path), read_toml(path)
     if whole.model.kind == "dftb":
         request.getfixturevalue("skf")
-    disorder = {"cells": 6 if "chiral" in path.stem else 24, "anderson": whole.disorder.anderson}
+    disorder = {
+        "cells": 6 if "chiral" in path.stem else 90 if whole.model.has_charges else 24,
+        "anderson": whole.disorder.anderson,
+    }
     disorder |= {"count": 2} if whole.defects else {}
     sampling = {
         "realizations": 2,
@@ -161,7 +191,7 @@ def test_a_divacancy_takes_every_bond_once_and_its_atoms_are_bonded(chirality):
     geometry, bonds = system.geometry, set()
     for scatterer, turns in system.wire.placements:
         ideal = geometry.lattice.units(0, geometry.patches[scatterer].units).positions
-        present = geometry.rotated(scatterer, turns).positions
+        present = geometry.rotated(scatterer, turns).atoms.positions
         first, second = ideal[np.linalg.norm(ideal[:, None] - present, axis=-1).min(axis=1) > 0.1]
         assert np.linalg.norm(first - second) == pytest.approx(1.42, abs=0.03)
         bonds.add(tuple((first + second).round(3) + 0.0))

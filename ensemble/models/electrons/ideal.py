@@ -79,7 +79,9 @@ class IdealElectrons:
         state, unit = self._solved(lattice)[1], lattice.unit.copy()
         # Exactly symmetric, because the solver divides the lead by its symmetry.
         unit.arrays[CHARGE_POTENTIAL] = symmetric_values(lattice, state.potentials)
-        return IdealWire(replace(lattice, unit=unit), self._surplus, state.chemical_potential, state.gap)
+        return IdealWire(
+            replace(lattice, unit=unit), self._surplus, state.chemical_potential, state.gap
+        )
 
     def stressed(self, lattice: Lattice) -> Stressed:
         pairs, state = self._solved(lattice)

@@ -1,0 +1,129 @@
+"""The error budget: how far ξ moves when a numerical setting is tightened.
+
+ξ = -2 / ⟨s⟩, where s is a realization's own slope of ln T. The two runs share their seed, and the
+error of a shift comes from the spread of s / ⟨s⟩ - s' / ⟨s'⟩. That is right whether or not the
+wires resemble each other, and small where they do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.decay import Fits
+from ensemble.analysis.tables import aligned
+from ensemble.core.attributes import described
+from ensemble.core.blocks import Array
+
+STATISTICAL_ONLY = "The errors are statistical only."
+HOW_TO_MEASURE = " `ensemble converge` measures the numerical ones."
+_SIGNIFICANT = 3.0  # standard errors
+_ROWS_AT_ONCE = 4096
+
+
+class Row(NamedTuple):
+    setting: str
+    change: str  # or why there is none
+    remedy: str = ""
+    slopes: Array | None = None  # (realizations, energies), with this setting tightened
+
+
+def slopes_of(dataset: xr.Dataset, starts: Array, stops: Array) -> Array:
+    """(realizations, energies): of ln T, between these lengths. NaN where they cannot be fitted."""
+    lengths, found = dataset.length.values, []
+    for index, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        logs = dataset.log_transmission.isel(energy=index)
+        is_fit = ((start * (1 - 1e-9) <= lengths) & (lengths <= stop * (1 + 1e-9))).sum() > 1
+        weights = Fits(lengths, (start, stop)).weights[0] if is_fit else np.nan * lengths
+        firsts = range(0, len(logs), _ROWS_AT_ONCE)
+        parts = (logs[i : i + _ROWS_AT_ONCE].compute(scheduler="synchronous") for i in firsts)
+        with np.errstate(invalid="ignore"):
+            found.append(np.concatenate([part.values @ weights for part in parts]))
+    return np.transpose(found)
+
+
+def paired_shift(slopes: Array, tightened: Array) -> tuple[Array, Array]:
+    """ξ' / ξ - 1 and its error: at each energy, and last their mean over the energies."""
+    slopes = slopes[: len(tightened)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = slopes.mean(axis=0) / tightened.mean(axis=0)
+        ratio[~(ratio > 0)] = np.nan  # one of the wires does not decay, or is cut
+        shares = ratio * (slopes / slopes.mean(axis=0) - tightened / tightened.mean(axis=0))
+        known = np.isfinite(ratio)
+        ratio = np.append(ratio, ratio[known].sum() / known.sum())
+        shares = np.column_stack([shares, shares[:, known].sum(axis=1) / known.sum()])
+    return ratio - 1, shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
+
+
+def budget_of(summary: xr.Dataset, slopes: Array, rows: list[Row]) -> xr.Dataset:
+    """`summary` and `slopes` are the campaign's own."""
+    xi = summary.localization_length.values
+    slopes = np.where(np.isfinite(xi), slopes, np.nan)
+    unknown = np.full((2, len(xi) + 1), np.nan)
+    pairs = [unknown if row.slopes is None else paired_shift(slopes, row.slopes) for row in rows]
+    shifts, errors = np.swapaxes(pairs, 0, 1)
+    both, about = ("setting", "energy"), "change of ξ over ξ, when the setting is tightened"
+    return xr.Dataset(
+        {
+            "shift": (both, shifts[:, :-1], described(about)),
+            "shift_error": (both, errors[:, :-1], described("its standard error")),
+            "mean_shift": ("setting", shifts[:, -1], described("its mean over the energies")),
+            "mean_shift_error": ("setting", errors[:, -1], described("its standard error")),
+            "localization_length": ("energy", xi, described("ξ as the campaign gives it", "nm")),
+            "statistical_error": (
+                "energy",
+                summary.localization_length_error.values / xi,
+                described("standard error of ξ, over ξ"),
+            ),
+        },
+        {"setting": [row.setting for row in rows], "energy": summary.energy.variable},
+        {
+            "changes": [row.change for row in rows],
+            "remedies": [row.remedy for row in rows],
+            "realizations": len(slopes),
+            "length": float(summary.length[-1]),
+        },
+    )
+
+
+def first_to_change(budget: xr.Dataset) -> str | None:
+    """The setting with the largest shift that is both significant and beyond the error bar."""
+    sizes = []
+    for name, bar in (
+        ("shift", budget.statistical_error),
+        ("mean_shift", budget.statistical_error.mean()),
+    ):
+        size = abs(budget[name])
+        sizes.append(size.where((size > _SIGNIFICANT * budget[f"{name}_error"]) & (size > bar), 0))
+    largest = np.maximum(sizes[0].max("energy").values, sizes[1].values)
+    return str(budget.setting.values[largest.argmax()]) if largest.any() else None
+
+
+def budget_in_words(budget: xr.Dataset) -> str:
+    table = [
+        ["setting", "tightened", "mean shift", "largest shift", "at (eV)", "statistical error"]
+    ]
+    left_out, about = [], budget.attrs
+    for setting, change in zip(budget.setting.values, about["changes"], strict=True):
+        row = budget.sel(setting=setting)
+        if row["shift"].isnull().all():
+            left_out.append(f"Not measured, {setting}: {change}")
+            continue
+        worst = row.isel(energy=abs(row["shift"]).argmax("energy"))
+        shifts = (_percent(worst[name], worst[f"{name}_error"]) for name in ("mean_shift", "shift"))
+        bar = f"{100 * float(worst.statistical_error):.1f} %"
+        table.append([setting, change, *shifts, f"{float(worst.energy):g}", bar])
+    advice = "No setting moves ξ significantly beyond its statistical error."
+    if first := first_to_change(budget):
+        remedy = about["remedies"][list(budget.setting.values).index(first)]
+        advice = f"Change the {first} first: {remedy}."
+    heading = (
+        f"Error budget: how far ξ moves when one setting is tightened, from "
+        f"{about['realizations']:,} realizations of {about['length']:.6g} nm at "
+        f"{int(budget.localization_length.count())} energies."
+    )
+    return "\n".join([heading, "", *aligned(table), "", *left_out, advice])
+
+
+def _percent(value: xr.DataArray, error: xr.DataArray) -> str:
+    return f"{round(100 * float(value), 1) + 0.0:+.1f} ± {100 * float(error):.1f} %"

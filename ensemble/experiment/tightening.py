@@ -1,0 +1,159 @@
+"""A campaign with one numerical setting tightened, for each setting that it has."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._util.sampling import evenly_spread
+from ensemble.errors import InputError
+from ensemble.experiment.experiment import Experiment
+from ensemble.models import parameters
+from ensemble.preparation.lone_relaxation import GROWTH, USUAL_MARGIN
+from ensemble.preparation.relaxation import CONVERGED
+from ensemble.spec.campaign import Campaign
+from ensemble.spec.defects.named import NamedDefect
+from ensemble.spec.models import DftbTable, PiTable
+from ensemble.spec.tables import AUTO, StatisticsTable
+from ensemble.transport.solver import DEFAULT_TOLERANCE
+
+_MOST_ENERGIES = 11
+_SAME_WIRES = 50  # realizations that are enough where the wires do not change
+_LONG_CUTOFF, _MORE_CUTOFF = 5.0, 1.5  # Å
+
+
+class Tightened(NamedTuple):
+    campaign: Campaign | None  # None: the setting does not apply
+    change: str  # or why it does not
+    remedy: str = ""
+
+
+def energies_to_try(experiment: Experiment) -> tuple[float, ...]:
+    return tuple(np.unique(evenly_spread(np.sort(experiment.energies), _MOST_ENERGIES)).tolist())
+
+
+def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]:
+    """Each asks for ξ alone, at a few of the experiment's energies, and at its whole length."""
+    campaign = experiment.campaign
+    plain = _with(
+        campaign,
+        "sampling",
+        realizations=realizations,
+        energies=energies_to_try(experiment),
+        **dict.fromkeys(("target_error", "max_realizations", "observables")),
+    )
+    if campaign.disorder.length == AUTO:
+        plain = _with(plain, "disorder", length=experiment.length)
+    statistics = StatisticsTable(fit_range=campaign.statistics.fit_range)
+    plain = _with(plain.model_copy(update={"statistics": statistics}), "solver", tile=None)
+    margin = max((own.get("margin", 0.0) for own in experiment.arms[0].details), default=0.0)
+    return {setting: tighten(plain, margin) for setting, tighten in _SETTINGS.items()}
+
+
+def _with(campaign: Campaign, table: str, **keys: Any) -> Campaign:
+    return campaign.model_copy(update={table: getattr(campaign, table).model_copy(update=keys)})
+
+
+def _relaxed(campaign: Campaign) -> list[NamedDefect]:
+    return [x for x in campaign.defects if isinstance(x, NamedDefect) and x.relax != "none"]
+
+
+def _with_relaxed(campaign: Campaign, keys: Callable[[NamedDefect], dict[str, Any]]) -> Campaign:
+    changed = {id(table): table.model_copy(update=keys(table)) for table in _relaxed(campaign)}
+    defects = tuple(changed.get(id(table), table) for table in campaign.defects)
+    return campaign.model_copy(update={"defects": defects})
+
+
+def _why_relaxation_is_idle(campaign: Campaign) -> str | None:
+    if not _relaxed(campaign):
+        return "no defect is relaxed here."
+    is_rigid = isinstance(campaign.model, PiTable) and not campaign.model.decay
+    return "the hoppings do not depend on the bonds' lengths." if is_rigid else None
+
+
+def _cutoff(campaign: Campaign, _: float) -> Tightened:
+    if threshold := getattr(campaign.wire, "threshold", 0):
+        change = f"threshold {threshold:g} → {threshold / 10:g} eV"
+        remedy = f"set wire.threshold = {threshold / 10:g}"
+        return Tightened(_with(campaign, "wire", threshold=threshold / 10), change, remedy)
+    if not isinstance(campaign.model, DftbTable):
+        return Tightened(None, "the range of the hoppings is part of this model.")
+    old = campaign.model.reach(campaign.body.bond)
+    new = max(_LONG_CUTOFF, old + _MORE_CUTOFF)
+    longer = _with(campaign, "model", cutoff=new)
+    return Tightened(longer, f"{old:g} → {new:g} Å", f"set model.cutoff = {new:g}")
+
+
+def _margin(campaign: Campaign, reached: float) -> Tightened:
+    if cause := _why_relaxation_is_idle(campaign):
+        return Tightened(None, cause)
+    relax = campaign.body.relaxed_by(campaign)
+    given = [x.relax_margin for x in _relaxed(campaign) if x.relax_margin != CONVERGED]
+    if given and (relax == "none" or min(given) < USUAL_MARGIN):
+        converged = _with_relaxed(campaign, lambda _: {"relax_margin": CONVERGED})
+        remedy = f'set relax_margin = "{CONVERGED}", and wire.relax as for the defects'
+        return Tightened(
+            _with(converged, "wire", relax=None), f"{min(given):g} Å → {CONVERGED}", remedy
+        )
+    new = round(GROWTH * (old := max(reached or USUAL_MARGIN, *given, 0)))
+    longer = _with_relaxed(_with(campaign, "wire", relax=relax), lambda _: {"relax_margin": new})
+    return Tightened(
+        longer, f"{old:.0f} → {new} Å", f"set relax_margin = {new}, and keep wire.relax"
+    )
+
+
+def _force_threshold(campaign: Campaign, _: float) -> Tightened:
+    if cause := _why_relaxation_is_idle(campaign):
+        return Tightened(None, cause)
+    old = max(table.fmax for table in _relaxed(campaign))
+    lower = _with_relaxed(
+        campaign, lambda x: {"fmax": x.fmax / 4, "relax_steps": 3 * x.relax_steps}
+    )
+    return Tightened(lower, f"{old:g} → {old / 4:g} eV/Å", f"set fmax = {old / 4:g}")
+
+
+def _charges(campaign: Campaign, reached: float) -> Tightened:
+    if not isinstance(model := campaign.model, DftbTable):
+        return Tightened(None, "only DFTB has them.")
+    if model.has_charges:
+        new = round(GROWTH * (old := max(model.charge_margin, reached)))
+        longer = _with(campaign, "model", charge_margin=new)
+        return Tightened(longer, f"margin {old:.0f} → {new} Å", f"set model.charge_margin = {new}")
+    try:
+        parameters.third_order(model.parameters, parameters.load_tables(model.parameters, "C"))
+        order = "dftb3"
+    except InputError:
+        order = "dftb2"
+    charged = _with(campaign, "model", charges=order)
+    return Tightened(charged, f"none → {order}", f'set model.charges = "{order}"')
+
+
+def _solver_tolerance(campaign: Campaign, _: float) -> Tightened:
+    disorder = campaign.disorder
+    if campaign.solver.method not in ("auto", "bloch") or disorder.anderson or disorder.terms:
+        return Tightened(None, "this method drops nothing.")
+    new = max((old := campaign.solver.tolerance or DEFAULT_TOLERANCE) / 1000, 1e-16)
+    few = _with(campaign, "sampling", realizations=min(campaign.sampling.realizations, _SAME_WIRES))
+    lower = _with(few, "solver", tolerance=new)
+    return Tightened(lower, f"{old:g} → {new:g}", f"set solver.tolerance = {new:g}")
+
+
+def _length(campaign: Campaign, _: float) -> Tightened:
+    given = {key: getattr(campaign.disorder, key) for key in ("cells", "length", "count")}
+    doubled = {key: 2 * value for key, value in given.items() if value}
+    longer = _with(campaign, "disorder", **doubled)
+    if ends := campaign.statistics.fit_range:
+        longer = _with(longer, "statistics", fit_range=(2 * ends[0], 2 * ends[1]))
+    keys = " and ".join(f"disorder.{key} = {value:.10g}" for key, value in doubled.items())
+    return Tightened(longer, "doubled", f"set {keys}")
+
+
+# Each is given the campaign, and the longest margin that its relaxations reached, in Å.
+_SETTINGS: dict[str, Callable[[Campaign, float], Tightened]] = {
+    "cutoff": _cutoff,
+    "margin": _margin,
+    "force threshold": _force_threshold,
+    "charges": _charges,
+    "solver tolerance": _solver_tolerance,
+    "length": _length,
+}
