@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 log = logging.getLogger("ensemble")
 
 _NO_CHARGES = (
-    f"{WARNING}DFTB has no self-consistent charges here, so a dopant or an adsorbate lacks the "
-    "potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, and ξ comes "
-    'out too long. Set model.charges = "dftb3" (for 3ob) or "dftb2".'
+    f"{WARNING}DFTB transport has no self-consistent charges here, so a dopant or an adsorbate "
+    "lacks the potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, "
+    'and ξ comes out too long. Set model.charges = "dftb3" (for 3ob) or "dftb2".'
 )
 
 

@@ -17,7 +17,8 @@ from ensemble.models.electrons.leads import Leads
 from ensemble.models.electrons.lone_defect import LoneDefect
 from ensemble.models.electrons.poles import fermi_poles
 from ensemble.structures import wires
-from ensemble.structures.lattice import Patch, motion_of, potentials_of
+from ensemble.structures.bonds import close_pairs
+from ensemble.structures.lattice import Patch, bare, joined, motion_of, potentials_of
 
 PHENYLENE = wires.ribbon("armchair", 3, hydrogen=True)  # has charges of its own, and a wide gap
 
@@ -39,7 +40,7 @@ def settled(lattice, patch, **options):
 
 @given(
     st.sampled_from([0.026, 0.086, 0.3]),
-    st.sampled_from([35.0, 50.0, 1e6]),
+    st.sampled_from([35.0, 50.0, 1000.0]),
     st.lists(st.floats(-35, 300), min_size=50, max_size=50),
 )
 def test_the_poles_sum_to_the_fermi_function(smearing, depth, levels):
@@ -101,9 +102,15 @@ def test_loads_in_a_bent_wire_are_those_in_a_long_molecule(charges, skf):
     found = settled(PHENYLENE, patch, charges=charges)[1].loads()
 
     molecule = PHENYLENE.surrounded(patch, 6)
-    molecule.calc = DftbCalculator(charges=charges)
-    forces, far = molecule.get_forces(), slice(-6 * size, None)
-    np.testing.assert_allclose(found.on_atoms, forces[6 * size : -6 * size], atol=5e-3)
+    longer = PHENYLENE.surrounded(patch, 7)
+    caps = []  # a hydrogen on each bond that an end cuts
+    for beyond in (longer[:size], longer[-size:]):
+        i, _, vectors = close_pairs(molecule, beyond, 1.6)
+        caps.append(bare([1] * len(i), molecule.positions[i] + 0.76 * vectors))
+    molecule = joined(caps[0], molecule, caps[1])
+    molecule.calc, first = DftbCalculator(charges=charges), len(caps[0]) + 6 * size
+    forces, far = molecule.get_forces(), slice(first + 4 * size, None)
+    np.testing.assert_allclose(found.on_atoms, forces[first : far.start], atol=5e-3)
     torque = np.cross(molecule.positions[far], forces[far]).sum(axis=0)
     np.testing.assert_allclose(found.on_far_side, np.r_[forces[far].sum(0), torque], atol=0.02)
     assert abs(torque).max() > 1

@@ -4,6 +4,7 @@ import numpy as np
 
 from ensemble.core.blocks import Array, Lead, dagger, largest
 from ensemble.core.sectors import Sector, sectors_of
+from ensemble.errors import InputError
 from ensemble.models import atomistic
 from ensemble.models.electrons.ideal import IdealWire
 from ensemble.models.electrons.poles import fermi_poles
@@ -13,6 +14,7 @@ from ensemble.structures.lattice import Patch
 from ensemble.transport.methods.decimation import Span, decimate
 
 _BELOW_THE_ATOMS = 25.0  # eV: no level lies further below the lowest orbital
+_DEEPEST = 1000.0  # eV, that the poles can cover
 _NEGLIGIBLE = 1e-5  # eV. What is left out is its square.
 
 
@@ -27,6 +29,11 @@ class Leads:
         self.lead = atomistic.build_lead(lattice, model, self.units, order)
         lowest = min(model.diagonal(atoms).min() for atoms in (patch.atoms, lattice.unit))
         depth = float(np.ceil(mu - lowest + _BELOW_THE_ATOMS))
+        if depth > _DEEPEST:
+            raise InputError(
+                f"An orbital lies at {lowest:g} eV, too deep for DFTB's charges and forces. Keep "
+                f"`onsite` above -{_DEEPEST - 100:g} eV, or use a positive one."
+            )
         self.poles = fermi_poles(dftb.smearing, depth, 1e-6 if is_rough else 1e-8)
         self.dtype = np.complex64 if is_rough else np.complex128
         self.self_energies = [self_energies(self.lead, mu + z) for z in self.poles.energies]

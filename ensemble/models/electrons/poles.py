@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from ensemble.core.blocks import Array
 
+_NEAR = 100.0  # eV
 _TOP = 1e4  # eV. Above it the sum falls off as 1/ε.
 
 
@@ -26,8 +27,8 @@ class Poles(NamedTuple):
 @cache
 def fermi_poles(smearing: float, depth: float, tolerance: float) -> Poles:
     """For levels from `depth` eV below the chemical potential, upwards."""
-    low, high = np.arcsinh(np.array([-depth, max(_TOP, depth)]) / (4 * smearing))
-    levels = 4 * smearing * np.sinh(np.linspace(low, high, 2000))
+    low, high = np.arcsinh(np.array([-depth, _TOP]) / (4 * smearing))
+    levels = 4 * smearing * np.sinh(np.linspace(low, high, 3000))
     f = expit(-levels / smearing)
     poles = AAA(levels, f, rtol=tolerance).poles()
     poles = poles[poles.imag > -1e-9 * abs(poles)]
@@ -35,6 +36,14 @@ def fermi_poles(smearing: float, depth: float, tolerance: float) -> Poles:
     # A real pole lies below all levels. Off the axis, it needs no case of its own.
     poles = poles.real + 1j * np.maximum(poles.imag, 0.05 * abs(poles))
     terms = abs(poles) / (poles - levels[:, None])
-    wanted = np.column_stack([f, levels * f, f * (1 - f) / smearing])
-    real, imaginary = np.split(np.linalg.lstsq(np.hstack([terms.real, -terms.imag]), wanted)[0], 2)
-    return Poles(poles, abs(poles) * (real + 1j * imaginary).T)
+    basis = np.hstack([terms.real, -terms.imag])
+    fits = []
+    # Far below, ε f need only be right to so many digits.
+    for wanted, size in (
+        (f, 1),
+        (levels * f, np.maximum(1, -levels / _NEAR)),
+        (f * (1 - f) / smearing, 1),
+    ):
+        real, imaginary = np.split(np.linalg.lstsq((basis.T / size).T, wanted / size)[0], 2)
+        fits.append(abs(poles) * (real + 1j * imaginary))
+    return Poles(poles, np.array(fits))

@@ -86,7 +86,9 @@ def _passivate(result: Draft, own: list[int], around: list[list[int]], _: bool) 
         along = (positions[lost] - positions[host]) / np.linalg.norm(
             positions[lost] - positions[host]
         )
-        direction = np.cos(tilt) * along + (-1) ** turn * np.sin(tilt) * normal
+        local = outward(result.atoms, [host], around)
+        local *= np.sign(local @ normal)
+        direction = np.cos(tilt) * along + (-1) ** turn * np.sin(tilt) * local
         length = covalent_radii[result.atoms.numbers[host]] + covalent_radii[1]
         place = positions[host] + length * direction / np.linalg.norm(direction)
         result.required.add((host, result.add("H", [place], lost)))
