@@ -78,6 +78,11 @@ def compiled(function: Function, **options: Any) -> Function:
     return kernel
 
 
+def vectorized(function: Function) -> Function:
+    """For sums of finite numbers, which may be taken in any order."""
+    return compiled(function, fastmath=True)
+
+
 def compiled_in_place(function: Function) -> Function:
     """For a function that allocates nothing. It is spared the counting of references."""
     return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract"})

@@ -12,10 +12,12 @@ from ensemble.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STATISTICS = ("temperatures", "chemical_potentials", "fit_range")
+_STATISTICS = ("temperatures", "chemical_potentials", "fit_range", "biases")
 # Each with its options. The function that draws it has the same name.
 PLOTS = {
-    "conductance": _STATISTICS,
+    "conductance": (*_STATISTICS, "along"),
+    "transmission": _STATISTICS,
+    "current": (*_STATISTICS, "along"),
     "localization_length": (*_STATISTICS, "along"),
     "running_localization_length": _STATISTICS,
     "resistance": _STATISTICS,

@@ -18,6 +18,7 @@ _STARTS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # of the whole length: where a 
 _LOCALIZED = -3.0  # ⟨ln T⟩ below which one channel is left, and the decay is a straight line
 _OHMIC = (0.8, 0.5)  # ⟨T⟩ / channels: the best place to read the mean free path, and the limit
 _FEW = 30  # effective realizations
+_COLLAPSED = 2.0  # effective wires in a population. Below it, their means are too skewed for a ±.
 
 
 class Verdict(IntEnum):
@@ -26,6 +27,7 @@ class Verdict(IntEnum):
     NO_TRANSMISSION = 2
     TOO_FEW_REALIZATIONS = 3
     OUTSIDE_THE_ENERGY_WINDOW = 4
+    NOT_RESOLVED = 5
 
 
 class Fits:
@@ -52,15 +54,34 @@ class Decay:
     def __init__(self, fits: Fits) -> None:
         self._fits, size = fits, len(fits.lengths)
         self.logs = Moments((size,), powers=4)
-        self._values = ArithmeticMean(size)
+        self._values = self._plain = ArithmeticMean(size)
+        self._variances: Array | None = None  # of a population's mean, relative
         self._slopes = Moments((len(fits.weights),))
 
     def add(self, logs: Array) -> None:
         """(realizations, lengths)"""
         self.logs.add(logs)
-        self._values.add(logs)
+        self._plain.add(logs)
         # einsum, because BLAS would round differently with the number of threads.
         self._slopes.add(np.einsum("rl,cl->rc", logs, self._fits.weights))
+
+    def use_populations(self, logs: Array, effective: Array) -> None:
+        """For the arithmetic mean. Both are (populations, lengths)."""
+        self._values = ArithmeticMean(logs.shape[1])
+        known = ~np.isnan(logs)
+        self._variances = np.where(known, np.nan_to_num(1 / effective), 0).sum(axis=0) / known.sum(
+            axis=0
+        )
+        if len(logs):
+            self._values.add(logs)
+
+    def _how_sound(self) -> tuple[Array, Array]:
+        """The realizations that carry the mean, and whether they are too few."""
+        effective, count = self._values.effective_count, self._values.count
+        is_few = effective < np.minimum(_FEW, count / 3)
+        if self._variances is None:
+            return effective, is_few
+        return count / self._variances, is_few | (self._variances > 1 / _COLLAPSED)
 
     def results(self, channels: float, density: float) -> dict[str, Array | float]:
         """`density` is in defects per nm."""
@@ -68,7 +89,8 @@ class Decay:
         mean = np.exp(self._values.log_mean)
         relative = self._values.relative_error
         depth = np.log(channels) - logs.mean
-        effective = self._values.effective_count
+        effective, is_few = self._how_sound()
+        plain = np.exp(self._plain.log_mean)
         running = np.where(
             np.isfinite(depth), 2 * lengths / np.where(depth > 1e-9, depth, 0), np.nan
         )
@@ -81,7 +103,9 @@ class Decay:
             "var_log": logs.variance,
             "var_log_error": logs.variance_error,
             "effective_realizations": effective,
-            "rests_on_few": effective < np.minimum(_FEW, logs.count / 3),
+            "rests_on_few": is_few,
+            "plain_mean": plain,
+            "plain_mean_error": plain * self._plain.relative_error,
             "running": running,
             "running_error": running * logs.error / depth,
         }

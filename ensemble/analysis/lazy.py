@@ -5,24 +5,27 @@ import uuid
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis import thermal
+from ensemble.analysis import bins, thermal
 from ensemble.analysis.observables import statistics_in
-from ensemble.analysis.reduction import CORE, Options, summarize
+from ensemble.analysis.reduction import CORE, POPULATIONS, Options, summarize
 from ensemble.analysis.variables import CONVENTION
 from ensemble.core.attributes import described
-from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, Unit
+from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, VOLT, Unit
 from ensemble.errors import EnsembleWarning, InputError
 
 
-def default_potentials(energies: Any, temperatures: tuple[float, ...]) -> tuple[float, ...]:
+def default_potentials(
+    energies: Any, temperatures: tuple[float, ...], is_resolved: bool = False
+) -> tuple[float, ...]:
     """The Fermi level if a thermal average can reach it, or else the energy nearest to it."""
-    is_reached = any(temperatures) and min(energies) <= 0 <= max(energies)
+    is_reached = any(temperatures) and (is_resolved or min(energies) <= 0 <= max(energies))
     return (0.0 if is_reached else float(min(energies, key=lambda e: (abs(e), -e))),)
 
 
@@ -32,24 +35,26 @@ def reduce(
     temperatures: Any = None,
     chemical_potentials: Any = None,
     fit_range: tuple[float, float] | None = None,
+    biases: Any = None,
 ) -> xr.Dataset:
     """The summary of a dataset, or of any selection of one: see docs/statistics.md.
 
-    Temperatures are in K, chemical potentials in eV from the Fermi level, and `fit_range` in nm.
-    They default to the campaign's. The result is lazy. The first value that is asked for starts
-    one pass over the data, in bounded memory, which gives all the others too.
+    Temperatures are in K, chemical potentials in eV from the Fermi level, `fit_range` in nm, and
+    biases in V. They default to the campaign's. The result is lazy. The first value that is asked
+    for starts one pass over the data, in bounded memory, which gives all the others too.
     """
     dataset, selected = _with_core_dimensions(dataset)
     energies = dataset.energy.values
     if "energy" in selected and chemical_potentials is None:
         chemical_potentials = energies  # the campaign's may be out of this one energy's reach
-    options = _options(dataset, temperatures, chemical_potentials, fit_range)
+    options = _options(dataset, temperatures, chemical_potentials, fit_range, biases)
     # Whoever picks one energy wants that energy, and no lecture on thermal windows.
     if "energy" not in selected or temperatures is not None:
-        for temperature in options.temperatures:
-            for potential in options.potentials:
-                for problem in thermal.problems(energies, temperature, potential):
-                    warnings.warn(problem, EnsembleWarning, stacklevel=2)
+        is_off_grid = "bin" in dataset.dims and "population" not in dataset.dims
+        on_grid = [t for t in options.temperatures if not (t and is_off_grid)]
+        for window in product(on_grid, options.potentials, dict.fromkeys((0.0, *options.biases))):
+            for problem in thermal.problems(energies, *window):
+                warnings.warn(problem, EnsembleWarning, stacklevel=2)
 
     template = _summarize_each(dataset.isel(realization=slice(0)), options)
     whole = _Once(partial(_summarize_each, dataset, options))
@@ -63,14 +68,17 @@ def reduce(
     axes = {
         "temperature": (options.temperatures, described("temperature", "K")),
         "chemical_potential": (options.potentials, described("chemical potential", "eV")),
+        "bias": (options.biases, described("bias", "V")),
     }
     summary = xr.Dataset(lazy, coordinates, {"convention": CONVENTION}).assign_coords(
-        {name: (name, list(values), about) for name, (values, about) in axes.items()}
+        {name: (name, list(values), about) for name, (values, about) in axes.items() if values}
     )
     return summary.squeeze([name for name in selected if name in summary.dims])
 
 
-def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any) -> Options:
+def _options(
+    dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any, biases: Any
+) -> Options:
     kelvins = _numbers(dataset, "temperatures", temperatures, KELVIN) or (0.0,)
     if min(kelvins) < 0:
         raise InputError(f"temperatures = {list(kelvins)} cannot be negative. Give them in K.")
@@ -80,8 +88,9 @@ def _options(dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range:
         raise InputError(f"fit_range = {list(ends)} is not valid. Give a start and an end in nm.")
     return Options(
         kelvins,
-        levels or default_potentials(dataset.energy.values, kelvins),
+        levels or default_potentials(dataset.energy.values, kelvins, "bin" in dataset.dims),
         (ends[0], ends[1]) if ends else None,
+        _numbers(dataset, "biases", biases, VOLT),
     )
 
 
@@ -115,6 +124,8 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
     ):
         raise InputError("This needs a dataset with log_transmission, as ensemble.open gives.")
     needed = [name for name in ("log_transmission", "channels", "defect_count") if name in dataset]
+    for names in (POPULATIONS, bins.VARIABLES):
+        needed += names if all(name in dataset for name in names) else ()
     needed += dict.fromkeys(variable for variable, *_ in statistics_in(dataset).values())
     dataset = on_length_axis(dataset[needed])
     along = "step" if "step" in dataset.coords and dataset.length.ndim else "length"
@@ -128,6 +139,12 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
         dataset["defect_count"] = dataset.defect_count.isel(
             energy=0, drop=True, missing_dims="ignore"
         )
+    own_axes = dict.fromkeys(POPULATIONS, ("energy", along)) | dict.fromkeys(
+        bins.VARIABLES[:3], ("realization", along)
+    )
+    for name in {*POPULATIONS, *bins.VARIABLES} & set(dataset):
+        foreign = {d: 0 for d in selected if d not in own_axes.get(name, ())}
+        dataset[name] = dataset[name].isel(foreign, drop=True)
     if not dataset.sizes["energy"] or not dataset.sizes[along]:
         raise InputError("The selection holds no energy or no length. Widen it.")
     if along == "length" and not dataset.indexes["length"].is_monotonic_increasing:

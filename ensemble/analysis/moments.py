@@ -84,6 +84,10 @@ class ArithmeticMean:
             self._groups[:, group] += values[own].sum(axis=0), known[own].sum(axis=0)
 
     @property
+    def count(self) -> Array:
+        return self._moments.count
+
+    @property
     def log_mean(self) -> Array:
         sums, counts = self._groups.sum(axis=1)
         return np.log(sums / counts) + self._log_unit

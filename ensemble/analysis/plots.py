@@ -21,10 +21,13 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MARKERS = "os^Dv<>p"
 _MOST_CURVES = 12
 _NOTHING = "No value is finite.\nIs the energy or μ in a gap, or the run unfinished?"
+_LINES = {"typical": "-", "mean": "--", "mean of a few wires": ":"}
 _SYMBOLS = {
     "temperature": "{:g} K",
     "chemical_potential": "μ = {:g} eV",
     "energy": "E = {:g} eV",
+    "bias": "{:g} V",
+    "length": "L = {:.4g} nm",
     "probability": "p = {:g}",
 }
 
@@ -49,7 +52,8 @@ def _curves(
         every[:: -(-len(every) // _MOST_CURVES)], cycle(COLOURS), cycle(_MARKERS)
     ):
         curve = summary.isel(dict(zip(others, indices, strict=True)))
-        shown = [d for d in others if summary.sizes[d] > 1] or others[-2:]
+        shown = [d for d in others if summary.sizes[d] > 1 or d == "length"]
+        shown = shown if set(shown) - {"length"} else others[-3 if "length" in shown else -2 :]
         words = (
             plain(value)
             if isinstance(value := curve[d].item(), str)
@@ -82,8 +86,52 @@ def _band(ax: Axes, x: Any, y: Any, error: Any, style: dict[str, Any]) -> None:
     ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
 
 
-def conductance(summary: xr.Dataset, ax: Axes) -> Axes:
-    """Drawn from the logarithms, which are finite where G underflows."""
+def _at_full_length(summary: xr.Dataset) -> xr.Dataset:
+    if "step" in summary.dims:
+        return summary.isel(step=summary.length.notnull().sum("step") - 1)
+    return summary.isel(length=[-1]) if "length" in summary.dims else summary
+
+
+def _mean_and_typical(summary: xr.Dataset, ax: Axes, name: str, along: str, label: str) -> Axes:
+    """Of `mean_name` and `typical_name`, by their size, on a logarithmic axis."""
+    if f"mean_{name}" not in summary:
+        raise InputError(f"This dataset has no {name}. Give statistics.biases, or --biases.")
+    if along not in summary.coords:
+        raise InputError(f"There is no '{along}' to plot against. Use length, or a dimension.")
+    summary = summary if along == "length" else _at_full_length(summary)
+    for curve, style in _curves(summary, f"mean_{name}", along):
+        curve = curve.sortby(along) if curve[along].ndim else curve
+        x, colour = curve[along], {"color": style["color"]}
+        typical, mean = (abs(curve[f"{kind}_{name}"]) for kind in ("typical", "mean"))
+        mean, is_sound = mean.where(mean > 0), curve[f"mean_{name}_flag"] == 0
+        _band(ax, x, typical.where(typical > 0), curve[f"typical_{name}_error"], style)
+        _band(
+            ax, x, mean.where(is_sound), curve[f"mean_{name}_error"], colour | {"linestyle": "--"}
+        )
+        ax.plot(x, mean.where(~is_sound), ":", linewidth=1, **colour)
+    if not is_empty(ax):
+        ax.set_yscale("log")
+        for words, line in _LINES.items():
+            ax.plot([], [], line, color="grey", label=words)
+    return _label(ax, summary[along], label)
+
+
+def current(summary: xr.Dataset, ax: Axes, along: str = "bias") -> Axes:
+    return _mean_and_typical(summary, ax, "current", along, "|current| (A)")
+
+
+def transmission(summary: xr.Dataset, ax: Axes) -> Axes:
+    """Against the energy, at the full length."""
+    typical = np.exp(summary.mean_log_transmission)
+    errors = typical * summary.mean_log_transmission_error
+    both = summary.assign(typical_transmission=typical, typical_transmission_error=errors)
+    return _mean_and_typical(both, ax, "transmission", "energy", "transmission")
+
+
+def conductance(summary: xr.Dataset, ax: Axes, along: str = "length") -> Axes:
+    """Against the length it is drawn from the logarithms, which are finite where G underflows."""
+    if along != "length":
+        return _mean_and_typical(summary, ax, "conductance", along, f"conductance ({CONDUCTANCE})")
     for curve, style in _curves(summary, "mean_conductance", "length"):
         decades = (curve[f"mean_log_conductance{x}"] / np.log(10) for x in ("", "_error"))
         _band(ax, curve.length, *decades, style)  # type: ignore[call-arg]

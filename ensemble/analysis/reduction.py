@@ -4,25 +4,26 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import constants
 
 from ensemble.analysis import observables, thermal, variables
-from ensemble.analysis.decay import Decay, Fits, Verdict
+from ensemble.analysis.averages import Average
+from ensemble.analysis.bins import Bins
+from ensemble.analysis.decay import Decay, Fits
 from ensemble.analysis.moments import Moments
+from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning
 
-RESISTANCE_QUANTUM = constants.h / (2 * constants.e**2)
+POPULATIONS = ("log_population_transmission", "population_effective_wires")
 CORE = ("realization", "energy", "length")
 
 # The blocks depend on the data's shape alone, not on its chunks, and so does the rounding.
 _BLOCK_VALUES = 1 << 20
 _ENERGIES_AT_ONCE = 4
-_VISIBLE_BIAS = 0.1  # in ⟨ln G⟩
 
 
 @dataclass(frozen=True)
@@ -30,78 +31,7 @@ class Options:
     temperatures: tuple[float, ...]
     potentials: tuple[float, ...]
     fit_range: tuple[float, float] | None
-
-
-class _Average:
-    """One temperature and chemical potential."""
-
-    def __init__(self, energies: Array, temperature: float, potential: float, fits: Fits) -> None:
-        self.temperature, self.potential = temperature, potential
-        self.coverage = thermal.coverage(energies, temperature, potential)
-        self.rows = thermal.weights(energies, temperature, potential)
-        self.decay = Decay(fits)
-        self.seebeck = Moments(fits.lengths.shape)
-        self.bias = Moments((1,))
-        # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
-        self.half_rows, second = None, np.argsort(energies)[::2]
-        half = thermal.weights(energies[second], temperature, potential)
-        if temperature and half is not None:
-            self.half_rows = np.zeros((2, len(energies)))
-            self.half_rows[:, second] = half
-
-    def begin(self, shape: tuple[int, int]) -> None:
-        self._whole = None if self.rows is None else thermal.Integral(self.rows, shape)
-        self._half = (
-            None if self.half_rows is None else thermal.Integral(self.half_rows, (shape[0], 1))
-        )
-
-    def add(self, energy: int, logs: Array) -> None:
-        if self._whole:
-            self._whole.add(energy, logs)
-        if self._half:
-            self._half.add(energy, logs[:, -1:])
-
-    def end(self) -> None:
-        if self._whole:
-            self.decay.add(logs := self._whole.log_conductance)
-            self.seebeck.add(1e6 * self._whole.seebeck)
-            if self._half:
-                self.bias.add(logs[:, -1:] - self._half.log_conductance)
-        self._whole = self._half = None
-
-    def results(self, channels: Array, density: float) -> dict[str, Any]:
-        ideal = np.nan if self.rows is None else (self.rows[0] * channels)[self.rows[0] > 0].sum()
-        found = self.decay.results(ideal, density)
-        typical = np.exp(found["mean_log"])
-        log_error = found["mean_log_error"]
-        if self.rows is None:
-            found["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
-        bias, error = self.bias.mean[0], self.bias.error[0]
-        if bias > max(_VISIBLE_BIAS, 2 * error):
-            warnings.warn(
-                f"At {self.temperature:g} K and μ = {self.potential:g} eV, the energy grid is too "
-                "coarse for the longest wires' resonances: ⟨ln G⟩ = "
-                f"{self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with every "
-                "second energy. The typical conductance and the thermal ξ come out too low. Use "
-                "more energies.",
-                EnsembleWarning,
-                stacklevel=2,
-            )
-        return found | {
-            "typical": typical,
-            "typical_error": typical * log_error,
-            "resistance": RESISTANCE_QUANTUM / found["mean"],
-            "resistance_error": RESISTANCE_QUANTUM
-            / found["mean"]
-            * (found["mean_error"] / found["mean"]),
-            "typical_resistance": RESISTANCE_QUANTUM / typical,
-            "typical_resistance_error": RESISTANCE_QUANTUM / typical * log_error,
-            "seebeck": self.seebeck.mean,
-            "seebeck_error": self.seebeck.error,
-            "coverage": self.coverage,
-            "grid_bias": bias,
-            "grid_bias_error": error,
-        }
+    biases: tuple[float, ...] = ()
 
 
 def _values(array: xr.DataArray | xr.Variable) -> Array:
@@ -133,8 +63,12 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
     energies = wire.energy.values
     fits = Fits(wire.length.values, options.fit_range)
     curves = [Decay(fits) for _ in energies]
-    pairs = product(options.temperatures, options.potentials)
-    averages = [_Average(energies, *pair, fits) for pair in pairs]
+    windows = [
+        Window(*each)
+        for each in product(options.temperatures, options.potentials, (0.0, *options.biases))
+    ]
+    is_resolved, is_resampled = "bin" in wire.dims, "population" in wire.dims
+    averages = [Average(energies, w, fits, is_resolved and w.temperature > 0) for w in windows]
     rows = _BLOCK_VALUES // (logs.shape[2] * -(-len(averages) // 4)) // 16 * 16 or 16
     with np.errstate(all="ignore"):
         for first in range(0, len(logs), rows):
@@ -146,31 +80,113 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
                     average.add(energy, block)
             for average in averages:
                 average.end()
+        if len(logs):
+            _add_resolved(wire, [average for average in averages if average.is_resolved])
+        if len(logs) and is_resampled:
+            _add_populations(wire, curves, averages)
         channels = np.full(len(energies), np.nan)
         if len(logs) and "channels" in wire:
             channels = np.where((known := _values(wire.channels)) >= 0, known, np.nan)
         density = _defect_density(wire, rows)
         by_energy = [curve.results(n, density) for curve, n in zip(curves, channels, strict=True)]
-        by_average = [average.results(channels, density) for average in averages]
+        by_window = np.array([average.results(channels, density) for average in averages])
+    if is_resampled:
+        _warn_of_collapse(by_energy, wire)
 
     grid = {"temperature": len(options.temperatures), "chemical_potential": len(options.potentials)}
-    return xr.Dataset(
-        _collected(
-            by_energy,
-            {"energy": len(energies)},
-            variables.BY_ENERGY | (variables.WIRE_BY_ENERGY if with_localization else {}),
-        )
-        | _collected(
-            by_average,
-            grid,
-            variables.THERMAL | (variables.WIRE_THERMAL if with_localization else {}),
-        )
-        | observables.means(wire)
+    by_window, methods = (
+        by_window.reshape(-1, 1 + len(options.biases)),
+        _Methods(is_resampled, is_resolved),
     )
+    wanted = variables.BY_ENERGY | (variables.RESAMPLED if is_resampled else {})
+    wanted |= variables.WIRE_BY_ENERGY if with_localization else {}
+    found = _collected(by_energy, {"energy": len(energies)}, wanted, methods)
+    wanted = variables.THERMAL | (variables.RESOLVED if is_resolved else {})
+    wanted |= variables.WIRE_THERMAL if with_localization else {}
+    found |= _collected(list(by_window[:, 0]), grid, wanted, methods)
+    if options.biases:
+        sizes = grid | {"bias": len(options.biases)}
+        found |= _collected(list(by_window[:, 1:].ravel()), sizes, variables.CURRENT, methods)
+    return xr.Dataset(found | observables.means(wire))
+
+
+def _add_resolved(wire: xr.Dataset, averages: list[Average]) -> None:
+    if averages:
+        bins = Bins(wire, [average.window for average in averages])
+        for first in range(0, wire.sizes["realization"], bins.rows):
+            for average, found in zip(
+                averages, bins.integrals(slice(first, first + bins.rows)), strict=True
+            ):
+                average.add_resolved(found)
+
+
+def _add_populations(wire: xr.Dataset, curves: list[Decay], averages: list[Average]) -> None:
+    logs, effective = (
+        _values(wire[name].transpose("population", *CORE[1:])) for name in POPULATIONS
+    )
+    for index, curve in enumerate(curves):
+        curve.use_populations(logs[:, index], effective[:, index])
+    for average in averages:
+        average.add_populations(logs, effective)
+
+
+def _warn_of_collapse(by_energy: list[dict[str, Any]], wire: xr.Dataset) -> None:
+    flags = np.array([each["rests_on_few"] for each in by_energy])
+    if flags.any():
+        warnings.warn(
+            f"The populations of rare wires have collapsed at {flags.any(axis=1).sum()} of the "
+            f"energies, from {float(wire.length[flags.any(axis=0).argmax()]):.4g} nm on. The mean "
+            "is flagged there, and is most likely too low. Raise sampling.realizations, which "
+            "makes the populations larger.",
+            EnsembleWarning,
+            stacklevel=2,
+        )
+
+
+def log_conductances(
+    wire: xr.Dataset, temperatures: tuple[float, ...], potentials: tuple[float, ...]
+) -> tuple[int, Iterator[Array]]:
+    """The rows in a block, and blocks of ln G and its error: (2, rows, temperature, μ, length)."""
+    windows = [Window(*pair) for pair in product(temperatures, potentials)]
+    bins, logs = Bins(wire, [w for w in windows if w.temperature]), wire.log_transmission.variable
+
+    def at_zero(window: Window, rows: slice) -> list[Array]:
+        weights = thermal.weights(wire.energy.values, *window)
+        if weights is None:
+            return [np.full(logs[rows, 0].shape, np.nan)] * 2
+        integral = thermal.Integral(weights, logs[rows, 0].shape)
+        for energy in np.flatnonzero(weights[0]).tolist():
+            integral.add(energy, _values(logs[rows, energy]))
+        return [integral.log_conductance, np.zeros(logs[rows, 0].shape)]
+
+    def block(rows: slice) -> Array:
+        warm = ([x.log_conductance, np.log1p(x.errors.sum(axis=0))] for x in bins.integrals(rows))
+        with np.errstate(divide="ignore"):
+            found = np.array([next(warm) if w.temperature else at_zero(w, rows) for w in windows])
+        return np.moveaxis(found, 0, 2).reshape(
+            2, -1, len(temperatures), len(potentials), logs.shape[2]
+        )
+
+    rows = min(bins.rows, len(logs))
+    return rows, (block(slice(first, first + rows)) for first in range(0, len(logs), rows))
+
+
+class _Methods(NamedTuple):
+    is_resampled: bool
+    is_resolved: bool
+
+    def of(self, variable: variables.Variable, is_thermal: bool) -> str:
+        if self.is_resampled and variable.key in variables.ARITHMETIC:
+            return "resampled populations" + ", on the energy grid" * is_thermal
+        integral = ", with every resonance" if self.is_resolved else ", on the energy grid"
+        return "plain sample" + integral * is_thermal
 
 
 def _collected(
-    results: list[dict[str, Any]], sizes: dict[str, int], wanted: dict[str, variables.Variable]
+    results: list[dict[str, Any]],
+    sizes: dict[str, int],
+    wanted: dict[str, variables.Variable],
+    methods: _Methods,
 ) -> dict[str, xr.Variable]:
     found = {}
     for (name, variable), suffix in product(wanted.items(), ("", "_error")):
@@ -179,7 +195,8 @@ def _collected(
             values = np.array([each[key] for each in results], dtype)
             dimensions = (*sizes, "length")[: len(sizes) + values.ndim - 1]
             shaped = values.reshape(*sizes.values(), *values.shape[1:])
-            found[name + suffix] = xr.Variable(
-                dimensions, shaped, variable.attributes(bool(suffix))
-            )
+            about = variable.attributes(bool(suffix)) | {
+                "method": methods.of(variable, "temperature" in sizes)
+            }
+            found[name + suffix] = xr.Variable(dimensions, shaped, about)
     return found

@@ -32,6 +32,9 @@ def report(summary: xr.Dataset) -> str:
     thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
     tables = [_table(some, by_energy, "")] if is_wire else []
     tables.append(_table(end, thermal, "thermal_" if is_wire else None))
+    if "mean_current" in end:
+        currents = {"mean I (A)": "mean_current", "typical I (A)": "typical_current"}
+        tables.append(_table(end, currents, None))
     counts = sorted({int(n) for n in (end.realizations.min(), end.realizations.max())})
     length = f" of {float(end.length):.6g} nm" if not end.length.ndim else ""
     heading = (
@@ -40,7 +43,9 @@ def report(summary: xr.Dataset) -> str:
     )
     text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
     if any(" *" in table for table in tables):
-        text += "\n* This mean rests on a few realizations."
+        remedy = "Set sampling.rare_wires = true." if is_wire else "Raise sampling.realizations."
+        remedy = "Raise sampling.realizations." if "plain_mean_transmission" in end else remedy
+        text += f"\n* This mean rests on a few realizations. {remedy}"
     return text
 
 

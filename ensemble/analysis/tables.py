@@ -85,4 +85,5 @@ def localization_in_words(point: xr.Dataset, prefix: str = "") -> str:
         Verdict.NO_TRANSMISSION: "none: no open channel, or a cut wire",
         Verdict.TOO_FEW_REALIZATIONS: "not reliable: too few realizations",
         Verdict.OUTSIDE_THE_ENERGY_WINDOW: "none: outside the energy window",
+        Verdict.NOT_RESOLVED: "not reliable: G is not resolved",
     }.get(Verdict(int(status)), with_error(xi, error))

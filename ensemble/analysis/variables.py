@@ -68,3 +68,25 @@ THERMAL = {
     "thermal_coverage": Variable("coverage", "1", "share of the thermal weight on the energy grid"),
     "grid_bias": Variable("grid_bias", "1", "fall of the last mean ln G with every second energy"),
 }
+
+RESOLVED = {
+    "quadrature_error": Variable("quadrature", "1", "bound on the error of any one wire's ln G"),
+}
+RESAMPLED = {
+    "plain_mean_transmission": Variable("plain_mean", "1", "mean transmission of the plain sample"),
+}
+CURRENT = {
+    "mean_current": Variable("current", "A", "mean current"),
+    "typical_current": Variable("typical_current", "A", "typical current"),
+    "mean_current_flag": Variable("rests_on_few", "1", "whether the mean rests on a few", _FEW),
+}
+# The results that come from the populations, where there are any.
+ARITHMETIC = (
+    "mean",
+    "arithmetic",
+    "effective_realizations",
+    "rests_on_few",
+    "resistance",
+    "current",
+    "free_path",
+)

@@ -50,6 +50,13 @@ def status(store: str | Path) -> Status:
             lines.append(
                 f"  Damaged: {first_few(inventory.damaged, 3)}. The next run repairs that."
             )
+        for annex in (each for each in manifest.annexes.values() if each.in_use):
+            extra = Results.of_annex(folder, manifest, annex)
+            due = extra.is_missing(extra.inventory(), annex.in_use)
+            tiles, done = tiles + due.size, done + int((~due).sum())
+            lines.append(
+                f"  {annex.kind.capitalize()}: {(~due).sum():,} of {due.size:,} tiles done"
+            )
         lines += [f"  Failed: {cause}" for cause in manifest.failures]
         lines += [f"  {note}" for note in method_notes(results, inventory)]
         if manifest.audit:

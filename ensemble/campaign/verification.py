@@ -56,6 +56,11 @@ def verify(
         keys = (*inventory.damaged, *groups.damaged_arrays(folder, manifest))
         damaged += [f"{name}/{key}" if name else key for key in keys]
         missing += sum(1 for _ in results.missing(inventory, manifest.realizations))
+        for annex in (each for each in manifest.annexes.values() if each.in_use):
+            extra = Results.of_annex(folder, manifest, annex)
+            found = extra.inventory()
+            damaged += [f"{name}/{annex.name}/{key}".lstrip("/") for key in found.damaged]
+            missing += int(extra.is_missing(found, annex.in_use).sum())
         if samples and groups.read_system(folder):
             try:
                 experiment = stored_experiment(folder, manifest, given.get(name))

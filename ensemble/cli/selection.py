@@ -11,11 +11,17 @@ _UNITS = {
     "energy": quantities.ELECTRONVOLT,
     "anderson": quantities.ELECTRONVOLT,
     "chemical_potential": quantities.ELECTRONVOLT,
+    "bias": quantities.VOLT,
     "length": quantities.NANOMETRE,
     "probability": quantities.PER_CELL,
     "temperature": quantities.KELVIN,
 }
-_STATISTICS = ("temperature", "chemical_potential")  # of the summary, which is made for any value
+# Of the summary, which is made for any value: each with its option.
+_STATISTICS = {
+    "temperature": "temperatures",
+    "chemical_potential": "chemical_potentials",
+    "bias": "biases",
+}
 _FAR = 0.02  # of the value
 
 
@@ -28,13 +34,13 @@ def selected(dataset: Any, selections: list[str]) -> tuple[Any, dict[str, list[f
     # A sweep over tubes has a length axis only when one tube is chosen.
     for typed, value in sorted(pairs, key=lambda pair: pair[0].lower() == "length"):
         dataset, name = on_length_axis(dataset), "_".join(re.findall(r"[^\W_]+", typed.lower()))
-        if name not in (names := [*dataset.indexes, *_STATISTICS]) or not value:
+        if name not in (names := [*dict.fromkeys([*dataset.indexes, *_STATISTICS])]) or not value:
             raise InputError(
                 f"--select {typed}={value} is not valid. Use NAME=VALUE, once for each of "
                 f"{', '.join(names)}."
             )
         if name in _STATISTICS:
-            statistics[f"{name}s"] = [_number(name, value)]
+            statistics[_STATISTICS[name]] = [_number(name, value)]
         elif dataset[name].dtype.kind in "UO":
             dataset = dataset.sel({name: _label(name, value, dataset[name].values.tolist())})
         else:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import ensemble
 from ensemble.cli.arguments import numbers, store_of, writing
 from ensemble.cli.selection import selected
-from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE
+from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, VOLT
 from ensemble.errors import InputError, UnfinishedError
 
 Store = Annotated[
@@ -18,6 +18,7 @@ Store = Annotated[
 Temperatures = Annotated[str | None, Option(help="In K, as in 0,300. Default: the campaign's.")]
 Potentials = Annotated[str | None, Option(help="In eV from the Fermi level.")]
 FitRange = Annotated[str | None, Option(help="START,STOP in nm. Default: chosen from the data.")]
+Biases = Annotated[str | None, Option(help="In V, for the current. Default: the campaign's.")]
 Select = Annotated[list[str] | None, Option(help="NAME=VALUE, as in energy=0.1. May be repeated.")]
 
 
@@ -59,12 +60,13 @@ def export(
 
 
 def _statistics(
-    temperatures: str | None, potentials: str | None, fit_range: str | None
+    temperatures: str | None, potentials: str | None, fit_range: str | None, biases: str | None
 ) -> dict[str, Any]:
     given = {
         "temperatures": (temperatures, KELVIN),
         "chemical_potentials": (potentials, ELECTRONVOLT),
         "fit_range": (fit_range, NANOMETRE),
+        "biases": (biases, VOLT),
     }
     return {
         name: numbers(text, "--" + name.replace("_", "-"), unit)
@@ -81,13 +83,14 @@ def reduce(
     temperatures: Temperatures = None,
     chemical_potentials: Potentials = None,
     fit_range: FitRange = None,
+    biases: Biases = None,
 ) -> None:
     """Reduce a store, finished or not. Prints a table, and can write the whole summary."""
     from ensemble.analysis.report import report
     from ensemble.analysis.tables import write_summary
 
     summary = ensemble.reduce(
-        ensemble.open(store), **_statistics(temperatures, chemical_potentials, fit_range)
+        ensemble.open(store), **_statistics(temperatures, chemical_potentials, fit_range, biases)
     )
     if output:
         with writing(output) as partial:
@@ -106,12 +109,12 @@ def plot(
         str,
         Option(
             help="conductance, localization-length, running-localization-length, resistance, "
-            "seebeck, variance, distribution, mean, defect or bands."
+            "transmission, current, seebeck, variance, distribution, mean, defect or bands."
         ),
     ] = "conductance",
     select: Select = None,
     along: Annotated[
-        str | None, Option(help="What the localization length is plotted against.")
+        str | None, Option(help="What ξ, G or the current is plotted against.")
     ] = None,
     variable: Annotated[
         str | None, Option(help="For mean and distribution: an observable, as in fano_factor.")
@@ -119,11 +122,12 @@ def plot(
     temperatures: Temperatures = None,
     chemical_potentials: Potentials = None,
     fit_range: FitRange = None,
+    biases: Biases = None,
 ) -> None:
     """Draw one figure."""
     from ensemble.analysis.accessor import save_plot
 
-    options = _statistics(temperatures, chemical_potentials, fit_range)
+    options = _statistics(temperatures, chemical_potentials, fit_range, biases)
     options |= {key: value for key, value in (("along", along), ("variable", variable)) if value}
     output = output or Path(f"{kind}.png")
     with writing(output) as partial:

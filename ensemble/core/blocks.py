@@ -153,6 +153,11 @@ class Draws:
     stops: Array | None = None  # those lengths, in layers; None: each ends with its last defect
     potential: Callable[[int], Potential] | None = None  # for each realization
 
+    def of(self, rows: Array) -> "Draws":
+        """These realizations only."""
+        batch, whole = Batch.of(*map(self.batch.__getitem__, rows)), self.potential
+        return Draws(batch, self.counts[rows], self.stops, whole and (lambda row: whole(rows[row])))
+
     def up_to(self, lengths: int) -> "Draws":
         stops = None if self.stops is None else self.stops[:lengths]
         return Draws(self.batch, self.counts[:, :lengths], stops, self.potential)

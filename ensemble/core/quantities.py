@@ -42,6 +42,7 @@ _SPELT_OUT = {
     "hartrees?": "ha",
     "rydbergs?": "ry",
     "kelvins?": "k",
+    "volts?": "v",
     "percent": "%",
     "(unit )?cells?": "cells",
 }
@@ -97,6 +98,7 @@ NANOMETRE = Unit("nm", {"µm": "1e4"} | _LENGTHS)
 ELECTRONVOLT = Unit("eV", {"meV": "1e-3"} | _ENERGIES)
 FORCE = Unit("eV/Å", _FORCES)
 KELVIN = Unit("K", {"K": "1", "mK": "1e-3"})
+VOLT = Unit("V", {"mV": "1e-3", "V": "1", "µV": "1e-6"})
 CELLS = Unit("cells", {"cells": "1"}, "unit cells")
 PER_CELL = Unit("", _SHARES, "defects per unit cell")
 PER_ATOM = Unit("", _SHARES, "defects per atom")
@@ -105,5 +107,5 @@ NO_UNIT = Unit("", {"": "1"}, "without a unit")
 
 
 def by_symbol(symbol: str) -> Unit:
-    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN)
+    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN, VOLT)
     return next((unit for unit in units if unit.symbol == symbol), SHARE)

@@ -56,7 +56,10 @@ class In:
         if isinstance(value, str):
             if choice(value) == self.word:
                 return str(self.word)
-            value = self.unit.read(value)
+            try:
+                value = self.unit.read(value)
+            except ValueError as error:
+                raise ValueError(f"{error}" + f', or be "{self.word}"' * bool(self.word)) from None
         if isinstance(value, bool) or not hasattr(value, "__float__"):
             raise ValueError(f"it must be {self.unit.rule}")
         unit = f"({self.unit})" if self.unit.meaning else self.unit

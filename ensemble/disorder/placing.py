@@ -49,13 +49,19 @@ class Disorder:
     def outputs(self) -> int:
         return self.count if self.stops is None else len(self.stops)
 
+    @property
+    def mean_free(self) -> float:
+        """With a density: a gap's layers beyond `min_gap`."""
+        return max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
+
     def batch(self, start: int, stop: int) -> Batch:
         source = (self.seed, self.arm * PURPOSES, start, stop)
         placements = (np.cumsum(self.weights)[:-1], self.spans)
         if not self.density:
             return Batch(*_with_count(*source, *placements, self.layers, self.min_gap, self.count))
-        free = max(1 / self.density - self.weights @ self.spans - self.min_gap, 0.0)
-        return Batch(*_with_density(*source, *placements, self.layers, self.min_gap, free))
+        return Batch(
+            *_with_density(*source, *placements, self.layers, self.min_gap, self.mean_free)
+        )
 
     def batch_size(self, per_length: int) -> int:
         return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs * per_length)))
@@ -116,14 +122,14 @@ def _with_count(
         for j in range(count):
             placements[first + j] = _placement(thresholds, uniform(key, j))
             slots -= spans[placements[first + j]]
-        _choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
+        choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
         for j in range(count):
             gaps[first + j] = chosen[j] - chosen[j - 1] - 1 + min_gap if j else chosen[0]
     return placements, gaps, offsets
 
 
 @compiled
-def _choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
+def choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
     """Floyd's algorithm, on a hash table that keeps the order: each value sits near its rank."""
     count = len(chosen)
     table = np.full(3 * count + 1, slots, np.int64)  # `slots` marks an empty place

@@ -13,7 +13,7 @@ from ensemble.execution import tasks
 from ensemble.execution.pending import Pending
 from ensemble.execution.pool import Pool
 from ensemble.execution.progress import Bar
-from ensemble.experiment.job import Job, code_version
+from ensemble.experiment.job import Tiled, code_version
 from ensemble.store.results import Inventory, Outcome, Results, Tile
 
 _ATTEMPTS = 3
@@ -34,7 +34,9 @@ def checked_client(pool: Pool, count: int, memory: float) -> Client:
 class Driver:
     """Computes what the first `realizations` lack. Seconds are the workers'."""
 
-    def __init__(self, job: Job, results: Results, inventory: Inventory, realizations: int) -> None:
+    def __init__(
+        self, job: Tiled, results: Results, inventory: Inventory, realizations: int
+    ) -> None:
         self._job = job
         self._results = results
         self._inventory = inventory

@@ -14,10 +14,12 @@ from ensemble._util.words import counted, duration
 from ensemble.analysis.lazy import reduce
 from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
 from ensemble.execution import driver, errands
+from ensemble.execution.estimates import Estimates
 from ensemble.execution.pool import Pool
 from ensemble.experiment import digests, pilot, storing, tiling
 from ensemble.experiment.audit import audit, audit_in_words, method_notes
 from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Tiled
 from ensemble.experiment.precision import realizations_for_target
 from ensemble.experiment.resuming import experiment_in, lengthened
 from ensemble.models.system import warnings_among
@@ -95,20 +97,24 @@ class Runner:
         experiment, manifest, _ = start
         campaign, began, computed = experiment.campaign, time.monotonic(), 0
         realizations = campaign.sampling.realizations
+        compute = partial(self._compute, experiment, folder, manifest)
         while True:
             limits.check_disk(
                 campaign, folder.path, storing.growth(manifest, experiment, realizations)
             )
             results = storing.prepare(folder, manifest, experiment, realizations)
-            inventory = results.inventory()
-            for key in inventory.damaged:
-                folder.remove(key)
+            inventory = _sound_inventory(results)
             storing.count_defects(results, inventory, experiment)
-            computed += self._compute(experiment, results, inventory, realizations)
-            summary = _summary(folder, realizations, experiment)
+            computed += compute(experiment.job, results, realizations, inventory)
+            summary = _summary(folder, realizations, experiment, is_plain=True)
             if (more := realizations_for_target(campaign, summary, realizations)) == realizations:
                 break
             realizations = more
+        Estimates(experiment, folder, manifest, realizations, compute).complete()
+        if experiment.windows:
+            storing.write_conductances(folder, manifest, experiment, realizations)
+        if experiment.windows or campaign.sampling.rare_wires:
+            summary = _summary(folder, realizations, experiment, is_plain=False)
         groups.replace_group(folder, "summary", summary)
         if computed or manifest.audit is None:
             seconds = max(_AUDIT_FLOOR, _AUDIT_SHARE * (time.monotonic() - began))
@@ -125,15 +131,23 @@ class Runner:
         return summary
 
     def _compute(
-        self, experiment: Experiment, results: Results, inventory: Inventory, realizations: int
+        self,
+        experiment: Experiment,
+        folder: Folder,
+        manifest: Manifest,
+        job: Tiled,
+        results: Results,
+        realizations: int,
+        inventory: Inventory | None = None,
     ) -> int:
-        work = driver.Driver(experiment.job, results, inventory, realizations)
+        inventory = inventory or _sound_inventory(results)
+        work = driver.Driver(job, results, inventory, realizations)
         kept = int((inventory.begun & ~results.is_missing(inventory, realizations)).sum())
         log.info(f"{results.folder}: {kept:,} tiles are there, {work.total:,} to compute.")
         if work.total:
             work.run(self.pool, tiling.worker_memory(experiment), self.console)
-        results.manifest.failures = work.failures[:_MOST_FAILURES]
-        results.manifest.write(results.folder)
+        manifest.failures = work.failures[:_MOST_FAILURES]
+        manifest.write(folder)
         if work.failures:
             raise FailedTiles(
                 f"{counted(len(work.failures), 'tile')} kept failing, and the others are stored. "
@@ -146,11 +160,21 @@ class Runner:
         return work.stored
 
 
-def _summary(folder: Folder, realizations: int, experiment: Experiment) -> xr.Dataset:
+def _sound_inventory(results: Results) -> Inventory:
+    inventory = results.inventory()
+    for key in inventory.damaged:
+        results.folder.remove(key)
+    return inventory
+
+
+def _summary(
+    folder: Folder, realizations: int, experiment: Experiment, is_plain: bool
+) -> xr.Dataset:
     """Of the first `realizations`. Warnings about it are kept as an attribute."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnsembleWarning)
         dataset = open_store(folder).isel(realization=slice(realizations))
+        dataset = dataset.drop_dims(["population", "bin"], errors="ignore") if is_plain else dataset
         summary = reduce(dataset).compute(scheduler="synchronous")
     messages = [message for arm in experiment.arms for message in warnings_among(arm.notes)]
     messages += [str(each.message) for each in caught if each.category is EnsembleWarning]

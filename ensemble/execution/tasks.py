@@ -6,14 +6,14 @@ from distributed import WorkerPlugin, get_worker
 
 from ensemble._util.threads import one_thread
 from ensemble.errors import InputError
-from ensemble.experiment.job import Job, code_version
+from ensemble.experiment.job import Tiled, code_version
 from ensemble.store.results import Outcome, Tile
 
 
 class Delivery(WorkerPlugin):
     """Takes a job to each worker once, also to late ones. Scattered data would die with them."""
 
-    def __init__(self, job: Job, name: str) -> None:
+    def __init__(self, job: Tiled, name: str) -> None:
         self.job, self.name = job, name
 
 

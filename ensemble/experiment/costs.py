@@ -1,7 +1,7 @@
 """What `plan` returns, and how it reads."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ensemble._util.words import duration, nanometres, size
 from ensemble.experiment.trial import Estimate
@@ -22,6 +22,7 @@ class PointPlan:
     estimates: tuple[Estimate, ...]
     notes: tuple[str, ...]
     preparation: float = 0.0  # s of relaxations and charges that run first, roughly
+    added: dict[str, float] = field(default_factory=dict)  # s of the core-hours, by their key
 
     @property
     def seconds(self) -> float:
@@ -39,6 +40,10 @@ class PointPlan:
             "of this machine)",
             f"  memory      {size(self.worker_memory)} for each worker",
             f"  disk        {size(self.disk)}",
+        ]
+        lines[3:3] = [
+            f"              of that, {duration(x)} for sampling.{key}"
+            for key, x in self.added.items()
         ]
         if self.preparation:
             lines.append(

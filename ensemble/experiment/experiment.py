@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from ensemble.analysis.lazy import default_potentials
+from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.experiment import disorders
 from ensemble.experiment.job import Job, Part
@@ -57,7 +59,24 @@ class Experiment:
     @property
     def potentials(self) -> tuple[float, ...]:
         given = self.campaign.statistics
-        return given.chemical_potentials or default_potentials(self.energies, given.temperatures)
+        return given.chemical_potentials or default_potentials(
+            self.energies, given.temperatures, self._is_resolved
+        )
+
+    @property
+    def _is_resolved(self) -> bool:
+        return self.campaign.sampling.thermal == "resolved"
+
+    @property
+    def every_window(self) -> list[Window]:
+        given = self.campaign.statistics
+        triples = product(given.temperatures, self.potentials, dict.fromkeys((0.0, *given.biases)))
+        return [Window(*triple) for triple in triples]
+
+    @property
+    def windows(self) -> list[Window]:
+        """Those that are integrated with every resonance."""
+        return [each for each in self.every_window if each.temperature and self._is_resolved]
 
     def whole_length(self, grid: Grid) -> float:
         """In nm."""

@@ -23,6 +23,8 @@ _FREE = (
     "sampling.max_realizations",
     "sampling.energies",
     "sampling.observables",
+    "sampling.rare_wires",
+    "sampling.thermal",
     "disorder.cells",
     "disorder.length",
 )

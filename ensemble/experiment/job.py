@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +33,15 @@ def code_version() -> str:
     for path in sorted(Path(version.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{version.__version__}+{digest.hexdigest()[:8]}"
+
+
+class Tiled(Protocol):
+    """Work that is done in tiles: some rows, at some of these energies."""
+
+    @property
+    def energies(self) -> Array: ...
+
+    def compute(self, start: int, stop: int, energies: Sequence[int]) -> Outcome: ...
 
 
 class Part(NamedTuple):

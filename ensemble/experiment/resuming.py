@@ -1,6 +1,7 @@
 """The experiment that a campaign means in a given store: a new one, or the stored one, grown."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,8 @@ def experiment_in(
     stored = _checked(_as_stored(campaign, fresh.packed, manifest), manifest, folder)
     # A grid that the temperatures chose is kept, so that changing them computes no transport.
     is_kept = not (campaign.sampling.energies or manifest.campaign["sampling"].get("energies"))
+    is_kept &= _grid_keys(identity.as_stored(campaign)) == _grid_keys(manifest.campaign)
+    is_kept &= campaign.sampling.thermal == "grid"
     energies = stored.energies if is_kept else energies_of(campaign)
     found = stored.grown(energies, None, fresh.observables)
     if campaign.disorder.length != AUTO:
@@ -80,6 +83,11 @@ def experiment_in(
             f"{folder} also keeps {counted(others, 'other energy point')}, and completes those."
         )
     return found
+
+
+def _grid_keys(tables: dict[str, Any]) -> tuple[Any, ...]:
+    """Those that ask for another grid when they change."""
+    return tables["sampling"].get("thermal", "grid"), tables["statistics"].get("biases", [])
 
 
 def lengthened(experiment: Experiment, grid: Grid, folder: Folder) -> Experiment:

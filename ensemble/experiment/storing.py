@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble._util.threads import one_thread
+from ensemble.analysis.reduction import log_conductances
 from ensemble.core.attributes import described
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import as_stored
@@ -15,10 +16,11 @@ from ensemble.experiment.job import code_version
 from ensemble.models.bands import for_display
 from ensemble.models.system import System
 from ensemble.observables import OBSERVABLES
-from ensemble.store import groups
+from ensemble.store import conductance, groups
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
+from ensemble.store.reading import open_store
 from ensemble.store.results import Inventory, Results
 
 # Of a defect's relaxation and charges: each one's variable, its meaning and its unit.
@@ -76,6 +78,7 @@ def prepare(
     if versions not in manifest.versions:
         manifest.versions.append(versions)
     groups.withdraw(folder, "summary")
+    conductance.withdraw(folder)
     manifest.write(folder)
     groups.write_system(folder, experiment.packed)
     axes = layout.axis_arrays(folder, manifest)
@@ -83,7 +86,8 @@ def prepare(
         axes[name].fill_in(values)
         axes[name].ensure_metadata()
     results = Results(folder, manifest)
-    results.ensure_metadata()
+    for each in (results, *Results.of_annexes(folder, manifest)):
+        each.ensure_metadata()
     groups.write_root(folder, _attributes(experiment, manifest))
     wire = xr.Dataset() if experiment.system.leads else _wire(experiment.arms[0])
     groups.write_group(folder, "wire", wire)
@@ -110,6 +114,18 @@ def count_defects(results: Results, inventory: Inventory, experiment: Experiment
         inventory.counted[row] = wanted[row]
 
 
+def write_conductances(
+    folder: Folder, manifest: Manifest, experiment: Experiment, realizations: int
+) -> None:
+    """Of the first `realizations`, with the lengths in the store's own order."""
+    axes = experiment.campaign.statistics.temperatures, experiment.potentials
+    data = open_store(folder).isel(realization=slice(realizations))
+    ranks = np.searchsorted(data.length.values, experiment.lengths)
+    rows, blocks = log_conductances(data, *axes)
+    shape = (manifest.realizations, *map(len, axes), len(ranks))
+    conductance.write(folder, axes, shape, rows, (block[..., ranks] for block in blocks))
+
+
 def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
     statistics = experiment.campaign.statistics
     return {
@@ -117,6 +133,7 @@ def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
         "period": experiment.arms[0].period / 10,
         "temperatures": list(statistics.temperatures),
         "chemical_potentials": list(statistics.chemical_potentials or ()),
+        "biases": list(statistics.biases),
         "fit_range": list(statistics.fit_range or ()),
         "campaign": json.dumps(manifest.campaign),
     }

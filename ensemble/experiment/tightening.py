@@ -41,6 +41,8 @@ def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]
         realizations=realizations,
         energies=energies_to_try(experiment),
         **dict.fromkeys(("target_error", "max_realizations", "observables")),
+        rare_wires=False,
+        thermal="grid",
     )
     if campaign.disorder.length == AUTO:
         plain = _with(plain, "disorder", length=experiment.length)

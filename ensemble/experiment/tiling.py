@@ -1,7 +1,6 @@
 """What a campaign will cost, from a short trial, and the shape of its tiles."""
 
 import math
-from itertools import product
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ensemble._util.words import duration
 from ensemble.analysis import thermal
 from ensemble.errors import InputError
 from ensemble.experiment.costs import PointPlan
+from ensemble.experiment.estimate_costs import Load, loads
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import try_out
 from ensemble.preparation.tasks import SECONDS
@@ -41,12 +41,13 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
     limits.check_memory(
         campaign, "A worker", memory, "Use a thinner wire, or fewer kinds of defects."
     )
-    setup, each, estimates, channels = try_out(experiment, samples)
+    setup, each, estimates, channels = trial = try_out(experiment, samples)
+    added = {key: _added(load) for key, load in loads(experiment, trial).items()}
     row_bytes = (
         experiment.bytes_per_result(channels)
         + 4 * len(experiment.lengths) * len(experiment.arms) / energies
     )
-    rows, columns = campaign.solver.tile or _tile_shape(
+    rows, columns = campaign.solver.tile or tile_shape(
         realizations, energies, setup, each, row_bytes
     )
     columns = min(columns, energies)
@@ -68,13 +69,27 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         tile=(rows, columns),
         tiles=down * across,
         tile_seconds=columns * (setup + min(rows, realizations) * each),
-        core_hours=energies * (down * setup + realizations * each) / 3600,
+        core_hours=(
+            energies * (down * setup + realizations * each) + sum(x[0] for x in added.values())
+        )
+        / 3600,
         worker_memory=memory,
-        disk=down * rows * (across * columns * row_bytes + 8) + len(experiment.packed),
+        disk=down * rows * (across * columns * row_bytes + 8)
+        + len(experiment.packed)
+        + sum(x[1] for x in added.values()),
+        added={key: seconds for key, (seconds, _) in added.items()},
         estimates=estimates,
         notes=_notes(experiment),
         preparation=sum(own.get(SECONDS, 0.0) for arm in experiment.arms for own in arm.details),
     )
+
+
+def _added(load: Load) -> tuple[float, float]:
+    """Its seconds and its bytes."""
+    down = math.ceil(load.rows / tile_shape(*load)[0])
+    return load.columns * (
+        down * load.setup + load.rows * load.each
+    ), load.rows * load.columns * load.row_bytes
 
 
 def _notes(experiment: Experiment) -> tuple[str, ...]:
@@ -87,8 +102,11 @@ def _notes(experiment: Experiment) -> tuple[str, ...]:
                 f"The defects and their margins fill {share:.0%} of the wire. They cannot overlap, "
                 "so they lie more evenly than random ones would."
             )
-    for temperature, potential in product(campaign.statistics.temperatures, experiment.potentials):
-        notes += thermal.problems(experiment.energies, temperature, potential)
+    for window in experiment.every_window:
+        if campaign.sampling.rare_wires or window not in experiment.windows:
+            notes += thermal.problems(experiment.energies, *window)
+    if experiment.windows:
+        notes.append("The resolved window is taken as ±15 kT here. The run widens it as G demands.")
     if campaign.sampling.target_error:
         most = limits.most_realizations(campaign)
         notes.append(f"target_error may raise this to {most:,} realizations.")
@@ -97,7 +115,7 @@ def _notes(experiment: Experiment) -> tuple[str, ...]:
     return tuple(dict.fromkeys(notes))
 
 
-def _tile_shape(
+def tile_shape(
     realizations: int, energies: int, setup: float, each: float, row_bytes: float
 ) -> tuple[int, int]:
     """`setup` is paid for each energy of a tile, and `each` for each realization at each energy."""

@@ -97,7 +97,21 @@ class Campaign(Table):
                 'sampling.lengths = "every-defect" needs one wire with a fixed disorder.count. '
                 "Give a number of lengths"
             )
+        self._check_estimates()
         return self
+
+    def _check_estimates(self) -> None:
+        sampling = self.sampling
+        if self.junction and (sampling.rare_wires or sampling.thermal == "resolved"):
+            raise ValueError(
+                'sampling.rare_wires and thermal = "resolved" are for one wire, not a junction. '
+                "Remove that key"
+            )
+        if sampling.rare_wires and not all(x.is_local for x in self.disorder.terms or ()):
+            raise ValueError(
+                "sampling.rare_wires draws a wire's rest afresh, which a disorder term that "
+                "depends on positions does not allow. Remove one of them"
+            )
 
     @property
     def source(self) -> str:

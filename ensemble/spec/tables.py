@@ -1,10 +1,18 @@
 """The tables that have no kinds: [disorder], [sampling], [statistics] and [solver]."""
 
 import math
+import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    field_validator,
+    model_validator,
+)
 
 from ensemble.core.quantities import (
     ANGSTROM,
@@ -15,6 +23,7 @@ from ensemble.core.quantities import (
     PER_ATOM,
     PER_CELL,
     SHARE,
+    VOLT,
 )
 from ensemble.core.settings import Count, Folded, In, Listed, Number, Whole, as_list, choice
 from ensemble.core.tables import Table
@@ -30,6 +39,7 @@ Period = Annotated[float, In(ANGSTROM, most=1e6, positive=True)]
 Energy = Annotated[float, In(ELECTRONVOLT, -1e4, 1e4)]
 FermiEnergy = Annotated[float, In(ELECTRONVOLT)]
 Temperature = Annotated[float, In(KELVIN, 0, 1e5)]
+Bias = Annotated[float, In(VOLT, -100, 100)]
 Length = Annotated[float, In(NANOMETRE, positive=True)]
 Axis = Annotated[Literal["x", "y", "z", "a", "b", "c"], Folded]
 
@@ -103,6 +113,14 @@ def _grid(value: Any) -> Any:
     return EnergyRange.model_validate(value).values if isinstance(value, dict) else as_list(value)
 
 
+def _voltages(value: Any) -> Any:
+    if isinstance(value, dict):  # a range, with its units as those of energies
+        value = {
+            k: re.sub(r"V\s*$", "eV", x) if isinstance(x, str) else x for k, x in value.items()
+        }
+    return distinct(tuple(values)) if (values := _grid(value)) else ()
+
+
 def distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     if not values:
         raise ValueError("it is empty. Give at least one value")
@@ -122,6 +140,8 @@ class SamplingTable(Table):
     target_error: Annotated[float, In(SHARE, most=0.999999, positive=True)] | None = None
     max_realizations: Count | None = None
     observables: Annotated[tuple[Annotated[str, Folded], ...], Listed] | None = None
+    rare_wires: StrictBool = False
+    thermal: Annotated[Literal["grid", "resolved"], Folded] = "grid"
 
     @field_validator("observables")
     @classmethod
@@ -155,6 +175,7 @@ class StatisticsTable(Table):
     chemical_potentials: Annotated[tuple[Energy, ...], BeforeValidator(_grid), Distinct] | None = (
         None
     )
+    biases: Annotated[tuple[Bias, ...], BeforeValidator(_voltages)] = ()
     fit_range: tuple[Annotated[float, In(NANOMETRE, 0)], Length] | None = None
 
 

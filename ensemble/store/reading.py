@@ -10,14 +10,29 @@ import xarray as xr
 from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
-from ensemble.store import groups
+from ensemble.store import conductance, groups
 from ensemble.store.arrays import ChunkedArray, damaged
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
-from ensemble.store.format.manifest import Coordinate, Manifest, find_manifest, read_manifest
+from ensemble.store.format.manifest import (
+    BINS,
+    POPULATIONS,
+    Annex,
+    Coordinate,
+    Manifest,
+    find_manifest,
+    read_manifest,
+)
 
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
 _MOST_TILES = 256  # to a task, so that a small selection does not read them all
+_ANNEX_NAMES = {
+    (POPULATIONS, layout.LOG_TRANSMISSION): "log_population_transmission",
+    (POPULATIONS, layout.EFFECTIVE): "population_effective_wires",
+    (BINS, layout.LOG_TRANSMISSION): "log_bin_transmission",
+    (BINS, layout.MOMENTS): "bin_moments",
+    (BINS, layout.ERROR): "bin_error",
+}
 
 
 def open_store(folder: Folder) -> xr.Dataset:
@@ -49,6 +64,41 @@ def _lazy(array: ChunkedArray, orders: dict[str, Array], sizes: dict[str, int]) 
     return xr.Variable(array.dimensions, data, dict(array.attributes))
 
 
+def _tiled(folder: Folder, manifest: Manifest, orders: dict[str, Array]) -> dict[str, xr.Variable]:
+    rows, columns = manifest.chunks["realization"], manifest.chunks["energy"]
+    tile = 8 * rows * columns * manifest.sizes["length"] * manifest.sizes.get("moment", 1)
+    sizes = {"realization": rows * min(max(1, _DASK_CHUNK // tile), _MOST_TILES), "energy": columns}
+    return {
+        n: _lazy(array, orders, sizes) for n, array in layout.data_arrays(folder, manifest).items()
+    }
+
+
+def _of_annex(
+    folder: Folder, manifest: Manifest, annex: Annex, orders: dict[str, Array]
+) -> dict[str, Any]:
+    """Under the names that the dataset has for its arrays and its axes."""
+    view = manifest.of_annex(annex)
+    if annex.kind == POPULATIONS:
+        axes, rows = {"realization": "population"}, np.arange(annex.in_use)
+        more: dict[str, Any] = {"population": ("population", rows, described("population"))}
+        orders = orders | {"realization": rows}
+    else:
+        axes, order = {"energy": "bin"}, np.argsort(annex.bins)
+        # Rows that the bins lack read as not computed.
+        view.sizes["realization"], orders = manifest.realizations, orders | {"energy": order}
+        more = {
+            "bin": ("bin", annex.centres[order], described("centre of a bin of energies", "eV")),
+            "bin_width": ("bin", np.full(len(order), annex.size), described("its width", "eV")),
+            "most_channels": ((), annex.channels, described("most channels near the bins")),
+        }
+    return more | {
+        _ANNEX_NAMES[annex.kind, name]: xr.Variable(
+            [axes.get(str(d), d) for d in x.dims], x.data, x.attrs
+        )
+        for name, x in _tiled(folder / annex.name, view, orders).items()
+    }
+
+
 def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
     coordinates, orders = layout.index_axes(manifest), {}
     for name, array in layout.axis_arrays(folder, manifest).items():
@@ -59,12 +109,15 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
         if len(values) > array.chunks[0]:  # what was added is stored at the end
             orders[name] = orders[name][np.argsort(values[orders[name]])]
         coordinates[name] = (name, values[orders[name]], array.attributes)
-    rows, columns = manifest.chunks["realization"], manifest.chunks["energy"]
-    tile = 8 * rows * columns * manifest.sizes["length"]
-    sizes = {"realization": rows * min(max(1, _DASK_CHUNK // tile), _MOST_TILES), "energy": columns}
-    arrays = layout.data_arrays(folder, manifest)
-    variables = {name: _lazy(array, orders, sizes) for name, array in arrays.items()}
-    dataset = xr.Dataset(variables, coordinates, groups.attributes_of(folder))
+    dataset = xr.Dataset(
+        _tiled(folder, manifest, orders), coordinates, groups.attributes_of(folder)
+    )
+    for annex in manifest.annexes.values():
+        if annex.in_use:
+            dataset = dataset.assign(_of_annex(folder, manifest, annex, orders))
+    for name, array in conductance.stored(folder).items():
+        own = _lazy(array, orders, {"realization": array.chunks[0]})
+        dataset[name] = own if own.ndim > 1 else own.compute()
     return dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
 
 
@@ -105,6 +158,10 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.
             for part in parts
         ]
     unknown = dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda"), -1)
+    # While a run is under way, only some points have their populations, bins or conductances.
+    for name in (*_ANNEX_NAMES.values(), *conductance.NAMES, "bin", "bin_width", "most_channels"):
+        if not all(name in part.variables for part in parts):
+            parts = [part.drop_vars(name, errors="ignore") for part in parts]
     parts = list(xr.align(*parts, join="outer", fill_value=unknown | {"fallback": 0}))
     for name, (dimensions, values, _) in reversed(coordinates.items()):
         if dimensions == [name]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from ensemble.core.blocks import Array
 from ensemble.store import groups
-from ensemble.store.arrays import ChunkedArray, Index
+from ensemble.store.arrays import ChunkedArray, Index, group_metadata
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.layout import LOG_TRANSMISSION
-from ensemble.store.format.manifest import Manifest
+from ensemble.store.format.manifest import Annex, Manifest
 
 
 class Tile(NamedTuple):
@@ -50,10 +50,21 @@ class Results:
         self.energies = len(manifest.energies)
         self._grid = (-(-manifest.realizations // self.rows), -(-self.energies // self.columns))
 
+    @classmethod
+    def of_annex(cls, folder: Folder, manifest: Manifest, annex: Annex) -> "Results":
+        return cls(folder / annex.name, manifest.of_annex(annex))
+
+    @classmethod
+    def of_annexes(cls, folder: Folder, manifest: Manifest) -> list["Results"]:
+        return [cls.of_annex(folder, manifest, annex) for annex in manifest.annexes.values()]
+
     def ensure_metadata(self) -> None:
+        if self.manifest.role:
+            self.folder.ensure("zarr.json", group_metadata({}))
         for array in self.arrays.values():
             array.ensure_metadata()
-        for name, (_, values, about) in layout.index_axes(self.manifest).items():
+        axes = {} if self.manifest.role else layout.index_axes(self.manifest)
+        for name, (_, values, about) in axes.items():
             groups.ensure_whole(self.folder, name, (name,), values, about)
 
     def _having(self, *dimensions: str) -> list[ChunkedArray]:
@@ -82,9 +93,10 @@ class Results:
 
         for array in self._having("realization", "energy", "length"):
             np.minimum(filled, _complete(array, sound(array), filled.shape), out=filled)
-        found.fallbacks = sum(int(np.count_nonzero(c)) for _, c in sound(self.arrays["fallback"]))
-        counts = self.arrays["defect_count"]
-        found.counted = _complete(counts, sound(counts), (rows,))
+        if not self.manifest.role:
+            fallback, counts = self.arrays["fallback"], self.arrays["defect_count"]
+            found.fallbacks = sum(int(np.count_nonzero(chunk)) for _, chunk in sound(fallback))
+            found.counted = _complete(counts, sound(counts), (rows,))
         for array in self._having("energy"):
             known = np.zeros((columns, width), bool)
             for index, chunk in sound(array):
@@ -144,7 +156,7 @@ class Results:
                 self._widen(values.shape[-1])
             if name != "fallback" or values.any():
                 self.arrays[name].fill_in(values, np.arange(*tile[:2]), energies, is_new=is_new)
-        inventory.fallbacks += int(np.count_nonzero(outcome.values["fallback"]))
+        inventory.fallbacks += int(np.count_nonzero(outcome.values.get("fallback", 0)))
         inventory.filled[row, energies] = tile.stop - row * self.rows
 
     def _widen(self, channels: int) -> None:

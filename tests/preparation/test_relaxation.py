@@ -33,19 +33,20 @@ def campaign(n, defect, wire=None, **model):
 
 def bonds_near_the_pentagons(system):
     """The defect's middle is that of the four atoms that close its pentagons."""
-    lattice, patch = system.geometry.lattice, system.geometry.patches[0]
-    atoms, ideal = patch.atoms, lattice.units(0, patch.units).positions
-    gaps = np.linalg.norm(ideal[:, None] - patch.straightened(lattice), axis=-1).min(axis=1)
-    hole = ideal[np.argsort(gaps)[-2:]].mean(axis=0)
-    ring = np.argsort(np.linalg.norm(atoms.positions - hole, axis=1))[:4]
+    atoms = system.geometry.patches[0].atoms
+    apart = atoms.get_all_distances()
+    bonded = 1.0 * ((apart > 0) & (apart < 1.75))
+    ten = np.flatnonzero(np.linalg.matrix_power(bonded, 5).diagonal())
+    ring = ten[np.argsort(apart[np.ix_(ten, ten)].sum(axis=1))[:4]]
     distances = np.linalg.norm(atoms.positions - atoms.positions[ring].mean(axis=0), axis=1)
     i, j, lengths = neighbor_list("ijd", atoms, 1.9)
     near = distances < DFTBPLUS["near"]
     return np.sort(lengths[(i < j) & near[i] & near[j]])
 
 
-def test_the_relaxed_tube_and_its_free_divacancy_are_those_of_dftbplus():
-    system = build(campaign(4, ACROSS), preparer=pytest.fail)
+@pytest.mark.slow
+def test_the_relaxed_tube_and_its_free_divacancy_are_those_of_dftbplus(skf):
+    system = build(campaign(4, ACROSS, charges="dftb2"))
     radii = np.linalg.norm(system.geometry.lattice.unit.positions[:, :2], axis=1)
     assert system.period == pytest.approx(DFTBPLUS["period"], abs=1e-3)
     np.testing.assert_allclose(radii, DFTBPLUS["radius"], atol=1e-3)

@@ -19,6 +19,10 @@ from ase import Atoms
 from ase.build import nanotube
 from ase.neighborlist import neighbor_list
 
+from ensemble import Campaign
+from ensemble.spec.building import build
+from ensemble.structures.bonds import close_pairs
+
 TARGET = Path(__file__).parents[2] / "tests/reference/dftbplus-relaxed.json"
 NEAR = 4.0  # Å from the defect's middle, within which bonds are kept
 
@@ -62,18 +66,36 @@ def with_divacancy(tube: Atoms) -> tuple[Atoms, list[int]]:
     return atoms, np.flatnonzero(atoms.get_tags()).tolist()
 
 
+def pentagon_bonds(atoms: Atoms) -> list[int]:
+    """The four atoms of the two bonds that the pentagons share with the octagon."""
+    bonded = np.zeros((len(atoms),) * 2, int)
+    bonded[neighbor_list("ij", atoms, 1.75)] = 1
+    in_pentagons = np.flatnonzero(np.linalg.matrix_power(bonded * 1.0, 5).diagonal())
+    distances = atoms.get_all_distances()[np.ix_(in_pentagons, in_pentagons)]
+    return in_pentagons[np.argsort(distances.sum(axis=1))[:4]].tolist()
+
+
 def bonds_near(atoms: Atoms, ring: list[int]) -> list[float]:
     i, j, lengths = neighbor_list("ijd", atoms, 1.9)
     near = np.linalg.norm(atoms.positions - atoms.positions[ring].mean(axis=0), axis=1) < NEAR
     return np.sort(lengths[(i < j) & near[i] & near[j]]).round(4).tolist()
 
 
-def capped(tube: Atoms) -> Atoms:
-    """With a hydrogen along each bond that the ends cut."""
-    i, vectors, shifts = neighbor_list("iDS", tube, 1.6)
-    cut = shifts.any(axis=1)
-    caps = Atoms(f"H{cut.sum()}", tube.positions[i[cut]] + 0.76 * vectors[cut])
-    return Atoms(tube.numbers, tube.positions) + caps
+def free_piece() -> Atoms:
+    """Our converged divacancy, with a hydrogen along each bond that the ends cut."""
+    defect = {"kind": "divacancy", "orientation": "perpendicular", "relax": "dftb"}
+    campaign = Campaign(
+        wire={"chirality": (4, 4)},
+        model={"kind": "dftb", "charges": "dftb2"},
+        defects=defect | {"relax_margin": "converged"},
+        disorder={"cells": 100, "count": 1},
+    )
+    geometry = build(campaign).geometry
+    patch = geometry.patches[0]
+    longer, size = geometry.lattice.surrounded(patch, 1), len(geometry.lattice.unit)
+    i, _, vectors = close_pairs(patch.atoms, longer[:size] + longer[-size:], 1.6)
+    piece = Atoms(patch.atoms.numbers, patch.atoms.positions)
+    return piece + Atoms(f"H{len(i)}", piece.positions[i] + 0.76 * vectors)
 
 
 def main(skf: Path) -> None:
@@ -92,9 +114,8 @@ def main(skf: Path) -> None:
     found["clamped"] = bonds_near(relaxed(atoms, skf, f"MovedAtoms = {free}", 4, True)[0], ring)
 
     # A finite piece in which every atom moves, so that it can shorten and bend.
-    ideal.pbc = (False, False, True)
-    atoms, ring = with_divacancy(capped(ideal * (1, 1, 19)))
-    found["free"] = bonds_near(relaxed(atoms, skf, "", 0, False)[0], ring)
+    piece, _ = relaxed(free_piece(), skf, "", 0, True)
+    found["free"] = bonds_near(piece, pentagon_bonds(piece))
     TARGET.write_text(json.dumps(found) + "\n")
 
 

@@ -1,6 +1,6 @@
 """Independent on-site energies, uniform in ±width / 2."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from ensemble.core.blocks import Potential
 from ensemble.core.quantities import ELECTRONVOLT
@@ -12,6 +12,8 @@ Width = Annotated[float, In(ELECTRONVOLT, 0, 1e6)]
 
 
 class Anderson(Term):
+    is_local: ClassVar = True
+
     width: Width
 
     def potential(self, sites: Sites, stream: Stream) -> Potential:

@@ -16,6 +16,7 @@ class Sites(NamedTuple):
 
 class Term(Table):
     continues: ClassVar = True  # whether a longer wire begins with the shorter one's energies
+    is_local: ClassVar = False  # whether each site's value is independent, and drawn alike
 
     kind: str
 

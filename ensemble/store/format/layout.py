@@ -8,7 +8,7 @@ from ensemble.core.attributes import described
 from ensemble.observables import OBSERVABLES
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
-from ensemble.store.format.manifest import Manifest
+from ensemble.store.format.manifest import BINS, POPULATIONS, Manifest
 
 # Add to the ends only.
 METHOD_CODES = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted", "anderson")
@@ -37,6 +37,18 @@ _ARRAYS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
     ),
     "defect_transmission": ("energy defect_class", "<f8", np.nan, described("T of one defect")),
 }
+EFFECTIVE, MOMENTS, ERROR = "effective_wires", "moments", "error"
+_OF_ANNEXES: dict[str, dict[str, tuple[str, str, float, dict[str, Any]]]] = {
+    POPULATIONS: {
+        LOG_TRANSMISSION: (_VALUES, "<f8", np.nan, described("ln of one population's ⟨T⟩")),
+        EFFECTIVE: (_VALUES, "<f8", np.nan, described("wires that carry one population's ⟨T⟩")),
+    },
+    BINS: {
+        LOG_TRANSMISSION: (_VALUES, "<f8", np.nan, described("ln of the mean of T over a bin")),
+        MOMENTS: (f"{_VALUES} moment", "<f8", np.nan, described("Chebyshev moments of T in a bin")),
+        ERROR: (_VALUES, "<f8", np.nan, described("bound on the relative error of a bin's mean")),
+    },
+}
 _OF_JUNCTIONS = ("lead", "target", "source")
 
 
@@ -46,7 +58,7 @@ def sizes_of(manifest: Manifest) -> dict[str, int]:
 
 
 def data_arrays(folder: Folder, manifest: Manifest) -> dict[str, ChunkedArray]:
-    entries, sizes, found = dict(_ARRAYS), sizes_of(manifest), {}
+    entries, sizes, found = dict(_OF_ANNEXES.get(manifest.role, _ARRAYS)), sizes_of(manifest), {}
     for each in (OBSERVABLES[name] for name in manifest.observables):
         about = described(each.long_name, each.units)
         entries[each.variable] = (_VALUES + " channel" * each.by_channel, "<f8", np.nan, about)

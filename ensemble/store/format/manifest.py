@@ -5,6 +5,9 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ensemble.core.moments import MOMENTS
 from ensemble.errors import InputError
 from ensemble.store.arrays import group_metadata
 from ensemble.store.files import PARTIAL, Folder
@@ -30,6 +33,34 @@ class Coordinate(NamedTuple):
     units: str
 
 
+POPULATIONS, BINS = "populations", "bins"
+
+
+@dataclass(frozen=True)
+class Annex:
+    """A group of tiles beside the plain sample: rows of populations, or bins of energies."""
+
+    kind: str
+    size: float  # a population's wires, or a bin's width in eV
+    rows: int
+    tile: tuple[int, int]
+    bins: tuple[int, ...] = ()  # in the order in which they were added; bin i begins at i × size
+    channels: int = 0  # the most near the bins
+    in_use: int = 0  # the rows that the campaign asks for
+
+    @staticmethod
+    def name_of(kind: str, size: float) -> str:
+        return f"{kind}-{size:g}"
+
+    @property
+    def name(self) -> str:
+        return self.name_of(self.kind, self.size)
+
+    @property
+    def centres(self) -> Any:
+        return self.size * (np.array(self.bins) + 0.5)
+
+
 @dataclass
 class Manifest:
     """Axes only ever grow at their ends, so that no stored chunk changes its meaning."""
@@ -48,10 +79,22 @@ class Manifest:
     audit: dict[str, Any] | None = None
     points: list[str] | None = None  # of a sweep: the stores inside this one
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    annexes: dict[str, Annex] = field(default_factory=dict)
+    role: str = ""  # of a view that `of_annex` gives: the annex's kind. It is never stored.
 
     @property
     def realizations(self) -> int:
         return self.sizes["realization"]
+
+    def of_annex(self, annex: Annex) -> "Manifest":
+        """Its axes, as if it were a store."""
+        return Manifest(
+            self.campaign,
+            energies=annex.centres.tolist() if annex.kind == BINS else self.energies,
+            sizes=self.sizes | {"realization": annex.rows, "moment": MOMENTS - 1},
+            chunks=self.chunks | dict(zip(("realization", "energy"), annex.tile, strict=True)),
+            role=annex.kind,
+        )
 
     def write(self, folder: Folder) -> None:
         # As text, because the order of a sweep's dimensions matters.
@@ -82,11 +125,36 @@ def _encoded(manifest: Manifest) -> dict[str, Any]:
             name: {"dimensions": c.dimensions, "values": c.values, "units": c.units}
             for name, c in manifest.coordinates.items()
         },
+        "annexes": [
+            {
+                "kind": a.kind,
+                "size": a.size,
+                "rows": a.rows,
+                "tile": a.tile,
+                "bins": a.bins,
+                "channels": a.channels,
+                "in_use": a.in_use,
+            }
+            for a in manifest.annexes.values()
+        ],
     }
 
 
 def _decoded(entries: dict[str, Any]) -> Manifest:
+    annexes = (
+        Annex(
+            a["kind"],
+            a["size"],
+            a["rows"],
+            tuple(a["tile"]),
+            tuple(a["bins"]),
+            a["channels"],
+            a["in_use"],
+        )
+        for a in entries.get("annexes", ())
+    )
     return Manifest(
+        annexes={annex.name: annex for annex in annexes},
         campaign=entries["campaign"],
         sources=entries["sources"],
         energies=entries["energies"],

@@ -8,6 +8,7 @@ A complex λ and its conjugate share two real columns, the *partners*, with a 2 
 Modes without good eigenvectors, usually the fastest, stay together in one dense block.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from ensemble.transport.algebra import Breakdown
 from ensemble.transport.modes import Modes, wronskian
 
 _CONDITION_LIMIT = 1e4
-_DENSE_BELOW = (0.0, 1e-6, 1e-3, 0.03, 0.2, 0.5, 1.0)  # |λ|: the first that works is taken
+DENSE_BELOW = (0.0, 1e-6, 1e-3, 0.03, 0.2, 0.5, 1.0)  # |λ|: the first that works is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,13 @@ class Basis:
 
 def real_basis(modes: list[Modes]) -> Basis:
     """For a real lead."""
-    parts = [part for each in modes for part in (_open(each), _closed(each))]
+    closed = [closed_part(each, *_diagonalize(each.decay)) for each in modes]
+    return assembled(modes, closed)
+
+
+def assembled(modes: list[Modes], closed: list[Basis]) -> Basis:
+    """From each sector's waves, and its evanescent modes."""
+    parts = [part for each, own in zip(modes, closed, strict=True) for part in (_open(each), own)]
     rank = np.concatenate(
         [
             np.repeat(
@@ -104,8 +111,8 @@ def _open(modes: Modes) -> Basis:
     )
 
 
-def _closed(modes: Modes) -> Basis:
-    vectors, factors, dense = _diagonalize(modes.decay)
+def closed_part(modes: Modes, vectors: Array, factors: Array, dense: Array) -> Basis:
+    """From a result of `diagonalized`."""
     paired, slow = modes.sector.paired, len(factors)
     partners = np.zeros(len(vectors), np.int64)
     if not paired:  # LAPACK lists conjugate eigenvalues together, the upper one first
@@ -135,21 +142,25 @@ def _closed(modes: Modes) -> Basis:
 
 
 def _diagonalize(decay: Array) -> tuple[Array, Array, Array]:
-    """V, λ and N with decay V = V (diag λ ⊕ N), for a well-conditioned V and a small N."""
+    for bound in DENSE_BELOW:
+        with suppress(Breakdown):
+            return diagonalized(decay, bound)
+    raise Breakdown("the evanescent modes have no stable basis")
+
+
+def diagonalized(decay: Array, bound: float) -> tuple[Array, Array, Array]:
+    """V, λ and N with decay V = V (diag λ ⊕ N), for a well-conditioned V. N holds |λ| < `bound`."""
     if not decay.size:
         return decay, np.zeros(0), decay
-    for bound in _DENSE_BELOW:
-        try:
-            form, rotation, slow = la.schur(
-                decay, sort=lambda z, imag=0.0, bound=bound: abs(z + 1j * imag) >= bound
-            )
-        except la.LinAlgError:  # the bound splits a cluster
-            continue
-        factors, eigenvectors = np.linalg.eig(form[:slow, :slow])
-        vectors = la.block_diag(eigenvectors, np.eye(len(form) - slow))
-        if 0 < slow < len(form):
-            head, tail = form[:slow, :slow], form[slow:, slow:]
-            vectors[:slow, slow:] = la.solve_sylvester(head, -tail, -form[:slow, slow:])
-        if np.isfinite(vectors).all() and np.linalg.cond(vectors) < _CONDITION_LIMIT:
-            return rotation @ vectors, factors, form[slow:, slow:]
-    raise Breakdown("the evanescent modes have no stable basis")
+    try:
+        form, rotation, slow = la.schur(decay, sort=lambda z, imag=0.0: abs(z + 1j * imag) >= bound)
+    except la.LinAlgError:
+        raise Breakdown("the bound splits a cluster of modes") from None
+    factors, eigenvectors = np.linalg.eig(form[:slow, :slow])
+    vectors = la.block_diag(eigenvectors, np.eye(len(form) - slow))
+    if 0 < slow < len(form):
+        head, tail = form[:slow, :slow], form[slow:, slow:]
+        vectors[:slow, slow:] = la.solve_sylvester(head, -tail, -form[:slow, slow:])
+    if not (np.isfinite(vectors).all() and np.linalg.cond(vectors) < _CONDITION_LIMIT):
+        raise Breakdown("the modes are almost parallel")
+    return rotation @ vectors, factors, form[slow:, slow:]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.blocks import Array, largest
+from ensemble.core.blocks import Array, Lead, Scatterer, Wire, largest
 from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.bloch.basis import Basis
-from ensemble.transport.chain import Link
+from ensemble.transport.chain import Chain, Link
 
 
 class Relation(NamedTuple):
@@ -62,6 +62,14 @@ def close(relation: Relation, exit: Array, a0: Array, scale: float) -> Array:
     """2n equations on the states of the two ideal layers, side by side."""
     relation = extend(relation, [Link(exit, a0)], scale)
     return _step(relation, Link(np.eye(len(a0)), a0)).rows
+
+
+def equations(lead: Lead, scatterer: Scatterer, energy: float, scale: float) -> Array:
+    """Of one defect between ideal layers."""
+    # A chain of its own, so that the dense blocks of one scatterer are held at a time.
+    chain = Chain(Wire(lead, (scatterer,)), energy)
+    segment = chain.defect(0)
+    return close(extend(None, segment.links, scale), segment.exit, chain.a0, scale)
 
 
 def k_matrix(equations: Array, basis: Basis) -> Array:

@@ -5,7 +5,7 @@ close to the identity outside its first block, so a block LU that pivots within 
 nearly always stable, and consists of products. LAPACK takes over when it is not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Buffers(NamedTuple):
     panel: Array
     inverses: Array  # of the diagonal blocks, one below the other
     pivots: Array
+    determinant: Array  # one number: that of the last matrix
 
 
 def buffers_for(rows: int, unknowns: int) -> Buffers:
@@ -31,6 +32,7 @@ def buffers_for(rows: int, unknowns: int) -> Buffers:
         np.zeros((rows, _BLOCK)),
         np.zeros((unknowns + _BLOCK, _BLOCK)),
         np.zeros((1, unknowns), np.int32),
+        np.zeros(1),
     )
 
 
@@ -38,13 +40,18 @@ def buffers_for(rows: int, unknowns: int) -> Buffers:
 def divide(rows: Array, count: int, matrix: Array, n: int, buffers: Buffers) -> float:
     """On rows[:count, :n]; the matrix may be overwritten. Gives about the size of its inverse."""
     if n <= _TINY:
-        divide_plainly(rows, count, matrix, n)
+        buffers.determinant[0] = divide_plainly(rows, count, matrix, n)
     else:
         growth = _factorize(matrix, n, buffers)
         if growth < _GROWTH_LIMIT:
             _substitute(rows, count, n, buffers)
             return growth
         lapack_divide(rows, count, matrix, n, buffers.pivots)
+        buffers.determinant[0] = 1.0
+        for i in range(n):
+            buffers.determinant[0] *= (
+                matrix[i, i] if buffers.pivots[0, i] == i + 1 else -matrix[i, i]
+            )
     growth = 0.0
     for i in range(n):
         growth += 1 / abs(matrix[i, i])
@@ -57,13 +64,13 @@ def _factorize(matrix: Array, n: int, buffers: Buffers) -> float:
     lu = buffers.factors
     panel = buffers.panel
     inverses = buffers.inverses
-    growth = 0.0
+    growth, buffers.determinant[0] = 0.0, 1.0
     copy((lu, 0, 0), (matrix, 0, 0), n, n)
     for k in range(0, n, _BLOCK):
         size = min(_BLOCK, n - k)
         end, rest = k + size, n - k - size
         copy((inverses, k, 0), (lu, k, k), size, size)
-        growth += _invert(inverses[k:], size, buffers.pivots[0])
+        growth += _invert(inverses[k:], size, buffers.pivots[0], buffers.determinant)
         product((panel, 0, 0), (lu, end, k), (inverses, k, 0), (rest, size, size), False, 1.0, 0.0)
         product((lu, end, end), (panel, 0, 0), (lu, k, end), (rest, size, rest), False, -1.0, 1.0)
         copy((lu, end, k), (panel, 0, 0), rest, size)
@@ -94,7 +101,7 @@ def _substitute(rows: Array, count: int, n: int, buffers: Buffers) -> None:
 
 
 @compiled_in_place
-def _invert(block: Array, n: int, swaps: Array) -> float:
+def _invert(block: Array, n: int, swaps: Array, determinant: Array) -> float:
     """Gauss-Jordan in place. Rows have a fixed width, so their loops become vector instructions."""
     growth = 0.0
     for i in range(n):
@@ -109,6 +116,7 @@ def _invert(block: Array, n: int, swaps: Array) -> float:
             for j in range(_BLOCK):
                 block[k, j], block[swaps[k], j] = block[swaps[k], j], block[k, j]
         inverse = 1.0 / block[k, k]
+        determinant[0] *= block[k, k] if swaps[k] == k else -block[k, k]
         growth = max(growth, abs(inverse), abs(block[k, k]))
         block[k, k] = 1.0
         for j in range(_BLOCK):
@@ -132,8 +140,9 @@ def _eliminate(row: Array, pivot_row: Array, column: int) -> None:
 
 
 @compiled_in_place
-def divide_plainly(rows: Array, count: int, matrix: Array, n: int) -> None:
-    """Gaussian elimination on columns, with partial pivoting. Real or complex."""
+def divide_plainly(rows: Array, count: int, matrix: Array, n: int) -> Any:
+    """Gaussian elimination on columns, with pivoting. Real or complex. Gives the determinant."""
+    determinant = 1 + 0 * matrix[0, 0]
     for k in range(n):
         best, size = k, 0.0
         for j in range(k, n):
@@ -146,6 +155,7 @@ def divide_plainly(rows: Array, count: int, matrix: Array, n: int) -> None:
             for i in range(count):
                 rows[i, k], rows[i, best] = rows[i, best], rows[i, k]
         pivot = matrix[k, k]
+        determinant *= pivot if best == k else -pivot
         inverse = pivot.conjugate() * (1.0 / (pivot.real**2 + pivot.imag**2))
         for i in range(k + 1, n):
             matrix[i, k] *= inverse
@@ -159,3 +169,4 @@ def divide_plainly(rows: Array, count: int, matrix: Array, n: int) -> None:
         for k in range(n - 1, 0, -1):
             for j in range(k):
                 rows[i, j] -= rows[i, k] * matrix[k, j]
+    return determinant

@@ -27,6 +27,7 @@ class Gaps(NamedTuple):
     bounce_reach: Array
     dense_powers: Array
     sensitivity_limit: float  # how far the wire may magnify what truncation has dropped
+    detuning: Array  # adds to each wave number. Apart from it, a small change keeps its digits.
 
 
 @compiled_in_place
@@ -42,7 +43,7 @@ def modes_across(gaps: Gaps, layers: int) -> Kept:
 
 @compiled_in_place
 def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) -> bool:
-    """False if a pole came too close."""
+    """False if a pole came too close. The buffers keep the determinant of the denominators."""
     state = work.state
     p, top = gaps.channels, first_of_r(state)
     slow, kept = modes
@@ -55,6 +56,7 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) 
             cos[i], sin[i] = cos[i - 1], 0.0
         else:
             phase = steps * gaps.log_factors[i].imag + rotations * gaps.angles[i]
+            phase += steps * gaps.detuning[i]
             cos[i], sin[i] = np.cos(phase), np.sin(phase)
             if i >= p:
                 size = np.exp(steps * gaps.log_factors[i].real)
@@ -67,7 +69,9 @@ def cross_gap(work: Work, gaps: Gaps, layers: int, rotations: int, modes: Kept) 
     weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(slow):
         growth += abs(state[top + i, i])
+    work.buffers.determinant[0] = 1.0
     for channel in range(p):
+        work.buffers.determinant[0] *= cos[channel] - sin[channel] * state[top + channel, channel]
         growth += _rotate(state, work.q, weight, channel, cos[channel], sin[channel], modes)
     return growth < GROWTH_LIMIT * max(1.0, -log_sigma)
 

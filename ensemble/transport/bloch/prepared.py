@@ -57,6 +57,7 @@ class Prepared:
             cut.bounce_reach,
             cut.dense_powers,
             float(np.clip(5e-7 / tolerance, *_SENSITIVITY)),
+            np.zeros(n),
         )
 
     def cluster(self, equations: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Batch, Draws, Realization, Scatterer, Wire
+from ensemble.core.blocks import Array, Batch, Draws, Realization
 from ensemble.core.scattering import Scattering
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects, kernel, state
@@ -36,17 +36,20 @@ class Bloch(Method):
     """Raises Breakdown where the basis or a defect's K matrix cannot be trusted."""
 
     def __init__(self, setting: Setting) -> None:
-        (own,), self._copies = setting.arms, 1
+        (own,), self.copies = setting.arms, 1
         wire, energy, modes = own.wire, own.energy, own.modes
         if wire.is_complex:
-            wire, self._copies = doubled(wire), 2
+            wire, self.copies = doubled(wire), 2
             modes = lead_modes(wire.lead, energy)
         self._wire, self._energy, self._scale = wire, energy, modes[0].scale
         basis = real_basis(modes)
         basis = basis.shifted(phases(basis.channels, 1))
-        matrices = [defects.k_matrix(self._equations(each), basis) for each in wire.scatterers]
+        matrices = [
+            defects.k_matrix(defects.equations(wire.lead, each, energy, self._scale), basis)
+            for each in wire.scatterers
+        ]
         self.prepared = Prepared(basis, matrices, setting.tolerance, bool(wire.touching))
-        self.defect_eigenvalues = self.prepared.eigenvalues[:, :: self._copies]
+        self.defect_eigenvalues = self.prepared.eigenvalues[:, :: self.copies]
 
     def solve(self, draws: Sequence[Draws], rows: Array, result: Scattering) -> None:
         batch, counts, p = draws[0].batch, draws[0].counts, self.prepared.gaps.channels
@@ -61,26 +64,19 @@ class Bloch(Method):
                     self._with_clusters(batch[row], *own)
                 else:
                     self._sweep(self._untruncated, Batch.of(batch[row]), *own)
-        result.log_transmission[rows] = logs[rows] - np.log(self._copies)
+        result.log_transmission[rows] = logs[rows] - np.log(self.copies)
         if result.amplitudes is not None and result.log_sizes is not None:
             rows = rows[~np.isnan(logs[rows, -1])]
             matrices, sizes = state.amplitudes(snapshots[rows])
             # The real form of a complex wire has each singular value twice.
-            result.log_sizes[rows] = sizes = sizes[..., :: self._copies]
+            result.log_sizes[rows] = sizes = sizes[..., :: self.copies]
             diagonal = np.exp(sizes)[..., None] * np.eye(sizes.shape[-1])
-            result.amplitudes[rows] = diagonal if self._copies > 1 else matrices
+            result.amplitudes[rows] = diagonal if self.copies > 1 else matrices
 
     @cached_property
     def _untruncated(self) -> Prepared:
         """Drops nothing that a double can hold, and has its poles elsewhere."""
         return Prepared(self.prepared.basis, list(self.prepared.matrices), _FINEST, first_gauge=7)
-
-    def _equations(self, scatterer: Scatterer) -> Array:
-        # A chain of its own, so that the dense blocks of one scatterer are held at a time.
-        chain = Chain(Wire(self._wire.lead, (scatterer,)), self._energy)
-        segment = chain.defect(0)
-        relation = defects.extend(None, segment.links, self._scale)
-        return defects.close(relation, segment.exit, chain.a0, self._scale)
 
     def _workspace(self, snapshots: Array) -> state.Work:
         return state.workspace(

@@ -95,34 +95,44 @@ def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
 
 
 @compiled_in_place
-def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
-    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹."""
+def close(state: Array, q: Array, log_sigma: float, small: Array) -> tuple[float, complex]:
+    """With an ideal lead to the right: t = 2σ W τ (1 - iQ + σ² τᵀ W τ)⁻¹, W = (1 - iR)⁻¹.
+
+    Gives ln T and the determinant of both denominators, and leaves t / 2σ in `small[2]`.
+    """
     p, top = len(q), first_of_r(state)
     rows = small[0]
     matrix = small[1]
     out = small[2]
-    growth = 0.0
     weight = np.exp(2 * log_sigma) if log_sigma > NO_RETURN else 0.0
     for i in range(p):
-        growth += abs(state[top + i, i]) + abs(q[i, i])
         for j in range(p):
             rows[i, j] = state[i, j]
             matrix[i, j] = complex(1.0 * (i == j), -state[top + i, j])
-    divide_plainly(rows, p, matrix, p)
+    determinant = divide_plainly(rows, p, matrix, p)
     for i in range(p):
         for j in range(p):
             out[j, i] = rows[i, j]
             matrix[i, j] = complex(1.0 * (i == j), -q[i, j])
             for channel in range(p):
                 matrix[i, j] += weight * rows[i, channel] * state[j, channel]
-    divide_plainly(out, p, matrix, p)
+    determinant *= divide_plainly(out, p, matrix, p)
     total = 0.0
     for i in range(p):
         for j in range(p):
             total += out[i, j].real ** 2 + out[i, j].imag ** 2
+    return np.log(4 * total) + 2 * log_sigma, determinant
+
+
+@compiled_in_place
+def log_transmission(state: Array, q: Array, log_sigma: float, small: Array) -> float:
+    """NaN if a pole of the standing waves is too close."""
+    growth = 0.0
+    for i in range(len(q)):
+        growth += abs(state[first_of_r(state) + i, i]) + abs(q[i, i])
     if not growth < GROWTH_LIMIT * max(1.0, -log_sigma):
         return np.nan
-    return np.log(4 * total) + 2 * log_sigma
+    return close(state, q, log_sigma, small)[0]
 
 
 def snapshot_shape(channels: int) -> tuple[int, int]:

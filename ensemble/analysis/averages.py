@@ -1,0 +1,149 @@
+"""One thermal window: each wire's G, from a grid of energies or from bins, and its statistics."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import constants
+
+from ensemble.analysis import thermal
+from ensemble.analysis.bins import Resolved
+from ensemble.analysis.decay import Decay, Fits, Verdict
+from ensemble.analysis.moments import Moments
+from ensemble.analysis.thermal import Window
+from ensemble.core.blocks import Array
+from ensemble.errors import EnsembleWarning
+
+RESISTANCE_QUANTUM = constants.h / (2 * constants.e**2)
+
+_VISIBLE_BIAS = 0.1  # in ⟨ln G⟩
+_PROMISED = 0.01  # in a wire's ln G
+_CAUSES = (
+    "Their resonances are narrower than rounding can resolve. Use the shorter lengths.",
+    "The stored bins are too wide for this temperature. Add it to the campaign, and run that.",
+    "The stored energies end too soon for it. Add it to the campaign, and run that.",
+)
+
+
+class Average:
+    """Give it each block of realizations as `begin`, `add`, `end`; or as `add_resolved`."""
+
+    def __init__(self, energies: Array, window: Window, fits: Fits, is_resolved: bool) -> None:
+        self.window, self.is_resolved, self._lengths = window, is_resolved, fits.lengths
+        self.coverage = thermal.coverage(energies, *window)
+        self.rows = thermal.weights(energies, *window)
+        self.decay = Decay(fits)
+        self.seebeck, self.bias = Moments(fits.lengths.shape), Moments((1,))
+        self._mean_error = Moments(fits.lengths.shape)
+        self._worst, self._unresolved = np.zeros((3, len(fits.lengths))), 0
+        # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
+        self.half_rows, second = None, np.argsort(energies)[::2]
+        half = thermal.weights(energies[second], *window)
+        if (window.temperature or window.bias) and half is not None:
+            self.half_rows = np.zeros((2, len(energies)))
+            self.half_rows[:, second] = half
+        self._whole: thermal.Integral | None = None
+        self._half: thermal.Integral | None = None
+
+    def begin(self, shape: tuple[int, int]) -> None:
+        if self.rows is not None and not self.is_resolved:
+            self._whole = thermal.Integral(self.rows, shape)
+            if self.half_rows is not None:
+                self._half = thermal.Integral(self.half_rows, (shape[0], 1))
+
+    def add(self, energy: int, logs: Array) -> None:
+        if self._whole:
+            self._whole.add(energy, logs)
+        if self._half:
+            self._half.add(energy, logs[:, -1:])
+
+    def end(self) -> None:
+        if self._whole:
+            self.decay.add(logs := self._whole.log_conductance)
+            self.seebeck.add(1e6 * self._whole.seebeck)
+            if self._half:
+                self.bias.add(logs[:, -1:] - self._half.log_conductance)
+        self._whole = self._half = None
+
+    def add_resolved(self, found: Resolved) -> None:
+        self.decay.add(found.log_conductance)
+        self.seebeck.add(1e6 * found.seebeck)
+        self._mean_error.add(errors := np.log1p(found.errors.sum(axis=0)).clip(max=1e3))
+        self._worst = np.fmax(self._worst, np.fmax.reduce(found.errors, axis=1))
+        self._unresolved += int((errors > _PROMISED).any(axis=1).sum())
+
+    def add_populations(self, logs: Array, effective: Array) -> None:
+        """Both are (populations, energies, lengths)."""
+        if self.rows is None:
+            return self.decay.use_populations(logs[:0, 0], effective[:0, 0])
+        whole, squares = (
+            thermal.Integral(rows, logs[:, 0].shape) for rows in (self.rows, self.rows**2)
+        )
+        for energy in range(logs.shape[1]):
+            whole.add(energy, logs[:, energy])
+            squares.add(energy, 2 * logs[:, energy] - np.log(effective[:, energy]))
+        mean = whole.log_conductance
+        self.decay.use_populations(mean, np.exp(2 * mean - squares.log_conductance))
+
+    def results(self, channels: Array, density: float) -> dict[str, Any]:
+        ideal = np.nan if self.rows is None else (self.rows[0] * channels)[self.rows[0] > 0].sum()
+        found = self.decay.results(ideal, density)
+        typical, log_error = np.exp(found["mean_log"]), found["mean_log_error"]
+        if self.is_resolved:
+            found |= self._reach(float(found["fit_stop"]))
+        elif self.rows is None:
+            found["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
+        self._warn_of_the_grid()
+        amperes = self.window.bias / RESISTANCE_QUANTUM
+        return {
+            "typical": typical,
+            "typical_error": typical * log_error,
+            "resistance": RESISTANCE_QUANTUM / found["mean"],
+            "resistance_error": RESISTANCE_QUANTUM
+            / found["mean"]
+            * (found["mean_error"] / found["mean"]),
+            "typical_resistance": RESISTANCE_QUANTUM / typical,
+            "typical_resistance_error": RESISTANCE_QUANTUM / typical * log_error,
+            "current": amperes * found["mean"],
+            "current_error": abs(amperes) * found["mean_error"],
+            "typical_current": amperes * typical,
+            "typical_current_error": abs(amperes) * typical * log_error,
+            "seebeck": self.seebeck.mean,
+            "seebeck_error": self.seebeck.error,
+            "coverage": self.coverage,
+            "grid_bias": self.bias.mean[0],
+            "grid_bias_error": self.bias.error[0],
+            "quadrature": np.full(len(self._lengths), np.nan),
+        } | found
+
+    def _reach(self, fit_stop: float) -> dict[str, Any]:
+        worst = np.log1p(self._worst.sum(axis=0))
+        found: dict[str, Any] = {"quadrature": worst, "coverage": 1.0}
+        if self._unresolved:
+            first = int(np.argmax(worst > _PROMISED))
+            warnings.warn(
+                f"{self.window}, ln G of {self._unresolved:,} wires may be off by more than "
+                f"{_PROMISED:g}, from {self._lengths[first]:.4g} nm on, and by up to "
+                f"{worst.max():.2g}. {_CAUSES[self._worst.max(axis=1).argmax()]}",
+                EnsembleWarning,
+                stacklevel=2,
+            )
+        if (self._mean_error.mean[self._lengths <= fit_stop * (1 + 1e-9)] > _VISIBLE_BIAS).any():
+            lost = ("xi", "xi_error", "xi_defects", "xi_defects_error")
+            found |= dict.fromkeys(lost, np.nan) | {"verdict": Verdict.NOT_RESOLVED}
+        return found
+
+    def _warn_of_the_grid(self) -> None:
+        bias, error = self.bias.mean[0], self.bias.error[0]
+        if bias > max(_VISIBLE_BIAS, 2 * error):
+            remedy = 'Set sampling.thermal = "resolved"' + " and a temperature" * (
+                not self.window.temperature
+            )
+            warnings.warn(
+                f"{self.window}, the energy grid is too coarse for the longest wires' resonances: "
+                f"⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with "
+                f"every second energy. The typical conductance and the thermal ξ come out too low. "
+                f"{remedy}.",
+                EnsembleWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,129 @@
+"""The Landauer integral from bins that hold every resonance, and its error.
+
+A bin has the mean of T and its Chebyshev moments. With the window g = Σ aₖ Tₖ across the bin,
+
+    ∫ T g dE = width × mean × Σ aₖ momentₖ
+
+The error adds three bounds: the bins' own, the aₖ that are left out, and T ≤ channels outside the
+bins.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial import chebyshev
+from scipy.special import logsumexp
+
+from ensemble.analysis.thermal import Window
+from ensemble.core.blocks import Array
+from ensemble.core.moments import MOMENTS
+
+VARIABLES = ("log_bin_transmission", "bin_moments", "bin_error", "bin_width", "most_channels")
+FIRST_REACH = 8.0  # kT
+_TAIL = 2e-3  # of G, that may lie outside the bins
+_LONGEST_REACH = 750.0  # kT
+_NODES = chebyshev.chebpts1(4 * MOMENTS)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_VALUES_AT_ONCE = 1 << 21
+
+
+class Resolved(NamedTuple):
+    """Along (realizations, lengths)."""
+
+    log_conductance: Array
+    seebeck: Array  # V/K
+    errors: Array  # relative, with a first axis: from rounding, from wide bins, and from the tails
+
+
+def within(windows: Iterable[Window], width: float, reach: float) -> set[int]:
+    """The indices of the bins within `reach` kT of each window. Bin i begins at i × width."""
+    ends = (window.ends(reach) for window in windows)
+    return {i for a, b in ends for i in range(math.floor(a / width), math.ceil(b / width))}
+
+
+def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
+    """Bins that leave a negligible tail for every wire, or a step towards those."""
+    found, bins = set[int](), Bins(data, windows)
+    least = np.full(len(windows), np.inf)
+    for first in range(0, data.sizes["realization"], bins.rows):
+        for index, each in enumerate(bins.integrals(slice(first, first + bins.rows))):
+            logs = each.log_conductance
+            least[index] = logs[np.isfinite(logs)].min(initial=least[index])
+    for window, log_g, log_tail in zip(windows, least, bins.log_tails, strict=True):
+        if not log_tail < log_g + np.log(_TAIL) < np.inf:
+            now = np.log(2 * bins.channels) - log_tail
+            enough = np.log(2 * bins.channels / _TAIL) - log_g if np.isfinite(log_g) else np.inf
+            # G may still grow with the window, so it is not widened all at once.
+            reach = min(enough, 2 * max(now, FIRST_REACH), _LONGEST_REACH)
+            found |= within([window], bins.width, reach)
+    return found
+
+
+class Bins:
+    def __init__(self, wire: xr.Dataset, windows: list[Window]) -> None:
+        wire = wire[list(VARIABLES)].isel(bin=wire.bin_width.notnull().values)
+        self._wire = wire = wire.transpose("realization", "bin", "length", "moment")
+        self.width, self.channels = float(wire.bin_width.max()), float(wire.most_channels)
+        self.rows = max(1, _VALUES_AT_ONCE // (wire.sizes["length"] * max(MOMENTS, len(windows))))
+        centres = np.sort(wire.bin.values)
+        breaks = np.flatnonzero(np.diff(centres) > 1.5 * self.width)
+        lows = np.r_[-np.inf, centres[breaks], centres[-1]] + self.width / 2
+        highs = np.r_[centres[0], centres[breaks + 1], np.inf] - self.width / 2
+        self.log_tails = [
+            np.log(self.channels) + logsumexp(w.log_share(lows, highs)) for w in windows
+        ]
+        self._weights = [self._series(window, wire.bin.values) for window in windows]
+
+    def _series(self, window: Window, centres: Array) -> tuple[Array, Array, Array]:
+        """For each bin: ln of a unit, the aₖ for G and for S, and the size of those left out."""
+        energies = centres[:, None] + self.width / 2 * _NODES
+        logs = window.log_density(energies)
+        g = np.exp(logs - (unit := logs.max(axis=1))[:, None])
+        series = (
+            np.array([g, g * (window.potential - energies) / window.temperature]) @ _TO_SERIES.T
+        )
+        return (
+            unit + np.log(self.width),
+            series[..., :MOMENTS],
+            abs(series[0, :, MOMENTS:]).sum(axis=1),
+        )
+
+    def _blocks(self, rows: slice) -> Iterator[tuple[int, Array, Array, Array]]:
+        part = self._wire[list(VARIABLES[:3])].isel(realization=rows)
+        step = max(1, _VALUES_AT_ONCE // max(1, part.bin_moments[:, 0].size))
+        for first in range(0, part.sizes["bin"], step):
+            block = part.isel(bin=slice(first, first + step)).compute(scheduler="synchronous")
+            for offset in range(block.sizes["bin"]):
+                logs, moments, error = (block[name].values[:, offset] for name in VARIABLES[:3])
+                yield first + offset, logs, moments, error
+
+    def integrals(self, rows: slice) -> list[Resolved]:
+        """For each window."""
+        shape = self._wire.log_bin_transmission[rows, 0].shape
+        units, sums = (
+            np.full((len(self._weights), *shape), -1e300),
+            np.zeros((len(self._weights), 4, *shape)),
+        )
+        with np.errstate(all="ignore"):
+            for index, logs, moments, error in self._blocks(rows):
+                for unit, own, (log_weight, series, rest) in zip(
+                    units, sums, self._weights, strict=True
+                ):
+                    a = series[:, index]
+                    g, s = a[:, :1, None] + np.einsum("wk,rlk->wrl", a[:, 1:], moments)
+                    larger = np.maximum(unit, term := logs + log_weight[index])  # NaN stays NaN
+                    own *= np.exp(unit - larger)
+                    own += np.exp(term - larger) * np.array(
+                        [g, s, error * abs(g), 0 * g + rest[index]]
+                    )
+                    unit[:] = larger
+            found = []
+            for unit, (g, s, *errors), log_tail in zip(units, sums, self.log_tails, strict=True):
+                g = np.maximum(g, errors[1])
+                logs = np.log(g) + unit
+                relative = np.array([*(each / g for each in errors), np.exp(log_tail - logs)])
+                found.append(Resolved(logs, s / g, np.where(np.isneginf(logs), 0, relative)))
+        return found

@@ -1,0 +1,1 @@
+"""⟨T⟩ of long wires, from populations that are resampled as they grow."""

@@ -1,0 +1,95 @@
+"""A population in real space, where the Bloch solver does not apply. A step is a layer."""
+
+import numpy as np
+
+from ensemble._util.compiled import compiled
+from ensemble.core.blocks import Array
+from ensemble.disorder.placing import Disorder
+from ensemble.disorder.stream import Stream
+from ensemble.disorder.terms.base import Sites
+from ensemble.estimates.rare.future import future_of
+from ensemble.estimates.rare.population import tally
+from ensemble.transport.methods import walk
+from ensemble.transport.methods.walk import DEFECTS, POSITION, STOP, Front, Outputs, Walk
+
+_SITES_AT_ONCE = 1 << 21
+
+
+class WalkingWires:
+    """Its disorder terms must give each site a value of its own, whatever its position."""
+
+    def __init__(self, own: Walk, disorder: Disorder, size: int, rng: np.random.Generator) -> None:
+        self._walk, self._disorder, self._rng = own, disorder, rng
+        self.longest_stage = max(1, _SITES_AT_ONCE // (size * own.sites_within(1)))
+        self._fronts, self._future = own.fronts(size), future_of(disorder, size, rng)
+        self._defects, self._starts = self._future.draw(np.arange(size), 1, is_first=True)
+        self._stops = (
+            (disorder.stops, POSITION)
+            if disorder.stops is not None
+            else (np.arange(1, disorder.count + 1), DEFECTS)
+        )
+        self._work = own.fronts(1), own.outputs(len(self._stops[0]) + 1)
+        self._until = 0
+
+    def select(self, parents: Array) -> None:
+        self._future.select(parents)
+        self._fronts = Front(*(each[parents] for each in self._fronts))
+        self._defects, self._starts = self._defects[parents], self._starts[parents]
+
+    def _shifts(self, wires: int, layers: int) -> Array:
+        sites = self._walk.sites_within(layers) * bool(self._disorder.terms)
+        found, seed = np.zeros(wires * sites), int(self._rng.integers(2**63))
+        for index, (_, term) in enumerate(self._disorder.terms):
+            found += term.potential(Sites(np.zeros(0).copy), Stream(seed, 0, index))(0, len(found))
+        return found.reshape(wires, sites)
+
+    def advance(self, steps: int, log_weights: Array, sums: Array) -> tuple[Array, Array]:
+        self._until += steps
+        cursors, rows = self._fronts.cursor, np.arange(len(log_weights))
+        logs = np.full(len(rows), np.nan)
+        while len(rows):  # each pauses after a defect, to learn of the next one
+            layers = max(0, self._until - cursors[rows, POSITION].min())
+            route = (self._defects, self._starts, self._shifts(len(rows), layers), self._until)
+            tallies = (log_weights, sums, logs)
+            rows = rows[
+                _advance(self._walk, self._fronts, rows, route, self._stops, self._work, tallies)
+            ]
+            if len(rows):
+                self._defects[rows], gaps = self._future.draw(rows, 1)
+                self._starts[rows] = cursors[rows, POSITION, None] + gaps
+        left = self._disorder.layers - cursors[:, POSITION]
+        return logs, np.where(cursors[:, STOP] < len(self._stops[0]), left, np.nan)
+
+
+@compiled
+def _log_transmission(out: Outputs, column: int) -> float:
+    total = 0.0
+    for value in out.amplitudes[column].flat:
+        total += walk.abs2(value)
+    return np.log(total) + np.log(4) * out.scales[column, 0]
+
+
+@compiled
+def _advance(
+    own: Walk,
+    fronts: Front,
+    rows: Array,
+    route: tuple[Array, Array, Array, int],
+    stops: tuple[Array, int],
+    work: tuple[Front, Outputs],
+    tallies: tuple[Array, Array, Array],
+) -> Array:
+    """Gives a mask of the rows that have passed their defect."""
+    (defects, starts, shifts, until), (log_weights, sums, logs) = route, tallies
+    spare, out, last = walk.one_of(work[0], 0), work[1], len(stops[0])
+    scratch, has_passed = walk.scratch_for(spare), np.zeros(len(rows), np.bool_)
+    for index, i in enumerate(rows):
+        front = walk.one_of(fronts, i)
+        first, ahead = front.cursor[STOP], (defects[i], starts[i], shifts[index], until)
+        has_passed[index] = walk.advance(own, front, ahead, stops, (spare, scratch), out)
+        for column in range(first, front.cursor[STOP]):
+            tally(sums, column, log_weights[i] + _log_transmission(out, column))
+        if not has_passed[index]:
+            walk.close(own, front, spare, scratch, out, last)
+            logs[i] = _log_transmission(out, last)
+    return has_passed

@@ -1,0 +1,1 @@
+"""∫ T(E) dE of each wire, with every resonance in it."""

@@ -1,0 +1,108 @@
+"""Filling a store's populations and bins, after its plain sample."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ensemble.analysis import bins
+from ensemble.errors import InputError
+from ensemble.experiment import estimate_costs, estimates, tiling
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Tiled
+from ensemble.experiment.trial import Trial, try_out
+from ensemble.spec import limits
+from ensemble.store.files import Folder
+from ensemble.store.format.manifest import BINS, POPULATIONS, Annex, Manifest
+from ensemble.store.reading import open_store
+from ensemble.store.results import Results
+
+log = logging.getLogger("ensemble")
+
+_MOST_BINS = 20_000
+
+
+@dataclass
+class Estimates:
+    experiment: Experiment
+    folder: Folder
+    manifest: Manifest
+    realizations: int
+    compute: Callable[[Tiled, Results, int], object]  # a job's missing tiles, in so many rows
+
+    def complete(self) -> None:
+        experiment, manifest = self.experiment, self.manifest
+        manifest.annexes = {name: replace(x, in_use=0) for name, x in manifest.annexes.items()}
+        if experiment.campaign.sampling.rare_wires:
+            self._populations()
+        if experiment.windows:
+            self._bins()
+        manifest.write(self.folder)
+
+    @cached_property
+    def _trial(self) -> Trial:
+        return try_out(self.experiment, 1)
+
+    def _annex(self, kind: str, size: float, load: Callable[..., estimate_costs.Load]) -> Annex:
+        if found := self.manifest.annexes.get(Annex.name_of(kind, size)):
+            return found
+        own = load(self.experiment, self._trial, self.realizations)
+        rows, columns = tiling.tile_shape(*own)
+        # A tile's realizations share each bin's set-up, so it is never wide.
+        return Annex(kind, size, 0, (rows, columns if kind == POPULATIONS else min(columns, 4)))
+
+    def _fill(self, annex: Annex, job: Tiled, rows: int) -> None:
+        before = self.manifest.annexes.get(annex.name, annex)
+        annex = replace(annex, rows=max(annex.rows, rows), in_use=rows)
+        if annex.kind == BINS:
+            more = annex.rows * len(annex.bins) - before.rows * len(before.bins)
+            needed = more * len(self.experiment.lengths) * 104
+            limits.check_disk(self.experiment.campaign, self.folder.path, needed)
+        self.manifest.annexes[annex.name] = annex
+        self.manifest.write(self.folder)
+        results = Results.of_annex(self.folder, self.manifest, annex)
+        results.ensure_metadata()
+        self.compute(job, results, rows)
+
+    def _populations(self) -> None:
+        size = estimates.population_size(self.experiment, self.realizations)
+        count = estimates.population_count(self.realizations, size)
+        log.info(f"Rare wires: {count:,} populations of {size:,} at each energy.")
+        annex = self._annex(POPULATIONS, size, estimate_costs.of_populations)
+        self._fill(annex, estimates.PopulationJob(self.experiment.job, size), count)
+
+    def _bins(self) -> None:
+        """The window widens until what lies outside it cannot matter to any wire."""
+        experiment = self.experiment
+        width = estimates.bin_width(experiment.campaign.statistics.temperatures)
+        # Narrower bins that are there serve as well.
+        width = min([width, *(x.size for x in self.manifest.annexes.values() if x.kind == BINS)])
+        annex = self._annex(BINS, width, estimate_costs.of_bins)
+        wanted = bins.within(experiment.windows, width, bins.FIRST_REACH)
+        while True:
+            if len(every := wanted | set(annex.bins)) > _MOST_BINS:
+                raise InputError(
+                    f'thermal = "resolved" would need {len(every):,} bins of {1000 * width:g} meV, '
+                    f"and the most is {_MOST_BINS:,}. Raise the lowest temperature, or move μ "
+                    "nearer to a band."
+                )
+            annex = replace(annex, bins=(*annex.bins, *sorted(every - set(annex.bins))))
+            ends = width * min(annex.bins), width * (max(annex.bins) + 1)
+            annex = replace(annex, channels=self._most_channels(*ends))
+            log.info(f"Resonances: {len(annex.bins):,} bins from {ends[0]:g} to {ends[1]:g} eV.")
+            self._fill(
+                annex, estimates.BinJob(experiment.job, annex.centres, width), self.realizations
+            )
+            annex = self.manifest.annexes[annex.name]
+            data = open_store(self.folder).isel(realization=slice(self.realizations))
+            if (wanted := bins.needed(data, experiment.windows)) <= set(annex.bins):
+                return
+
+    def _most_channels(self, low: float, high: float) -> int:
+        """Near these energies. Further out, the thermal weight is negligible beside the tail's."""
+        system = self.experiment.arms[0]
+        energies = system.fermi_energy + np.linspace(low - 0.5, high + 0.5, 400)
+        above = system.bands > energies[:, None, None]
+        return max(2, int((above[:, 1:] != above[:, :-1]).sum(axis=(1, 2)).max()))

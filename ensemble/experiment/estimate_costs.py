@@ -1,0 +1,61 @@
+"""What `rare_wires` and `thermal = "resolved"` add to a campaign, from the plain run's trial."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.analysis import bins
+from ensemble.core.moments import MOMENTS
+from ensemble.estimates.resolved.bins import nodes_for
+from ensemble.experiment import estimates
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.trial import Trial
+from ensemble.models.bands import WAVE_NUMBERS
+
+_SET_UPS = 9  # for each bin
+_ZEROS = 1.2e-6  # s for each node and length, to find the resonances
+_USUAL_REACH = 15.0  # kT
+
+
+class Load(NamedTuple):
+    """As for the plain run: each column pays `setup`, and each row in it `each`, in seconds."""
+
+    rows: int
+    columns: int
+    setup: float
+    each: float
+    row_bytes: float
+
+
+def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> Load:
+    size = estimates.population_size(experiment, realizations)
+    rows, row_bytes = estimates.population_count(realizations, size), 16 * len(experiment.lengths)
+    return Load(rows, len(experiment.energies), trial.setup, 1.2 * size * trial.each, row_bytes)
+
+
+def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
+    """The window is a guess: only the run shows how small G gets."""
+    system, lengths = experiment.arms[0], len(experiment.lengths)
+    width = estimates.bin_width(experiment.campaign.statistics.temperatures)
+    indices = np.array(sorted(bins.within(experiment.windows, width, _USUAL_REACH)))
+    # Between two energies, a band's wave number moves by the share of its points that lie there.
+    edges = system.fermi_energy + width * np.array([indices, indices + 1])[..., None, None]
+    low, high = np.sort([system.bands[:-1], system.bands[1:]], axis=0)
+    below = ((edges - low) / np.maximum(high - low, 1e-9)).clip(0, 1).sum(axis=(2, 3))
+    phases = WAVE_NUMBERS[1] * (below[1] - below[0]) * experiment.job.disorders[0].layers
+    nodes = np.mean([math.prod(nodes_for(phase)) * bool(phase) for phase in phases])
+    each = nodes * (trial.each + _ZEROS * lengths) + 1e-5
+    return Load(
+        realizations, len(indices), _SET_UPS * trial.setup, each, 8 * (MOMENTS + 1) * lengths
+    )
+
+
+def loads(experiment: Experiment, trial: Trial) -> dict[str, Load]:
+    """By the key that asks for each."""
+    sampling, found = experiment.campaign.sampling, {}
+    if sampling.rare_wires:
+        found["rare_wires"] = of_populations(experiment, trial, sampling.realizations)
+    if experiment.windows:
+        found["thermal"] = of_bins(experiment, trial, sampling.realizations)
+    return found

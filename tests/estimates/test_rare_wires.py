@@ -1,0 +1,156 @@
+"""The resampled mean, against the exact one of a chain and against large plain samples."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import ensemble
+from ensemble import Campaign, EnsembleWarning, InputError
+from ensemble.disorder.placing import Disorder
+from ensemble.estimates.rare.future import future_of
+from ensemble.experiment.estimates import PopulationJob, population_count
+from ensemble.experiment.experiment import Experiment
+from ensemble.spec.building import build
+from tests.campaigns import assert_same_results, chunks, small
+from tests.estimates.references import CHAIN, random_phase_mean
+from tests.support import ROOT
+
+ENERGY = 0.77
+
+
+def impurities(shift, depth, **sampling):
+    """A chain with ⟨ln T⟩ = -depth, and gaps so long that its phases are random."""
+    reflection = shift**2 / (4 - ENERGY**2 + shift**2)
+    count = 4 * round(-depth / np.log(1 - reflection) / 4)
+    campaign = Campaign(
+        wire=CHAIN,
+        defects={"kind": "matrices", "h": [[shift]]},
+        disorder={"cells": count * 10**5, "count": count},
+        sampling={"energies": [ENERGY], "lengths": 1, "rare_wires": True} | sampling,
+    )
+    return campaign, random_phase_mean(reflection, count).item()
+
+
+def job_of(campaign):
+    return Experiment.of(campaign, build(campaign)).job
+
+
+@pytest.mark.slow
+def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
+    campaign, exact = impurities(0.6, 100, realizations=20_000, lengths=10)
+    end = ensemble.reduce(run(campaign)).isel(length=-1).squeeze()
+    assert float(end.mean_log_transmission) == pytest.approx(-100, abs=1)
+    assert float(end.mean_transmission) == pytest.approx(exact, rel=0.1)
+    assert float(end.plain_mean_transmission) < exact / 100 and not end.mean_transmission_flag
+    # ⟨T⟩ falls as exp(-L / 2ξ) / L^1.5, and ⟨ln T⟩ as -2L / ξ.
+    assert 3.3 < float(end.arithmetic_decay_length / end.localization_length) < 4
+
+
+@pytest.mark.slow
+def test_the_95_percent_intervals_cover_the_exact_mean():
+    campaign, exact = impurities(1.0, 30)
+    count, size, repeats = population_count(2000, 64), 64, 300
+    logs = PopulationJob(job_of(campaign), size).compute(0, count * repeats, [0]).values
+    means = np.exp(logs["log_transmission"]).reshape(repeats, count) / exact
+    covered = abs(means.mean(axis=1) - 1) < 1.96 * stats.sem(means, axis=1)
+    assert 0.90 <= covered.mean() <= 0.98
+    assert means.mean() == pytest.approx(1, abs=3 * stats.sem(means, axis=None))
+
+
+TUBE = {"wire": {"chirality": [3, 3]}, "defects": [{"kind": "divacancy"}, {"kind": "vacancy"}]}
+IMPURE = {"wire": CHAIN, "defects": [{"kind": "matrices", "h": [[1.5]]}]}
+LADDER = CHAIN | {"h0": [[0, -0.5], [-0.5, 0]], "h1": -np.eye(2)}
+CASES = {
+    "count": TUBE | {"disorder": {"cells": 60, "count": 12}},
+    "probability": TUBE | {"disorder": {"cells": 150, "probability": 0.08}},
+    "every-defect": IMPURE | {"disorder": {"cells": 90, "count": 12}, "lengths": "every-defect"},
+    "anderson": {"wire": LADDER, "disorder": {"cells": 60, "anderson": 2.5}},
+    "both": IMPURE | {"disorder": {"cells": 30, "count": 6, "anderson": 1.5}},
+    "touching": IMPURE | {"disorder": {"cells": 24, "probability": 0.5, "min_gap": 0}},
+}
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "count" else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
+)
+def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
+    tables = dict(CASES[name])
+    job = job_of(
+        Campaign(sampling={"energies": [0.4], "lengths": tables.pop("lengths", 3)}, **tables)
+    )
+    wires = 4000 if name in ("both", "touching") else 20_000
+    plain = np.exp(job.compute(0, wires, [0]).values["log_transmission"][:, 0])
+    found = np.exp(PopulationJob(job, 256).compute(0, 60, [0]).values["log_transmission"][:, 0])
+    errors = np.hypot(stats.sem(plain), stats.sem(found)) + 1e-9
+    assert (abs(found.mean(axis=0) - plain.mean(axis=0)) < 3.5 * errors).all()
+    assert errors[-1] < 0.05 * plain[:, -1].mean() and np.log(plain[:, -1]).mean() < -3
+
+
+@pytest.mark.slow
+@given(st.integers(1, 4), st.integers(0, 2), st.integers(1, 3))
+def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap, stage):
+    spans, weights, size = np.array([1, 3, 1]), np.array([0.2, 0.5, 0.3]), 20_000
+    disorder = Disorder(1, 5 * count + 2, spans, weights, None, count, 0.0, min_gap)
+    future, rows = future_of(disorder, size, np.random.default_rng(1)), np.arange(size)
+    drawn = [future.draw(rows, 1, is_first=True)]
+    for _ in range(1, count, stage):
+        future.select(rows)
+        drawn.append(future.draw(rows, stage))
+    placements, gaps = (np.hstack(each)[:, :count] for each in zip(*drawn, strict=True))
+    whole = disorder.batch(0, size)
+    for ours, theirs in ((placements, whole.placements), (gaps, whole.gaps)):
+        for statistic in (lambda x: x[:, -1], lambda x: x.sum(axis=1) ** 2):
+            both = statistic(ours), statistic(theirs.reshape(size, count))
+            assert abs(both[0].mean() - both[1].mean()) <= 4 * np.hypot(*map(stats.sem, both))
+
+
+def test_populations_resume_grow_and_leave_the_plain_sample_as_it_is(run, tmp_path):
+    sampling = {"realizations": 40, "rare_wires": True, "energies": [0.2, 0.4]}
+    plain = run(
+        sampling=sampling | {"rare_wires": False, "energies": [0.4]}
+    ).log_transmission.values
+    data = run(sampling=sampling)
+    np.testing.assert_array_equal(data.log_transmission.sel(energy=[0.4]), plain)
+    fresh = run(name="fresh.zarr", sampling=sampling, solver={"tile": [7, 1]})
+    np.testing.assert_array_equal(
+        data.log_population_transmission, fresh.log_population_transmission
+    )
+    summary = ensemble.reduce(data.sel(energy=0.4))
+    expected = np.exp(data.log_population_transmission.sel(energy=0.4)).mean("population")
+    np.testing.assert_allclose(summary.mean_transmission, expected)
+    np.testing.assert_allclose(summary.mean_conductance.squeeze(), expected)
+    assert summary.mean_transmission.method == "resampled populations"
+    assert summary.mean_log_transmission.method == "plain sample"
+
+    run(name="again.zarr", sampling=sampling, solver={"tile": [7, 1]})
+    chunks(tmp_path / "again.zarr/populations-8")[0].write_bytes(b"torn")
+    assert not ensemble.verify(tmp_path / "again.zarr", samples=0).passed
+    assert (status := ensemble.status(tmp_path / "again.zarr")).done == status.tiles - 1
+    run(name="again.zarr", sampling=sampling, solver={"tile": [7, 1]})
+    assert_same_results(tmp_path / "again.zarr", tmp_path / "fresh.zarr")
+
+
+def test_populations_that_collapse_say_so(run):
+    with pytest.warns(EnsembleWarning, match=r"collapsed.*realizations"):
+        data = run(impurities(1.0, 100, realizations=50)[0])
+    with pytest.warns(EnsembleWarning):
+        assert ensemble.reduce(data).mean_transmission_flag.values.all()
+
+
+def test_a_plain_mean_that_rests_on_few_wires_names_the_key_and_plan_gives_its_cost(
+    run, cli, tmp_path
+):
+    run(impurities(1.0, 30, realizations=100, rare_wires=False)[0])
+    assert "sampling.rare_wires = true" in cli("reduce", tmp_path / "store.zarr")[1]
+    assert "for sampling.rare_wires" in str(ensemble.plan(impurities(1.0, 30)[0]))
+
+
+def test_what_cannot_be_resampled_is_refused():
+    junction = dict(Campaign.from_file(ROOT / "workflows/t-junction.toml"))
+    with pytest.raises(InputError, match="not a junction"):
+        Campaign(**junction | {"sampling": {"rare_wires": True}})
+    terms = [{"function": lambda positions, rng: positions[:, 2]}]
+    with pytest.raises(InputError, match="depends on positions"):
+        small(disorder={"terms": terms}, sampling={"rare_wires": True})
