@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from ensemble.core.blocks import Array
 
+_WIDER = 1.5
 _NEAR = 100.0  # eV
 _TOP = 1e4  # eV. Above it the sum falls off as 1/ε.
 
@@ -37,12 +38,13 @@ def fermi_poles(smearing: float, depth: float, tolerance: float) -> Poles:
     poles = poles.real + 1j * np.maximum(poles.imag, 0.05 * abs(poles))
     terms = abs(poles) / (poles - levels[:, None])
     basis = np.hstack([terms.real, -terms.imag])
-    fits = []
-    # Far below, ε f need only be right to so many digits.
+    fits, warmer = [], expit(-levels / (_WIDER * smearing))
+    # Each with the error that it may have. Deep ε f need only so many digits. -f' is fitted a
+    # little wider, which the poles can do, and closely in the bands, whose errors would add up.
     for wanted, size in (
         (f, 1),
         (levels * f, np.maximum(1, -levels / _NEAR)),
-        (f * (1 - f) / smearing, 1),
+        (warmer * (1 - warmer) / (_WIDER * smearing), 1 / np.hypot(1, levels.clip(-30, 30) / (4 * smearing))),
     ):
         real, imaginary = np.split(np.linalg.lstsq((basis.T / size).T, wanted / size)[0], 2)
         fits.append(abs(poles) * (real + 1j * imaginary))
