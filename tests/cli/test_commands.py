@@ -105,8 +105,8 @@ def test_every_plot_is_drawn_with_labels_and_saved_in_every_format(cli, store, t
     from matplotlib.figure import Figure
 
     for kind in PLOTS:
-        ax = Figure().add_subplot()
-        assert ensemble.open(store).ensemble.plot(kind, ax=ax) is ax
+        ax, options = Figure().add_subplot(), {"biases": [0.2, 0.3]} if kind == "current" else {}
+        assert ensemble.open(store).ensemble.plot(kind, ax=ax, **options) is ax
         assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
         assert "localization" not in kind or "2L/ξ" in ax.get_title()
     for ending, magic in (("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")):

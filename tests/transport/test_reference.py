@@ -79,7 +79,7 @@ def test_dftb_tubes_match_kwant(n, case, method, skf):
         given = ase.io.read(folder / entry["defect"])
         turn = rotation_about_z(np.radians(entry["rotation_degrees"]))
         atoms = moved(bare(given.numbers, given.positions), turn)
-        images = (system.geometry.rotated(*kind) for kind in system.wire.placements)
+        images = (system.geometry.rotated(*kind).atoms for kind in system.wire.placements)
         return [matching(atoms, image, 1e-6) is not None for image in images].index(True)
 
     gaps = [0] + [entry["ideal_cells_after"] for entry in case["sequence"][:-1]]
