@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,9 +12,8 @@ from ensemble._util.threads import one_thread
 from ensemble.analysis.thermal import BOLTZMANN
 from ensemble.core.blocks import Array, Draws
 from ensemble.disorder.placing import Disorder
-from ensemble.estimates.rare.bloch_wires import BlochWires
-from ensemble.estimates.rare.population import Wires, estimate
-from ensemble.estimates.rare.walking_wires import WalkingWires
+from ensemble.estimates.rare import bloch_wires, walking_wires
+from ensemble.estimates.rare.population import Population
 from ensemble.estimates.resolved import bins
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
@@ -79,12 +78,11 @@ class PopulationJob:
             for column, energy in enumerate(energies):
                 solver = job.solver(energy, "auto" if _is_dilute(job) else None)
                 for (disorder,), lengths in job.parts if solver.channels.any() else ():
+                    grow = self._growth(solver, disorder)
                     for row in range(stop - start):
-                        rng = self._generator(start + row, energy)
-                        found = estimate(
-                            self._wires(solver, disorder, rng), self.size, len(lengths), rng
-                        )
-                        logs[row, column, lengths], effective[row, column, lengths] = found
+                        own = Population.of(self.size, len(lengths))
+                        grow(own, self._generator(start + row, energy))
+                        logs[row, column, lengths], effective[row, column, lengths] = own.estimate
         return _outcome({layout.LOG_TRANSMISSION: logs, layout.EFFECTIVE: effective}, began)
 
     def _generator(self, population: int, energy: int) -> np.random.Generator:
@@ -92,12 +90,12 @@ class PopulationJob:
         digits = round(float(self.energies[energy]) * 1e11) % 2**64
         return np.random.default_rng([_STREAM, self.job.disorders[0].seed, population, digits])
 
-    def _wires(self, solver: Solver, disorder: Disorder, rng: np.random.Generator) -> Wires:
+    def _growth(self, solver: Solver, disorder: Disorder) -> Callable[..., None]:
         (own,) = solver.arms
         if isinstance(solver.first, Bloch) and _is_dilute(self.job):
-            return BlochWires(solver.first, own.wire, disorder, self.size, rng)
+            return partial(bloch_wires.grow, solver.first, own.wire, disorder)
         walk = Walk.of(own.wire, own.energy, leads_of(own.waves, own.a0))
-        return WalkingWires(walk, disorder, self.size, rng)
+        return partial(walking_wires.grow, walk, disorder)
 
 
 @dataclass(frozen=True, eq=False)

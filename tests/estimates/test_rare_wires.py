@@ -9,7 +9,7 @@ from scipy import stats
 import ensemble
 from ensemble import Campaign, EnsembleWarning, InputError
 from ensemble.disorder.placing import Disorder
-from ensemble.estimates.rare.future import future_of
+from ensemble.estimates.rare.future import Future, draw, select
 from ensemble.experiment.estimates import PopulationJob, population_count
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
@@ -93,12 +93,13 @@ def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
 def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap, stage):
     spans, weights, size = np.array([1, 3, 1]), np.array([0.2, 0.5, 0.3]), 20_000
     disorder = Disorder(1, 5 * count + 2, spans, weights, None, count, 0.0, min_gap)
-    future, rows = future_of(disorder, size, np.random.default_rng(1)), np.arange(size)
-    drawn = [future.draw(rows, 1, is_first=True)]
+    rng, rows = np.random.default_rng(1), np.arange(size)
+    drawn = [draw(future := Future.of(disorder, size, rng), rng, rows, 1, True)]
     for _ in range(1, count, stage):
-        future.select(rows)
-        drawn.append(future.draw(rows, stage))
-    placements, gaps = (np.hstack(each)[:, :count] for each in zip(*drawn, strict=True))
+        select(future, rng, parents := rows // 2 * 2)
+        drawn = [tuple(each[parents] for each in pair) for pair in drawn]
+        drawn.append(draw(future, rng, rows, stage, False))
+    placements, gaps = (np.hstack(each)[1::2, :count] for each in zip(*drawn, strict=True))
     whole = disorder.batch(0, size)
     for ours, theirs in ((placements, whole.placements), (gaps, whole.gaps)):
         for statistic in (lambda x: x[:, -1], lambda x: x.sum(axis=1) ** 2):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble._util.compiled import compiled_in_place
+from ensemble._util.compiled import compiled, compiled_in_place
 from ensemble.core.blocks import Array, Wire
 from ensemble.disorder.placing import Disorder
-from ensemble.estimates.rare.future import future_of
-from ensemble.estimates.rare.population import tally
+from ensemble.estimates.rare.future import Future, draw, select
+from ensemble.estimates.rare.population import Population, end_stage, tally
 from ensemble.transport.bloch.blas import copy
 from ensemble.transport.bloch.gaps import Gaps, cross_gap, modes_across
 from ensemble.transport.bloch.kernel import cross_defect
@@ -21,6 +21,7 @@ from ensemble.transport.bloch.state import Work, begin, close, first_of_r, works
 from ensemble.transport.methods.walk import NEVER
 
 _SLOW, _KEPT, _CLOCK, _STOP = range(4)
+_LONGEST_STAGE = 256
 
 
 class _Paused(NamedTuple):
@@ -32,45 +33,57 @@ class _Paused(NamedTuple):
     cursors: Array
 
 
-class BlochWires:
-    longest_stage = 256
+def grow(
+    bloch: Bloch, wire: Wire, disorder: Disorder, own: Population, rng: np.random.Generator
+) -> None:
+    prepared, size = bloch.prepared, len(own.parents)
+    work = workspace(prepared.matrices.shape[1] // 2, prepared.gaps.channels, False)
+    shapes = (work.state.shape, float), (work.q.shape, float), ((), float), ((4,), np.int64)
+    now, then = (_Paused(*(np.zeros((size, *x), dtype) for x, dtype in shapes)) for _ in range(2))
+    # With T after every defect, the clock counts defects.
+    clock = (disorder.stops, disorder.spans, disorder.density)
+    if disorder.stops is None:
+        clock = (np.arange(1, disorder.count + 1), disorder.spans[:0], 0.0)
+    blocks, future = (
+        (prepared.gaps, prepared.matrices, wire.placements),
+        Future.of(disorder, size, rng),
+    )
+    _grow(work, blocks, (now, then), own, future, rng, clock, np.log(bloch.copies))
 
-    def __init__(
-        self, bloch: Bloch, wire: Wire, disorder: Disorder, size: int, rng: np.random.Generator
-    ) -> None:
-        self._bloch, self._placements, self._disorder = bloch, wire.placements, disorder
-        modes, channels = bloch.prepared.matrices.shape[1] // 2, bloch.prepared.gaps.channels
-        self._work = work = workspace(modes, channels, False)
-        shapes = (work.state.shape, float), (work.q.shape, float), ((), float), ((4,), np.int64)
-        self._now, self._next = (
-            _Paused(*(np.zeros((size, *shape), dtype) for shape, dtype in shapes)) for _ in range(2)
+
+@compiled
+def _grow(
+    work: Work,
+    wire: tuple[Gaps, Array, Array],
+    paused: tuple[_Paused, _Paused],
+    own: Population,
+    future: Future,
+    rng: np.random.Generator,
+    clock: tuple[Array, Array, float],
+    doubling: float,
+) -> None:
+    """All stages in one call: those of a small population take microseconds."""
+    (now, then), (stops, spans, density), rows = paused, clock, np.arange(len(own.parents))
+    logs, left, steps, done = np.empty(len(rows)), np.empty(len(rows)), np.int64(1), np.int64(0)
+    defects, layers = draw(future, rng, rows, steps, done == 0)
+    while steps:
+        more, further = draw(future, rng, rows, steps, np.bool_(False))
+        route = np.empty((3, len(rows), steps + 1), np.int64)
+        for i, parent in enumerate(own.parents):
+            for j in range(steps + 1):
+                defect = route[0, i, j] = more[i, j - 1] if j else defects[parent, -1]
+                gap = route[1, i, j] = further[i, j - 1] if j else layers[parent, -1]
+                route[2, i, j] = gap + spans[defect] if len(spans) else 1 if gap < NEVER else NEVER
+        tallies = own.log_weights - doubling, own.sums
+        _advance(
+            work, wire, now, own.parents, then, (route[0], route[1], route[2], stops), tallies, logs
         )
-        self._future, self._parents = future_of(disorder, size, rng), np.arange(size)
-        self._coming = self._future.draw(self._parents, 1, is_first=True)
-        self._done = 0
-
-    def select(self, parents: Array) -> None:
-        self._future.select(parents)
-        self._parents, self._coming = parents, (self._coming[0][parents], self._coming[1][parents])
-
-    def advance(self, steps: int, log_weights: Array, sums: Array) -> tuple[Array, Array]:
-        disorder, prepared, rows = self._disorder, self._bloch.prepared, np.arange(len(log_weights))
-        drawn = zip(self._coming, self._future.draw(rows, steps), strict=True)
-        defects, layers = (np.hstack(both) for both in drawn)
-        ticks, stops = layers + disorder.spans[defects], disorder.stops
-        if stops is None:
-            ticks, stops = np.where(layers < NEVER, 1, NEVER), np.arange(1, disorder.count + 1)
-        logs, doubling = np.full(len(rows), np.nan), np.log(self._bloch.copies)
-        wire = (prepared.gaps, prepared.matrices, self._placements)
-        route, tallies = (defects, layers, ticks, stops), (log_weights - doubling, sums)
-        _advance(self._work, wire, self._now, self._parents, self._next, route, tallies, logs)
-        self._now, self._next, self._parents = self._next, self._now, rows
-        self._coming, self._done = (defects[:, -1:], layers[:, -1:]), self._done + steps
-        cursors = self._now.cursors
-        left = (stops[-1] - cursors[:, _CLOCK]) * disorder.density + max(
-            disorder.count - self._done, 0
-        )
-        return logs - doubling, np.where(cursors[:, _STOP] < len(stops), left, np.nan)
+        now, then, defects, layers, done = then, now, more, further, done + steps
+        for i, cursor in enumerate(now.cursors):
+            left[i] = (stops[-1] - cursor[_CLOCK]) * density + max(future.defects - done, 0)
+            left[i] = left[i] if cursor[_STOP] < len(stops) else np.nan
+        steps = min(end_stage(own, logs - doubling, left, steps, rng.random()), _LONGEST_STAGE)
+        select(future, rng, own.parents)
 
 
 @compiled_in_place

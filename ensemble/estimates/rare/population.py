@@ -10,28 +10,16 @@ walk that has the variance V still to come, that is about
     ψ = exp(-x/2 - x²/2V - V/8)
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ensemble._util.compiled import compiled_in_place
+from ensemble._util.compiled import compiled, compiled_in_place
 from ensemble.core.blocks import Array
 
 _STAGE_VARIANCE = 1.0  # of ln T
 _LEAST_VARIANCE = 8.0  # T ≤ 1 blurs the walk's end by about so much
 _EVEN_ENOUGH = 0.9  # effective share of the wires, above which they are not resampled
-
-
-class Wires(Protocol):
-    """A population at one energy. Its steps are defects or layers."""
-
-    longest_stage: int
-
-    def advance(self, steps: int, log_weights: Array, sums: Array) -> tuple[Array, Array]:
-        """Tallies each length that a wire passes. Gives ln T, and the steps left or NaN."""
-
-    def select(self, parents: Array) -> None: ...
 
 
 class Estimate(NamedTuple):
@@ -55,38 +43,73 @@ def tally(sums: Array, column: int, log_term: float) -> None:
         sums[2, column] += term**2
 
 
-def estimate(wires: Wires, size: int, lengths: int, rng: np.random.Generator) -> Estimate:
-    sums, lost = np.zeros((3, lengths)), np.zeros(lengths)
-    sums[0] = -np.inf
-    log_weights, before = np.full(size, -np.log(size)), np.zeros(size)
-    steps, walked, spread, variance = 1, 0, 0.0, 0.0
-    while True:
-        tallied = sums[:2].copy()
-        logs, left = wires.advance(steps, log_weights, sums)
-        lost[(sums[:2] != tallied).any(axis=0)] = variance
-        if not (alive := np.isfinite(logs + left + log_weights)).any():
-            break
-        walked, change = walked + steps, (logs - before)[alive].var()
-        spread += change
-        to_come, depth = spread / walked * left, np.maximum(-logs, 0)
-        log_psi = logs / 2 - depth**2 / (2 * (to_come + _LEAST_VARIANCE)) - to_come / 8
-        log_shares = np.where(alive, log_weights + log_psi, -np.inf)
-        shares = np.exp(log_shares := log_shares - logsumexp(log_shares))
-        if shares @ shares * size * _EVEN_ENOUGH > 1:
-            variance += shares @ shares - 1 / alive.sum()
-            parents = _systematic(shares, np.argsort(logs), rng.random())
-            wires.select(parents)
-            log_weights = log_weights[parents] - log_shares[parents] - np.log(size)
-            logs = logs[parents]
-        wanted = _STAGE_VARIANCE * walked / max(spread, 1e-300)
-        before, steps = logs, int(np.clip(wanted, 1, min(2 * steps, wires.longest_stage)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        last = np.nan_to_num(sums[2] / sums[1] ** 2, nan=1.0)
-        return Estimate(sums[0] + np.log(sums[1]), 1 / (lost + last))
+class Population(NamedTuple):
+    """At one energy. Its steps are defects or layers."""
+
+    sums: Array  # as in `tally`
+    counted: Array  # the first two rows of those, before this stage
+    lost: Array  # for each length: the relative variance that resampling had added by then
+    log_weights: Array
+    logs: Array  # ln T before this stage
+    parents: Array
+    totals: Array  # the steps so far; the variance of ln T in them; that which resampling added
+
+    @classmethod
+    def of(cls, size: int, lengths: int) -> "Population":
+        sums, weights = np.zeros((3, lengths)), np.full(size, -np.log(size))
+        sums[0] = -np.inf
+        wires = weights, np.zeros(size), np.arange(size)
+        return cls(sums, sums[:2].copy(), np.zeros(lengths), *wires, np.zeros(3))
+
+    @property
+    def estimate(self) -> Estimate:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            last = np.nan_to_num(self.sums[2] / self.sums[1] ** 2, nan=1.0)
+            return Estimate(self.sums[0] + np.log(self.sums[1]), 1 / (self.lost + last))
 
 
-def _systematic(shares: Array, order: Array, offset: float) -> Array:
+@compiled
+def end_stage(own: Population, logs: Array, left: Array, steps: int, offset: float) -> int:
+    """Chooses the `parents`, from each wire's ln T and the steps that it has left, or NaN.
+
+    Gives the steps of the next stage, or 0 at the end. `offset` is a uniform random number.
+    """
+    totals, size = own.totals, len(logs)
+    for column in range(len(own.lost)):
+        for row in range(2):
+            if own.sums[row, column] != own.counted[row, column]:
+                own.lost[column], own.counted[row, column] = totals[2], own.sums[row, column]
+    alive = np.flatnonzero(np.isfinite(logs + left + own.log_weights))
+    if not len(alive):
+        return 0
+    totals[0] += steps
+    totals[1] += (logs - own.logs)[alive].var()
+    log_shares = np.full(size, -np.inf)
+    for i in alive:
+        to_come, depth = totals[1] / totals[0] * left[i], max(-logs[i], 0.0)
+        log_psi = logs[i] / 2 - depth**2 / (2 * (to_come + _LEAST_VARIANCE)) - to_come / 8
+        log_shares[i] = own.log_weights[i] + log_psi
+    log_shares -= log_shares.max()
+    shares = np.exp(log_shares)
+    total = shares.sum()
+    unevenness, weights = (shares**2).sum() / total**2, own.log_weights.copy()
+    for i in range(size):
+        own.parents[i] = i
+    if unevenness * size * _EVEN_ENOUGH > 1:
+        totals[2] += unevenness - 1 / len(alive)
+        _systematic(shares / total, alive[np.argsort(logs[alive])], offset, own.parents)
+        weights += np.log(total / size) - log_shares
+    for i, parent in enumerate(own.parents):
+        own.log_weights[i], own.logs[i] = weights[parent], logs[parent]
+    return int(max(1.0, min(_STAGE_VARIANCE * totals[0] / max(totals[1], 1e-300), 2.0 * steps)))
+
+
+@compiled
+def _systematic(shares: Array, order: Array, offset: float, parents: Array) -> None:
     """Evenly spaced along wires that are in order of T, which adds almost no noise."""
-    order = order[shares[order] > 0]
-    marks = (offset + np.arange(len(shares))) / len(shares)
-    return order[np.searchsorted(np.cumsum(shares[order])[:-1], marks, "right")]
+    place, passed, chosen = 0, 0.0, order[0]
+    for i in range(len(parents)):
+        while place < len(order) and passed <= (offset + i) / len(parents):
+            chosen = order[place] if shares[order[place]] else chosen
+            place, passed = place + 1, passed + shares[order[place]]
+        parents[i] = chosen

@@ -7,22 +7,30 @@ from ensemble.core.blocks import Array
 from ensemble.disorder.placing import Disorder
 from ensemble.disorder.stream import Stream
 from ensemble.disorder.terms.base import Sites
-from ensemble.estimates.rare.future import future_of
-from ensemble.estimates.rare.population import tally
+from ensemble.estimates.rare.future import Future, draw, select
+from ensemble.estimates.rare.population import Population, end_stage, tally
 from ensemble.transport.methods import walk
 from ensemble.transport.methods.walk import DEFECTS, POSITION, STOP, Front, Outputs, Walk
 
 _SITES_AT_ONCE = 1 << 21
 
 
-class WalkingWires:
+def grow(own: Walk, disorder: Disorder, population: Population, rng: np.random.Generator) -> None:
+    wires, steps = _Wires(own, disorder, len(population.parents), rng), 1
+    while steps:
+        logs, left = wires.advance(steps, population.log_weights, population.sums)
+        steps = min(end_stage(population, logs, left, steps, rng.random()), wires.longest_stage)
+        wires.select(population.parents)
+
+
+class _Wires:
     """Its disorder terms must give each site a value of its own, whatever its position."""
 
     def __init__(self, own: Walk, disorder: Disorder, size: int, rng: np.random.Generator) -> None:
         self._walk, self._disorder, self._rng = own, disorder, rng
         self.longest_stage = max(1, _SITES_AT_ONCE // (size * own.sites_within(1)))
-        self._fronts, self._future = own.fronts(size), future_of(disorder, size, rng)
-        self._defects, self._starts = self._future.draw(np.arange(size), 1, is_first=True)
+        self._fronts, self._future = own.fronts(size), Future.of(disorder, size, rng)
+        self._defects, self._starts = draw(self._future, rng, np.arange(size), 1, True)
         self._stops = (
             (disorder.stops, POSITION)
             if disorder.stops is not None
@@ -32,7 +40,8 @@ class WalkingWires:
         self._until = 0
 
     def select(self, parents: Array) -> None:
-        self._future.select(parents)
+        if self._future.defects:
+            select(self._future, self._rng, parents)
         self._fronts = Front(*(each[parents] for each in self._fronts))
         self._defects, self._starts = self._defects[parents], self._starts[parents]
 
@@ -44,6 +53,7 @@ class WalkingWires:
         return found.reshape(wires, sites)
 
     def advance(self, steps: int, log_weights: Array, sums: Array) -> tuple[Array, Array]:
+        """Tallies each length that a wire passes. Gives ln T, and the steps left or NaN."""
         self._until += steps
         cursors, rows = self._fronts.cursor, np.arange(len(log_weights))
         logs = np.full(len(rows), np.nan)
@@ -55,7 +65,7 @@ class WalkingWires:
                 _advance(self._walk, self._fronts, rows, route, self._stops, self._work, tallies)
             ]
             if len(rows):
-                self._defects[rows], gaps = self._future.draw(rows, 1)
+                self._defects[rows], gaps = draw(self._future, self._rng, rows, 1, False)
                 self._starts[rows] = cursors[rows, POSITION, None] + gaps
         left = self._disorder.layers - cursors[:, POSITION]
         return logs, np.where(cursors[:, STOP] < len(self._stops[0]), left, np.nan)
