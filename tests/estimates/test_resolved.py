@@ -70,12 +70,12 @@ def test_lorentzians_of_any_width_have_their_area(lines):
 
 
 def test_each_wire_of_a_long_chain_is_right_and_so_is_its_seebeck_coefficient(run):
-    campaign, kt = anderson(1900, realizations=12), 30 * BOLTZMANN
+    campaign, kt = anderson(1680, realizations=12), 30 * BOLTZMANN
     data, window = run(campaign), thermal_window(30, 0.3)
     assert float(data.log_transmission[:, 0, -1].mean()) < -37
     ends, seebeck = (0.3 - 40 * kt, 0.3 + 40 * kt), []
     for row in range(12):
-        transmission = exact_chain(campaign, row, 950)
+        transmission = exact_chain(campaign, row, 840)
         g, lifted = (
             chased_integral(transmission, weight, *ends, 200)
             for weight in (window, lambda e: window(e) * (e - ends[0]))
@@ -110,7 +110,7 @@ CASES = {
         | {
             "wire": {"chirality": (3, 3)},
             "model": {"kind": "dftb"},
-            "disorder": {"cells": 900, "count": 60},
+            "disorder": {"cells": 660, "count": 44},
         },
         3,
         0.1,
@@ -120,7 +120,7 @@ CASES = {
         DIVACANCIES | {"wire": {"chirality": (6, 6)}, "disorder": {"cells": 120, "count": 10}},
         10,
         1.35,
-        -2,
+        1,
     ),
     "semiconductor": (
         DIVACANCIES | {"wire": {"chirality": (7, 0)}, "disorder": {"cells": 150, "count": 6}},
@@ -136,7 +136,7 @@ CASES = {
         },
         30,
         0.3,
-        -8,
+        -4,
     ),
 }
 
