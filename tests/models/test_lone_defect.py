@@ -114,3 +114,19 @@ def test_loads_in_a_bent_wire_are_those_in_a_long_molecule(charges, skf):
     torque = np.cross(molecule.positions[far], forces[far]).sum(axis=0)
     np.testing.assert_allclose(found.on_far_side, np.r_[forces[far].sum(0), torque], atol=0.02)
     assert abs(torque).max() > 1
+
+
+def test_rounding_does_not_grow_along_a_long_band():
+    """A strip with second neighbours, close to the real axis."""
+    rng, size, width = np.random.default_rng(0), 3000, 70
+    rows, columns = np.nonzero(
+        np.triu(np.ones((size, size), bool)) & ~np.triu(np.ones((size, size), bool), width)
+    )
+    values = rng.normal(size=(7, width))[rows % 7, columns - rows] + 0.05j * (rows == columns)
+    matrix = np.zeros((size, size), complex)
+    matrix[rows, columns] = matrix[columns, rows] = values
+    band = Band(size, rows, columns, complex)
+    band.values[band.places(rows, columns)] = values
+    band.invert()
+    expected = np.linalg.solve(matrix, np.eye(size, width))[:width]
+    np.testing.assert_allclose(band.matrix[:width, :width], expected, atol=1e-9)

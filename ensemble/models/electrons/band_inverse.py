@@ -51,5 +51,7 @@ class Band:
         for start, stop, end in reversed(self._slices):
             own, rest = slice(start, stop), slice(stop, end)
             side = -(a[own, rest] @ a[rest, rest])
-            a[own, own] -= side @ a[own, rest].T
+            # An antisymmetric part, even of rounding's size, would grow from slice to slice.
+            block = a[own, own] - side @ a[own, rest].T
+            a[own, own] = (block + block.T) / 2
             a[own, rest], a[rest, own] = side, side.T

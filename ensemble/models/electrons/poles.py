@@ -44,7 +44,10 @@ def fermi_poles(smearing: float, depth: float, tolerance: float) -> Poles:
     for wanted, size in (
         (f, 1),
         (levels * f, np.maximum(1, -levels / _NEAR)),
-        (warmer * (1 - warmer) / (_WIDER * smearing), 1 / np.hypot(1, levels.clip(-30, 30) / (4 * smearing))),
+        (
+            warmer * (1 - warmer) / (_WIDER * smearing),
+            1 / np.hypot(1, levels.clip(-30, 30) / (4 * smearing)),
+        ),
     ):
         real, imaginary = np.split(np.linalg.lstsq((basis.T / size).T, wanted / size)[0], 2)
         fits.append(abs(poles) * (real + 1j * imaginary))
