@@ -21,7 +21,7 @@ MOST_LENGTHS = 10**6
 MOST_CELLS = 10**12
 MOST_DEFECTS = 10**7  # in one realization
 MOST_ORBITALS = 6000  # in one layer
-MOST_CELL_ATOMS = 20_000
+MOST_CELL_ATOMS = 6000  # that ASE can build
 MOST_TILES = 10**7
 
 # Bytes: Python with its libraries (260 MB), a first compilation, and the process that watches it.
