@@ -4,7 +4,7 @@ The kernel's limit on magnified errors does not apply here. An error acts like a
 wire, and the wires are random anyway.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def grow(
     shapes = (work.state.shape, float), (work.q.shape, float), ((), float), ((4,), np.int64)
     now, then = (_Paused(*(np.zeros((size, *x), dtype) for x, dtype in shapes)) for _ in range(2))
     # With T after every defect, the clock counts defects.
-    clock = (disorder.stops, disorder.spans, disorder.density)
+    clock: Any = (disorder.stops, disorder.spans, disorder.density)
     if disorder.stops is None:
         clock = (np.arange(1, disorder.count + 1), disorder.spans[:0], 0.0)
     blocks, future = (
@@ -64,10 +64,10 @@ def _grow(
 ) -> None:
     """All stages in one call: those of a small population take microseconds."""
     (now, then), (stops, spans, density), rows = paused, clock, np.arange(len(own.parents))
-    logs, left, steps, done = np.empty(len(rows)), np.empty(len(rows)), np.int64(1), np.int64(0)
+    logs, left, steps, done = np.empty(len(rows)), np.empty(len(rows)), 1, 0
     defects, layers = draw(future, rng, rows, steps, done == 0)
     while steps:
-        more, further = draw(future, rng, rows, steps, np.bool_(False))
+        more, further = draw(future, rng, rows, steps, False)
         route = np.empty((3, len(rows), steps + 1), np.int64)
         for i, parent in enumerate(own.parents):
             for j in range(steps + 1):

@@ -85,10 +85,10 @@ def end_stage(own: Population, logs: Array, left: Array, steps: int, offset: flo
     totals[0] += steps
     totals[1] += (logs - own.logs)[alive].var()
     log_shares = np.full(size, -np.inf)
-    for i in alive:
-        to_come, depth = totals[1] / totals[0] * left[i], max(-logs[i], 0.0)
-        log_psi = logs[i] / 2 - depth**2 / (2 * (to_come + _LEAST_VARIANCE)) - to_come / 8
-        log_shares[i] = own.log_weights[i] + log_psi
+    for k in alive:
+        to_come, depth = totals[1] / totals[0] * left[k], max(-logs[k], 0.0)
+        log_psi = logs[k] / 2 - depth**2 / (2 * (to_come + _LEAST_VARIANCE)) - to_come / 8
+        log_shares[k] = own.log_weights[k] + log_psi
     log_shares -= log_shares.max()
     shares = np.exp(log_shares)
     total = shares.sum()
