@@ -23,7 +23,7 @@ from ensemble.core.moments import MOMENTS
 
 VARIABLES = ("log_bin_transmission", "bin_moments", "bin_error", "bin_width", "most_channels")
 FIRST_REACH = 8.0  # kT
-_TAIL = 2e-3  # of G, that may lie outside the bins
+TAIL = 4e-3  # of G, that may lie outside the bins
 _LONGEST_REACH = 750.0  # kT
 _NODES = chebyshev.chebpts1(4 * MOMENTS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
@@ -53,9 +53,9 @@ def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
             logs = each.log_conductance
             least[index] = logs[np.isfinite(logs)].min(initial=least[index])
     for window, log_g, log_tail in zip(windows, least, bins.log_tails, strict=True):
-        if not log_tail < log_g + np.log(_TAIL) < np.inf:
+        if not log_tail < log_g + np.log(TAIL) < np.inf:
             now = np.log(2 * bins.channels) - log_tail
-            enough = np.log(2 * bins.channels / _TAIL) - log_g if np.isfinite(log_g) else np.inf
+            enough = np.log(2 * bins.channels / TAIL) - log_g if np.isfinite(log_g) else np.inf
             # G may still grow with the window, so it is not widened all at once.
             reach = min(enough, 2 * max(now, FIRST_REACH), _LONGEST_REACH)
             found |= within([window], bins.width, reach)

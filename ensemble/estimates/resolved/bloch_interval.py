@@ -88,7 +88,9 @@ class BlochInterval:
         gauges = np.exp(1j * phases(self.channels, 1) * np.arange(_GAUGES)[:, None])
         turns = np.hstack([gauges, gauges.conj()])[:, None]
         shifted = (np.eye(2 * self.channels) + turns[..., None] * s * turns[..., None, :]) / 2
-        best = np.linalg.svd(shifted, compute_uv=False).min(axis=(1, 2)).argmax()
+        # No singular value exceeds 1, so none is below the determinant.
+        determinants = np.linalg.det(shifted)
+        best = abs(determinants).min(axis=1).argmax()
         inverse = np.linalg.inv(shifted[best])  # 1 - iK_oo
         u = turns[best, ..., None] * u
         mixed = (inverse @ u).real
@@ -96,7 +98,7 @@ class BlochInterval:
         k[:, self._opened], k[:, :, self._opened] = mixed, mixed.mT
         k[:, self._opened[:, None], self._opened] = -inverse.imag
         # Over det(1 - iK_oo), less its smooth phase. Only a sign is left of that phase.
-        factors = np.linalg.det(shifted[best])
+        factors = determinants[best]
         signs = np.sign((factors * np.exp(-1j * chebyshev.value(self._delays, x))).real)
         return k, gauges[best], signs * abs(factors)
 
