@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import socket
 import tempfile
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import platformdirs
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_KERNEL = re.compile(rb"^@(compiled|vectorized|summing|intrinsic)", re.MULTILINE)
 
 
 def _is_private(folder: Path) -> bool:
@@ -35,7 +37,7 @@ def cache_folder() -> Path | None:
     Its name holds a hash of all kernels: Numba misses edits to a callee in another file.
     """
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"@compiled" in text))
+    digest = hashlib.sha256(b"".join(text for text in sources if _KERNEL.search(text)))
     user = os.getuid() if hasattr(os, "getuid") else "user"
     own = Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("ensemble")) / "kernels"
     name = f"{socket.gethostname()}-{digest.hexdigest()[:12]}"
@@ -81,6 +83,16 @@ def compiled(function: Function, **options: Any) -> Function:
 def vectorized(function: Function) -> Function:
     """For sums of finite numbers, which may be taken in any order."""
     return compiled(function, fastmath=True)
+
+
+def allocating(function: Function) -> Function:
+    """For one that allocates, and is called by one that does not."""
+    return compiled(function, _nrt=True)
+
+
+def summing_in_place(function: Function) -> Function:
+    """As below, where sums may be taken in any order, and infinities keep their meaning."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract", "reassoc"})
 
 
 def compiled_in_place(function: Function) -> Function:

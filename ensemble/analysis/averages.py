@@ -28,10 +28,14 @@ _CAUSES = (
 class Average:
     """Give it each block of realizations as `begin`, `add`, `end`; or as `add_resolved`."""
 
-    def __init__(self, energies: Array, window: Window, fits: Fits, is_resolved: bool) -> None:
+    def __init__(
+        self, energies: Array, window: Window, fits: Fits, is_resolved: bool, spin: float = 1.0
+    ) -> None:
+        """G is `spin` times the mean of T."""
         self.window, self.is_resolved, self._lengths = window, is_resolved, fits.lengths
         self.coverage = thermal.coverage(energies, *window)
-        self.rows = thermal.weights(energies, *window)
+        rows = thermal.weights(energies, *window)
+        self.rows = None if rows is None else spin * rows
         self.decay = Decay(fits)
         self.seebeck, self.bias = Moments(fits.lengths.shape), Moments((1,))
         self._mean_error = Moments(fits.lengths.shape)
@@ -41,7 +45,7 @@ class Average:
         half = thermal.weights(energies[second], *window)
         if (window.temperature or window.bias) and half is not None:
             self.half_rows = np.zeros((2, len(energies)))
-            self.half_rows[:, second] = half
+            self.half_rows[:, second] = spin * half
         self._whole: thermal.Integral | None = None
         self._half: thermal.Integral | None = None
 

@@ -17,6 +17,7 @@ import xarray as xr
 from numpy.polynomial import chebyshev
 from scipy.special import logsumexp
 
+from ensemble.analysis import spin
 from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.core.moments import MOMENTS
@@ -50,7 +51,7 @@ def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
     least = np.full(len(windows), np.inf)
     for first in range(0, data.sizes["realization"], bins.rows):
         for index, each in enumerate(bins.integrals(slice(first, first + bins.rows))):
-            logs = each.log_conductance
+            logs = each.log_conductance - bins.log_spin
             least[index] = logs[np.isfinite(logs)].min(initial=least[index])
     for window, log_g, log_tail in zip(windows, least, bins.log_tails, strict=True):
         if not log_tail < log_g + np.log(TAIL) < np.inf:
@@ -64,6 +65,7 @@ def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
 
 class Bins:
     def __init__(self, wire: xr.Dataset, windows: list[Window]) -> None:
+        self.log_spin = np.log(spin.conductance_per_transmission(wire))
         wire = wire[list(VARIABLES)].isel(bin=wire.bin_width.notnull().values)
         self._wire = wire = wire.transpose("realization", "bin", "length", "moment")
         self.width, self.channels = float(wire.bin_width.max()), float(wire.most_channels)
@@ -125,5 +127,6 @@ class Bins:
                 g = np.maximum(g, errors[1])
                 logs = np.log(g) + unit
                 relative = np.array([*(each / g for each in errors), np.exp(log_tail - logs)])
-                found.append(Resolved(logs, s / g, np.where(np.isneginf(logs), 0, relative)))
+                relative = np.where(np.isneginf(logs), 0, relative)
+                found.append(Resolved(logs + self.log_spin, s / g, relative))
         return found

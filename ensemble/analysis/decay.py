@@ -28,6 +28,7 @@ class Verdict(IntEnum):
     TOO_FEW_REALIZATIONS = 3
     OUTSIDE_THE_ENERGY_WINDOW = 4
     NOT_RESOLVED = 5
+    SOME_WIRES_ARE_CUT = 6
 
 
 class Fits:
@@ -56,12 +57,16 @@ class Decay:
         self.logs = Moments((size,), powers=4)
         self._values = self._plain = ArithmeticMean(size)
         self._variances: Array | None = None  # of a population's mean, relative
-        self._slopes = Moments((len(fits.weights),))
+        self._slopes = Moments((len(fits.weights),))  # of the wires that are not cut
+        self._cut = np.zeros(size)
 
     def add(self, logs: Array) -> None:
         """(realizations, lengths)"""
         self.logs.add(logs)
         self._plain.add(logs)
+        if (is_cut := np.isneginf(logs)).any():
+            self._cut += is_cut.sum(axis=0)
+            logs = np.where(is_cut.any(axis=1, keepdims=True), np.nan, logs)
         # einsum, because BLAS would round differently with the number of threads.
         self._slopes.add(np.einsum("rl,cl->rc", logs, self._fits.weights))
 
@@ -96,6 +101,7 @@ class Decay:
         )
         found = {
             "realizations": logs.count[-1],
+            "cut": self._cut * (channels != 0),
             "mean": mean,
             "mean_error": mean * relative,
             "mean_log": logs.mean,
@@ -130,8 +136,10 @@ class Decay:
         else:  # one length: the line through the ideal wire's value
             start, stop = 0.0, fits.lengths[-1]
             slope, error = -depth[-1] / stop, logs.error[-1] / stop
-        rough = -2 / slope if slope * stop < -1e-9 else np.inf
-        if np.isneginf(logs.mean).any():
+        rough = -2 / slope if -np.inf < slope * stop < -1e-9 else np.inf
+        if 0 < self._cut.max() < logs.count[-1]:
+            verdict = Verdict.SOME_WIRES_ARE_CUT
+        elif np.isneginf(logs.mean).any():
             verdict, rough = Verdict.NO_TRANSMISSION, np.nan
         elif logs.count[-1] < 2:
             verdict, rough = Verdict.TOO_FEW_REALIZATIONS, np.nan

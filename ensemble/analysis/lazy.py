@@ -155,6 +155,17 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
 def _summarize_each(dataset: xr.Dataset, options: Options, is_wire: bool = True) -> xr.Dataset:
     """Over the dimensions of a sweep or a junction, one wire at a time."""
     is_wire = is_wire and "target" not in dataset.coords
+    if (
+        not is_wire
+        and "lead" in dataset.dims
+        and "channels" in dataset
+        and "ways_out" not in dataset
+    ):
+        dataset = dataset.assign(
+            ways_out=dataset.channels.sel(lead=dataset.target, drop=True).drop_vars(
+                "lead", errors="ignore"
+            )
+        )
     for name in dataset.log_transmission.dims:
         if name not in (*CORE, "step"):
             along = [name, "lead"] if name == "source" and "lead" in dataset.dims else [name]

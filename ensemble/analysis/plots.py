@@ -29,6 +29,7 @@ _SYMBOLS = {
     "bias": "{:g} V",
     "length": "L = {:.4g} nm",
     "probability": "p = {:g}",
+    "field_magnetic": "B = {:g} T",
 }
 
 
@@ -46,8 +47,13 @@ def _curves(
     own = summary[along].dims[:1] if along != "length" else ()  # as for a tube's diameter
     others = [str(d) for d in summary[name].dims if d not in (along, "step", *own)]
     every = list(product(*(range(summary.sizes[d]) for d in others)))
-    if {"target", "source"} <= set(others):  # G is symmetric, and its diagonal is the reflection
-        every = [i for i in every if i[others.index("target")] > i[others.index("source")]]
+    if {"target", "source"} <= set(others):  # the diagonal is the reflection
+        values = summary[name].transpose("target", "source", ...).values
+        is_symmetric = values.shape[0] == values.shape[1] and np.allclose(
+            values, values.swapaxes(0, 1), 1e-4, 0, equal_nan=True
+        )  # unless there is a field
+        steps = [i[others.index("target")] - i[others.index("source")] for i in every]
+        every = [i for i, x in zip(every, steps, strict=True) if (x > 0 if is_symmetric else x)]
     for indices, colour, marker in zip(
         every[:: -(-len(every) // _MOST_CURVES)], cycle(COLOURS), cycle(_MARKERS)
     ):
@@ -71,7 +77,8 @@ def is_empty(ax: Axes) -> bool:
 
 
 def _label(ax: Axes, x: xr.DataArray, y: str, title: str = "") -> Axes:
-    ax.set(xlabel=with_units(x.attrs.get("long_name", x.name), x), ylabel=y)
+    name = x.attrs.get("long_name", x.name)
+    ax.set(xlabel=with_units("magnetic field" if name == "field_magnetic" else name, x), ylabel=y)
     ax.set_title(title, fontsize="medium")
     if is_empty(ax):
         ax.text(0.5, 0.5, _NOTHING, ha="center", va="center", transform=ax.transAxes)

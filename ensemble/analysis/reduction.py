@@ -12,8 +12,9 @@ import xarray as xr
 from ensemble.analysis import observables, thermal, variables
 from ensemble.analysis.averages import Average
 from ensemble.analysis.bins import Bins
-from ensemble.analysis.decay import Decay, Fits
+from ensemble.analysis.decay import Decay, Fits, Verdict
 from ensemble.analysis.moments import Moments
+from ensemble.analysis.spin import conductance_per_transmission
 from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning
@@ -68,7 +69,10 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
         for each in product(options.temperatures, options.potentials, (0.0, *options.biases))
     ]
     is_resolved, is_resampled = "bin" in wire.dims, "population" in wire.dims
-    averages = [Average(energies, w, fits, is_resolved and w.temperature > 0) for w in windows]
+    spin = conductance_per_transmission(wire)
+    averages = [
+        Average(energies, w, fits, is_resolved and w.temperature > 0, spin) for w in windows
+    ]
     rows = _BLOCK_VALUES // (logs.shape[2] * -(-len(averages) // 4)) // 16 * 16 or 16
     with np.errstate(all="ignore"):
         for first in range(0, len(logs), rows):
@@ -90,6 +94,10 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
         density = _defect_density(wire, rows)
         by_energy = [curve.results(n, density) for curve, n in zip(curves, channels, strict=True)]
         by_window = np.array([average.results(channels, density) for average in averages])
+    if len(logs) and "ways_out" in wire:  # a junction's target that has no channels is not cut off
+        for each, count in zip(by_energy, _values(wire.ways_out), strict=True):
+            each["cut"] = each["cut"] * (count != 0)
+    _warn_of_cuts(by_energy)
     if is_resampled:
         _warn_of_collapse(by_energy, wire)
 
@@ -130,6 +138,19 @@ def _add_populations(wire: xr.Dataset, curves: list[Decay], averages: list[Avera
         average.add_populations(logs, effective)
 
 
+def _warn_of_cuts(by_energy: list[dict[str, Any]]) -> None:
+    some = [each for each in by_energy if each.get("verdict") == Verdict.SOME_WIRES_ARE_CUT]
+    if some:
+        worst = max(some, key=lambda each: each["cut"][-1])
+        warnings.warn(
+            f"{worst['cut'][-1]:,.0f} of {worst['realizations']:,.0f} wires are cut through, and "
+            "have T = 0 (see `cut_realizations`). They count in ⟨T⟩, and make ⟨ln T⟩ -inf. ξ of "
+            "the others is `rough_localization_length`. To avoid cuts, weaken the disorder.",
+            EnsembleWarning,
+            stacklevel=2,
+        )
+
+
 def _warn_of_collapse(by_energy: list[dict[str, Any]], wire: xr.Dataset) -> None:
     flags = np.array([each["rests_on_few"] for each in by_energy])
     if flags.any():
@@ -154,7 +175,9 @@ def log_conductances(
         weights = thermal.weights(wire.energy.values, *window)
         if weights is None:
             return [np.full(logs[rows, 0].shape, np.nan)] * 2
-        integral = thermal.Integral(weights, logs[rows, 0].shape)
+        integral = thermal.Integral(
+            weights * conductance_per_transmission(wire), logs[rows, 0].shape
+        )
         for energy in np.flatnonzero(weights[0]).tolist():
             integral.add(energy, _values(logs[rows, energy]))
         return [integral.log_conductance, np.zeros(logs[rows, 0].shape)]
@@ -191,7 +214,7 @@ def _collected(
     found = {}
     for (name, variable), suffix in product(wanted.items(), ("", "_error")):
         if (key := variable.key + suffix) in results[0]:
-            dtype = "i1" if variable.flags else "i4" if key == "realizations" else "f8"
+            dtype = "i1" if variable.flags else "i4" if key in ("realizations", "cut") else "f8"
             values = np.array([each[key] for each in results], dtype)
             dimensions = (*sizes, "length")[: len(sizes) + values.ndim - 1]
             shaped = values.reshape(*sizes.values(), *values.shape[1:])

@@ -42,6 +42,10 @@ def report(summary: xr.Dataset) -> str:
         "one standard error."
     )
     text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
+    if is_wire and (cut := int(end.cut_realizations.max())):
+        text += f"\nCut through, with T = 0: {'up to ' * (per_wire > 1)}{cut:,} of the wires."
+    if "spin_degeneracy" in end.coords:
+        text += "\nWhere the model holds spin, T counts both spins, and G = T × e²/h."
     if any(" *" in table for table in tables):
         remedy = "Set sampling.rare_wires = true." if is_wire else "Raise sampling.realizations."
         remedy = "Raise sampling.realizations." if "plain_mean_transmission" in end else remedy

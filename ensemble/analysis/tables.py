@@ -81,6 +81,9 @@ def localization_in_words(point: xr.Dataset, prefix: str = "") -> str:
             return f"not reliable: no decay within {stop:.4g} nm"
         needed = float(f"{2 * rough:.2g}")
         return f"not reliable: the wire ({stop:.4g} nm) is shorter than 2ξ (about {needed:g} nm)"
+    if status == Verdict.SOME_WIRES_ARE_CUT:
+        others = f"; about {rough:.3g} in the others" if rough < np.inf else ""
+        return f"none: some wires are cut{others}"
     return {
         Verdict.NO_TRANSMISSION: "none: no open channel, or a cut wire",
         Verdict.TOO_FEW_REALIZATIONS: "not reliable: too few realizations",

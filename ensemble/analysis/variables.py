@@ -43,6 +43,7 @@ WIRE_THERMAL = {f"thermal_{name}": each for name, each in _LOCALIZATION.items()}
 
 BY_ENERGY = {
     "realizations": Variable("realizations", "1", "realizations used"),
+    "cut_realizations": Variable("cut", "1", "realizations that are cut through"),
     "mean_transmission": Variable("mean", "1", "mean transmission"),
     "mean_log_transmission": Variable("mean_log", "1", "mean of ln T"),
     "var_log_transmission": Variable("var_log", "1", "variance of ln T"),

@@ -83,7 +83,7 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
     ax.plot(dataset.k, dataset.band_energy, color="0.2", linewidth=1)
     ax.set(
         ylim=(low - margin, high + margin),
-        xlim=(0, 1),
+        xlim=(float(dataset.k.min()), 1),
         xlabel="k (π per layer)",
         ylabel="E - E$_F$ (eV)",
     )

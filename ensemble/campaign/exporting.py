@@ -53,4 +53,6 @@ def export(
     if not potentials_of(atoms).any():
         del atoms.arrays[CHARGE_POTENTIAL]
     atoms.info |= {f"model_{key}": value for key, value in model.items() if value != {}}
+    if field := experiment.campaign.field:
+        atoms.info |= {f"field_{key}": value for key, value in as_plain(field).items()}
     return atoms

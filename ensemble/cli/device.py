@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import ensemble
 from ensemble.cli.arguments import numbers, writing
-from ensemble.core.quantities import ELECTRONVOLT, NO_UNIT
+from ensemble.core.quantities import ELECTRONVOLT, NO_UNIT, TESLA
 
 
 def transmit(
@@ -51,6 +51,10 @@ def transmit(
     align: Annotated[
         bool | None, Option(help="For matrices: match the energy zeros by the end cells.")
     ] = None,
+    magnetic: Annotated[
+        str | None, Option(help="In T: 0,5,0, or one number along the wire. Default: the header's.")
+    ] = None,
+    zeeman: Annotated[bool | None, Option(help="Add the field's Zeeman energy.")] = None,
 ) -> None:
     """Compute the transmission through one given structure."""
     from ensemble.device.output import density_table, energy_table, save_figure
@@ -65,6 +69,7 @@ def transmit(
         "decay": decay,
         "bond": bond,
     }
+    field = {"magnetic": numbers(magnetic, "--magnetic", TESLA), "zeeman": zeeman}
     with reporting(), ExitStack() as stack:
         # First, so that a place that cannot be written costs no time.
         table_file, density_file, figure_file = (
@@ -86,6 +91,7 @@ def transmit(
             k=numbers(k, "--k", NO_UNIT),
             threshold=threshold,
             align=align,
+            field={key: value for key, value in field.items() if value is not None},
         )
         energy_table(result, eigenvalues, fano).to_csv(table_file or sys.stdout, index=False)
         if density_file:

@@ -4,7 +4,7 @@ At energy E every block enters as A = E S - H. A coupling has the left block's o
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 Potential = Callable[[int, int], Array]  # (first site, count) -> their on-site energies, in eV
+ABSENT = np.inf  # the energy of a site that has no atom
 
 
 def dagger(matrix: Array) -> Array:
@@ -69,6 +70,10 @@ class Lead:
     def is_complex(self) -> bool:
         return self.onsite.is_complex or self.coupling.is_complex
 
+    @property
+    def as_scatterer(self) -> "Scatterer":
+        return Scatterer((self.onsite,), (self.coupling,) * 2, 1, self.sites)
+
 
 @dataclass(frozen=True, eq=False)
 class Scatterer:
@@ -78,6 +83,11 @@ class Scatterer:
     couplings: tuple[Block, ...]  # one more than slices
     layers: int = 1  # how many ideal layers it replaces
     sites: Array | None = None  # as in Lead, over all slices
+
+    @property
+    def orbital_sites(self) -> Array:
+        size = sum(block.size for block in self.slices)
+        return np.arange(size) if self.sites is None else self.sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +112,44 @@ class Wire:
         return np.array([each.layers for each in self.scatterers], np.int64)[self.placements[:, 0]]
 
     @property
+    def pieces(self) -> list[Scatterer]:
+        """What a realization is made of: each placement, and last the ideal layer."""
+        return [*(self.scatterers[i] for i in self.placements[:, 0]), self.lead.as_scatterer]
+
+    def between(self, left: int, right: int) -> Block | None:
+        """The coupling of two pieces. None for defects that never touch."""
+        placements, rotation = self.placements, self.lead.rotation
+        if min(left, right) == len(placements):
+            return self.lead.coupling
+        if max(left, right) < len(placements):
+            (a, turns), (b, more) = placements[[left, right]]
+            return self.touching.get((a, b, (more - turns) % self.lead.order))
+        index, turns = placements[min(left, right)]
+        block = self.scatterers[index].couplings[0 if right < left else -1]
+        # A rotated defect keeps its own orbitals. Only its outer couplings change.
+        for _ in range(turns):
+            assert rotation is not None
+            parts = (rotation @ m if right < left else m @ rotation.T for m in (block.h, block.s))
+            block = Block.coupling(*parts)
+        return block
+
+    @property
     def is_complex(self) -> bool:
         blocks = [block for each in self.scatterers for block in each.slices + each.couplings]
         return self.lead.is_complex or any(b.is_complex for b in (*blocks, *self.touching.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class OnEverySite:
+    """A wire with no ideal layers: each site has an energy of its own, or is ABSENT.
+
+    Its blocks hold every atom that may be there, such as both elements of an alloy.
+    """
+
+    wire: Wire
+    ideal: Array  # the energies that make a layer ideal
+    removes: bool = False  # whether a site may be ABSENT
+    has_cap: bool = False  # as in Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,12 +197,21 @@ class Draws:
     counts: Array  # (realizations, lengths): the defects that lie wholly within each length
     stops: Array | None = None  # those lengths, in layers; None: each ends with its last defect
     potential: Callable[[int], Potential] | None = None  # for each realization
+    # Smooth disorder must not end abruptly. (realization, stop) -> the energies in its *cap*: a
+    # fixed number of layers behind that stop, in which the wire returns to the ideal one.
+    cap: Callable[[int, int], Array] | None = None
 
     def of(self, rows: Array) -> "Draws":
         """These realizations only."""
-        batch, whole = Batch.of(*map(self.batch.__getitem__, rows)), self.potential
-        return Draws(batch, self.counts[rows], self.stops, whole and (lambda row: whole(rows[row])))
+        potential, cap = self.potential, self.cap
+        return Draws(
+            Batch.of(*map(self.batch.__getitem__, rows)),
+            self.counts[rows],
+            self.stops,
+            potential and (lambda row: potential(rows[row])),
+            cap and (lambda row, stop: cap(rows[row], stop)),
+        )
 
     def up_to(self, lengths: int) -> "Draws":
         stops = None if self.stops is None else self.stops[:lengths]
-        return Draws(self.batch, self.counts[:, :lengths], stops, self.potential)
+        return replace(self, counts=self.counts[:, :lengths], stops=stops)

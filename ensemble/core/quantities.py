@@ -43,6 +43,7 @@ _SPELT_OUT = {
     "rydbergs?": "ry",
     "kelvins?": "k",
     "volts?": "v",
+    "teslas?": "t",
     "percent": "%",
     "(unit )?cells?": "cells",
 }
@@ -73,7 +74,7 @@ class Unit:
         sizes = {_folded(name): size for name, size in self.sizes.items()}
         size = sizes.get(_folded(symbol or self.symbol))
         # Case does not matter, but M is not m.
-        if size is None or re.match("M[em]", symbol):
+        if size is None or re.match("M[emTV]", symbol):
             point = ". Write decimals with a point" if re.search(r"\d,\d", text) else ""
             raise ValueError(f"it must be {self.rule}{point}")
         return float(Decimal(number) * Decimal(size) / Decimal(self.sizes[self.symbol]))
@@ -99,6 +100,7 @@ ELECTRONVOLT = Unit("eV", {"meV": "1e-3"} | _ENERGIES)
 FORCE = Unit("eV/Å", _FORCES)
 KELVIN = Unit("K", {"K": "1", "mK": "1e-3"})
 VOLT = Unit("V", {"mV": "1e-3", "V": "1", "µV": "1e-6"})
+TESLA = Unit("T", {"mT": "1e-3", "T": "1"})
 CELLS = Unit("cells", {"cells": "1"}, "unit cells")
 PER_CELL = Unit("", _SHARES, "defects per unit cell")
 PER_ATOM = Unit("", _SHARES, "defects per atom")
@@ -107,5 +109,5 @@ NO_UNIT = Unit("", {"": "1"}, "without a unit")
 
 
 def by_symbol(symbol: str) -> Unit:
-    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN, VOLT)
+    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN, VOLT, TESLA)
     return next((unit for unit in units if unit.symbol == symbol), SHARE)

@@ -19,6 +19,8 @@ from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
+from ensemble.models.terms.applying import in_wire, mover, without_rotations
+from ensemble.models.terms.base import HamiltonianTerm
 from ensemble.preparation.tasks import Preparation, prepare_here
 from ensemble.spec.charging import Charging
 from ensemble.spec.limits import MOST_ORBITALS
@@ -32,8 +34,16 @@ from ensemble.structures.files import (
     read_structure,
     read_unchecked,
 )
-from ensemble.structures.geometry import RIGHT_LEAD
-from ensemble.structures.lattice import CHARGE_POTENTIAL, Lattice, Patch, plain, potentials_of
+from ensemble.structures.fit import best_motion
+from ensemble.structures.geometry import RIGHT_LEAD, Geometry
+from ensemble.structures.lattice import (
+    CHARGE_POTENTIAL,
+    Lattice,
+    Patch,
+    carried,
+    plain,
+    potentials_of,
+)
 from ensemble.structures.recognition import Stretches, lead_from_header, recognize
 from ensemble.structures.rounding import last_digit
 from ensemble.structures.symmetry import Defect
@@ -73,7 +83,10 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         whole = whole[: bent.ends_of(atoms, source)[0]] if RIGHT_LEAD in atoms.info else whole
         lead, lead_name = lead_from_header(whole, source), f"The lead of {source}"
     wire = wires.periodic(lead, lead_name, request.axis, period=request.period)
-    device = _device(atoms, wire, choice, source)
+    terms = field.terms() if (field := request.field_table(atoms.info)) else []
+    if not all(term.keeps_rotations for term in terms):
+        wire = wire._replace(lattice=wire.lattice.in_whole_cells())
+    device = _device(atoms, wire, choice, terms, source)
     fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
     return replace(device, fermi_energy=fermi)
 
@@ -87,7 +100,13 @@ def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
     return read_structure(StructureFile(path), expected)
 
 
-def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: str) -> Device:
+def _device(
+    given: Atoms,
+    wire: wires.GivenWire,
+    choice: ModelChoice,
+    terms: list[HamiltonianTerm],
+    source: str,
+) -> Device:
     lattice, notes = wire.lattice, list(wire.notes)
     model = choice.model.model(set(lattice.unit.symbols) | given.symbols.species(), choice.bond)
     size = atomistic.units_per_layer(lattice, model)
@@ -109,7 +128,10 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
             raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
         step = max(wire.rounding, last_digit(given))
         margin = int(np.ceil(charging.margin / length)) if charging else 1
-        found = recognize(atoms, lattice, size, source, step, margin).stretches(len(atoms))
+        recognized = recognize(atoms, lattice, size, source, step, margin)
+        framed, placed = carried(atoms, lattice.frame), recognized.atoms[: len(atoms)]
+        rotation = best_motion(framed.positions, placed.positions)[0] if terms else np.eye(3)
+        found = recognized.stretches(len(atoms))._replace(rotation=rotation)
 
     for start, patch, _ in found.patches:
         refuse_overlaps(source, patch.atoms)
@@ -128,9 +150,32 @@ def _device(given: Atoms, wire: wires.GivenWire, choice: ModelChoice, source: st
     positions = (centre + np.array(found.given) * length - found.origin) / 10
     chain = Wire(system.wire.lead, scatterers)
     realization, trailing, places = _in_a_row(chain, found, model)
-    return Device(
+    device = Device(
         chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
     )
+    patches = tuple(patch for _, patch, _ in found.patches)
+    return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), found)
+
+
+def _with_terms(
+    device: Device, terms: list[HamiltonianTerm], geometry: Geometry, found: Stretches
+) -> Device:
+    if not terms:
+        return device
+    sites = geometry.site_positions()
+    if found.unbent is not None:
+        sites[0] = found.unbent[geometry.are_sites(geometry.patches[0].atoms)]
+    for term in terms:
+        wire = device.wire
+        if not term.keeps_rotations:
+            term, wire = term.turned(found.rotation), without_rotations(wire)
+        device = replace(
+            device,
+            wire=in_wire(wire, term, sites, mover(geometry)),
+            places=np.repeat(device.places, term.spins),
+            spin_degeneracy=device.spin_degeneracy // term.spins,
+        )
+    return device
 
 
 def _in_a_row(wire: Wire, found: Stretches, model: Model) -> tuple[Realization, int, Array]:

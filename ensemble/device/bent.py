@@ -6,9 +6,13 @@ from ase import Atoms
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 from ensemble.structures.fit import best_motion
-from ensemble.structures.geometry import RIGHT_LEAD, UNBENT_Z
+from ensemble.structures.geometry import RIGHT_LEAD, UNBENT
 from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, plain
 from ensemble.structures.recognition import Stretches, recognize
+
+
+def _unbent(atoms: Atoms) -> Array:
+    return np.column_stack([atoms.arrays[name] for name in UNBENT])
 
 
 def ends_of(atoms: Atoms, source: str) -> tuple[int, Array]:
@@ -16,7 +20,7 @@ def ends_of(atoms: Atoms, source: str) -> tuple[int, Array]:
     try:
         count = int(atoms.info["lead_atoms"])
         motion = np.vstack([np.reshape(atoms.info[RIGHT_LEAD], (3, 4)), [0, 0, 0, 1]]).astype(float)
-        is_whole = np.isfinite(atoms.arrays[UNBENT_Z]).all() and atoms.arrays[UNBENT_Z].ndim == 1
+        is_whole = np.isfinite(_unbent(atoms)).all() and _unbent(atoms).shape == (len(atoms), 3)
     except (KeyError, TypeError, ValueError, OverflowError):
         count, motion, is_whole = 0, np.eye(4), False
     rotation = motion[:3, :3]
@@ -24,7 +28,7 @@ def ends_of(atoms: Atoms, source: str) -> tuple[int, Array]:
     if not (0 < 2 * count <= len(atoms) and is_rigid and is_whole and np.isfinite(motion).all()):
         raise InputError(
             f"The header of {source} is damaged: `{RIGHT_LEAD}` must be a rotation and a shift, "
-            f"beside `lead_atoms` and the column `{UNBENT_Z}`. Export the wire again."
+            f"beside `lead_atoms` and the columns `unbent_x` to `unbent_z`. Export it again."
         )
     return count, motion
 
@@ -41,12 +45,15 @@ def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Stre
     is_right = whole.positions[:, 2] > whole.positions[: len(ends), 2].mean()
     middle = Patch(atoms[count:-count], len(found.is_ideal) * size, motion).carried(placing)
     parts = whole[~is_right], middle.atoms, carried(whole[is_right], middle.motion)
-    heights = (
-        given.arrays[UNBENT_Z][count:-count] + placing[2, 3] - lattice.unit.positions[:, 2].mean()
-    )
+    unbent = _unbent(given)[count:-count] @ placing[:3, :3].T + placing[:3, 3]
+    heights = unbent[:, 2] - lattice.unit.positions[:, 2].mean()
     inside = (
         ((heights / lattice.shift).round() // size).clip(0, len(found.is_ideal) - 1).astype(int)
     )
     layers = np.r_[found.layer_of[~is_right], inside, found.layer_of[is_right]]
     patch = Patch(joined(*parts), middle.units, middle.motion)
-    return found.stretches(len(ends))._replace(patches=[(0, patch, layers)])
+    return found.stretches(len(ends))._replace(
+        patches=[(0, patch, layers)],
+        rotation=placing[:3, :3] @ lattice.frame[:3, :3].T,
+        unbent=np.vstack([whole.positions[~is_right], unbent, whole.positions[is_right]]),
+    )

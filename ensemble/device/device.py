@@ -14,3 +14,4 @@ class Device:
     places: Array  # for each orbital along the chain, where its density is counted; -1: nowhere
     positions: Array | None  # of those places, in nm; None if they are orbitals
     notes: tuple[str, ...] = ()
+    spin_degeneracy: int = 2

@@ -1,6 +1,7 @@
 """A device that is given as matrices: arrays, or the files of SIESTA or Wannier90."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ensemble.device.request import Request, checked
 from ensemble.models import matrices
 from ensemble.models.imported import wannier90
 from ensemble.models.matrices import DefectCells, IdealCell
+from ensemble.models.terms.applying import in_system
 from ensemble.spec.defects.matrices import MatrixDefect
 from ensemble.spec.files import is_npz
 from ensemble.spec.wires.matrices import MatrixWire
@@ -34,7 +36,7 @@ def from_arrays(given: Mapping[str, Any] | Path, request: Request) -> Device:
         dense = {key: m.toarray() if sparse.issparse(m) else m for key, m in given.items()}
         arrays = matrices.Arrays("The device", dense, names)
     ideal = matrices.ideal_cell(arrays, default_period=1.0)
-    return _device(ideal, [matrices.defect_cells(arrays, "device", ideal)])
+    return _device(ideal, [matrices.defect_cells(arrays, "device", ideal)], request)
 
 
 def from_files(path: Path, lead: Path | None, request: Request) -> Device:
@@ -47,11 +49,13 @@ def from_files(path: Path, lead: Path | None, request: Request) -> Device:
         tables = []
     ideal, defects = wire.cells(tables, np.array(request.energies))
     notes = () if defects else (f"{path.name} is taken as an ideal wire. A defect needs a `lead`.",)
-    return _device(ideal, defects, *notes)
+    return _device(ideal, defects, request, *notes)
 
 
-def _device(ideal: IdealCell, defects: list[DefectCells], *notes: str) -> Device:
-    system = matrices.build_system(ideal, defects, [1.0] * len(defects))
+def _device(ideal: IdealCell, defects: list[DefectCells], request: Request, *notes: str) -> Device:
+    system = matrices.build_system(
+        replace(ideal, orbitals_per_site=1), defects, [1.0] * len(defects)
+    )
     if defects:
         sites, own = system.wire.scatterers[0].sites, defects[0].orbitals
         own = np.arange(defects[0].onsite.shape[1]) if own is None else own
@@ -63,4 +67,8 @@ def _device(ideal: IdealCell, defects: list[DefectCells], *notes: str) -> Device
     only = Realization(*np.zeros((2, len(defects)), np.int64))
     trailing = 0 if defects else 1
     notes = (*system.notes, *notes)
-    return Device(system.wire, only, trailing, system.fermi_energy, places, None, notes)
+    field = request.field_table({})
+    for term in field.terms(False, system.spin_degeneracy) if field else ():
+        system, places = in_system(system, term), np.repeat(places, term.spins)
+    fermi, spins = system.fermi_energy, system.spin_degeneracy
+    return Device(system.wire, only, trailing, fermi, places, None, notes, spins)

@@ -14,6 +14,7 @@ _MOST_CURVES = 7
 
 def energy_table(result: xr.Dataset, eigenvalues: bool, fano: bool) -> pd.DataFrame:
     names = ["log_transmission", "transmission", "channels", "energy_step"]
+    names += ["conductance"] * (result.attrs["spin_degeneracy"] == 1)
     table = result[[*names, "fano_factor"] if fano else names].to_dataframe().reset_index()
     if eigenvalues:
         for number, values in enumerate(result.eigenvalue.values.T, start=1):
@@ -62,7 +63,7 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     top.legend(fontsize="small", frameon=False)
     for ax in below:
         density = result.density_of_states
-        label = "density of states (1/eV per spin)"
+        label = f"density of states (1/eV{' per spin' * (result.attrs['spin_degeneracy'] == 2)})"
         along = density[density.dims[1]]
         ax.set_xlabel("position (nm)" if along.name == "position" else "orbital")
         if len(density) <= _MOST_CURVES or not density.any():

@@ -2,11 +2,13 @@
 
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 from pydantic import StrictBool, ValidationError
 
 from ensemble.core.settings import Listed, choice
 from ensemble.core.tables import Table, explained
 from ensemble.errors import InputError
+from ensemble.spec.field import FieldTable
 from ensemble.spec.files import StructureOptions
 from ensemble.spec.models import AnyModel
 from ensemble.spec.tables import Axis, Bond, Distinct, Energy, FermiEnergy, Period
@@ -22,6 +24,18 @@ class Request(StructureOptions):
     k: Any = None
     threshold: Any = None
     align: StrictBool | None = None
+    field: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+
+    def field_table(self, header: dict[str, Any]) -> FieldTable | None:
+        """An exported structure names its field. That serves for all that the user does not say."""
+        known = {
+            key.removeprefix("field_"): value.item() if isinstance(value, np.generic) else value
+            for key, value in header.items()
+            if key.removeprefix("field_") in FieldTable.model_fields and key.startswith("field_")
+        }
+        if self.field.get("zeeman") is False:
+            known = {key: value for key, value in known.items() if key == "magnetic"}
+        return checked(FieldTable, **known | self.field) if known | self.field else None
 
     def refuse_options(self, what: str, *keys: str) -> None:
         for key in keys:

@@ -47,14 +47,16 @@ def transmit(
     k: Sequence[float] | None = None,
     threshold: float | str | None = None,
     align: bool | None = None,
+    field: Any = None,
 ) -> xr.Dataset:
     """ln T, the transmission eigenvalues and the Fano factor of one device: see docs/device.md.
 
     `structure` is atoms, a structure file, or matrices (a mapping, an .npz file, or a file of
     SIESTA or Wannier90). `energies` are in eV from the Fermi level. `model` is "pi", "dftb", or the
     keys of a campaign's [model] and `bond`. `lead` is the ideal unit cell, unless the structure's
-    header describes it. `density` adds the local density of states. The other keywords say how to
-    read the files, and mean what they do in a campaign.
+    header describes it. `density` adds the local density of states. `field` is [Bx, By, Bz] in T,
+    or the keys of a campaign's [field]. The other keywords say how to read the files, and mean what
+    they do in a campaign.
     """
     request = checked(
         Request,
@@ -68,6 +70,7 @@ def transmit(
         k=k,
         threshold=threshold,
         align=align,
+        field=field if field is None or isinstance(field, Mapping) else {"magnetic": field},
     )
     given = {"kind": model} if isinstance(model, str) else dict(model or {})
     with one_thread():
@@ -119,6 +122,11 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         {
             "log_transmission": ("energy", logs, described("ln T")),
             "transmission": ("energy", np.exp(logs), described("transmission")),
+            "conductance": (
+                "energy",
+                np.exp(logs) * device.spin_degeneracy / 2,
+                described("conductance", "2e²/h"),
+            ),
             "channels": (
                 "energy",
                 list(map(len, channels)),
@@ -133,14 +141,15 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
             ),
         },
         {"energy": ("energy", energies, described("energy from the Fermi level", "eV"))},
-        {"fermi_energy": fermi},
+        {"fermi_energy": fermi, "spin_degeneracy": device.spin_degeneracy},
     )
     if density:
+        spins = "per spin" if device.spin_degeneracy == 2 else "of both spins"
         along = "orbital" if device.positions is None else "position"
         result["density_of_states"] = (
             ("energy", along),
             densities,
-            described("local density of states, per spin", "1/eV"),
+            described(f"local density of states, {spins}", "1/eV"),
         )
         if device.positions is not None:
             result.coords[along] = (along, device.positions, described("middle of the layer", "nm"))

@@ -1,13 +1,13 @@
 """Which defects a realization has, and where. All lengths here are in layers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array, Batch, Draws, Potential, Realization
+from ensemble.disorder.sites import Sites, SiteTable
 from ensemble.disorder.stream import (
     GAPS,
     PLACEMENTS,
@@ -17,7 +17,7 @@ from ensemble.disorder.stream import (
     term_purpose,
     uniform,
 )
-from ensemble.disorder.terms.base import Sites, Term
+from ensemble.disorder.terms.base import Term, energies_of
 
 _ENTRIES_AT_ONCE = 1 << 19  # defects or lengths in a batch; bounds the memory
 
@@ -72,19 +72,31 @@ class Disorder:
             return np.tile(np.arange(1, self.count + 1), (len(batch), 1))
         return _counts(batch.placements, batch.gaps, batch.offsets, self.spans, self.stops)
 
-    def draws(self, start: int, stop: int, positions: Callable[[Realization], Array]) -> Draws:
-        """`positions` gives those of a realization's sites."""
+    def cap_layers(self, table: SiteTable) -> int:
+        return 2 * max((term.reach(table.hosts) for _, term in self.terms), default=0)
+
+    def draws(self, start: int, stop: int, table: SiteTable | None = None) -> Draws:
+        """Without a `table`, the terms see a chain of single sites."""
         batch = self.batch(start, stop)
+        draws = Draws(batch, self.counts(batch), self.stops)
+        if not self.terms:
+            return draws
+        table = table or SiteTable.of_one_site()
+        reaching = [(place, term) for place, term in self.terms if term.reach(table.hosts)]
+        per_layer, cap_layers = int(table.sizes[-1]), self.cap_layers(table)
+
+        def energies(terms: Sequence[tuple[int | None, Term]], row: int, sites: Sites) -> Potential:
+            streams = (Stream(self.seed, start + row, term_purpose(i, self.arm)) for i, _ in terms)
+            return energies_of([(term, next(streams)) for _, term in terms], sites)
 
         def potential(row: int) -> Potential:
-            sites = Sites(cache(lambda: positions(batch[row])))
-            first, *others = (
-                term.potential(sites, Stream(self.seed, start + row, term_purpose(place, self.arm)))
-                for place, term in self.terms
-            )
-            return lambda *span: sum((other(*span) for other in others), first(*span))
+            return energies(self.terms, row, Sites(table, batch[row], self.layers))
 
-        return Draws(batch, self.counts(batch), self.stops, potential if self.terms else None)
+        def cap(row: int, end: int) -> Array:
+            sites = Sites(table, Realization(*np.zeros((2, 0), int)), end, end)
+            return energies(reaching, row, sites)(end * per_layer, cap_layers * per_layer)
+
+        return replace(draws, potential=potential, cap=cap if reaching else None)
 
 
 @compiled

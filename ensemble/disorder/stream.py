@@ -5,6 +5,7 @@ It is SplitMix64 (Steele, Lea and Flood, 2014), whose n-th number needs none of 
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array
@@ -55,6 +56,10 @@ class Stream:
     def uniform(self, first: int, count: int, scale: float = 1.0, offset: float = 0.0) -> Array:
         """scale × (u + offset), for the numbers u in [0, 1) from the `first` on."""
         return _scaled(self._key, int(first), int(count), float(scale), float(offset))
+
+    def normal(self, first: int, count: int) -> Array:
+        """The standard normal quantiles of those numbers."""
+        return np.asarray(ndtri(np.maximum(self.uniform(first, count), 2.0**-54)))
 
     def generator(self) -> np.random.Generator:
         """NumPy's own, for users. Its numbers may change with NumPy's release."""

@@ -13,6 +13,7 @@ from ensemble.experiment import estimate_costs, estimates, tiling
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
 from ensemble.experiment.trial import Trial, try_out
+from ensemble.models.bands import whole_zone
 from ensemble.spec import limits
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import BINS, POPULATIONS, Annex, Manifest
@@ -104,5 +105,5 @@ class Estimates:
         """Near these energies. Further out, the thermal weight is negligible beside the tail's."""
         system = self.experiment.arms[0]
         energies = system.fermi_energy + np.linspace(low - 0.5, high + 0.5, 400)
-        above = system.bands > energies[:, None, None]
+        above = whole_zone(system.wire.lead, system.bands)[1] > energies[:, None, None]
         return max(2, int((above[:, 1:] != above[:, :-1]).sum(axis=(1, 2)).max()))

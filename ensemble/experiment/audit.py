@@ -114,7 +114,9 @@ def method_notes(results: Results, inventory: Inventory) -> list[str]:
         asked = "rgf-rda" if manifest.sizes["lead"] else "bloch"
     disorder = manifest.campaign["disorder"]
     # With disorder on every site, the method is not a choice.
-    expected = ("anderson", "pivoted") if disorder["anderson"] or disorder.get("terms") else ()
+    expected = (
+        ("transfer", "anderson", "pivoted") if disorder["anderson"] or disorder.get("terms") else ()
+    )
     for code, method in enumerate(METHOD_CODES):
         if method not in (asked, *expected) and (methods == code).any():
             notes.append(f"{at(methods == code)}, the method is {method}.")

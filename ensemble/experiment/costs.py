@@ -56,12 +56,20 @@ class PointPlan:
         if not estimate.channels:
             return "no channel is open"
         xi = estimate.localization_length
+        if estimate.cut and (estimate.cut[0] > 0.5 or not math.isfinite(xi)):
+            return (
+                f"{estimate.cut[0]:.0%} of the wires are cut within {nanometres(estimate.cut[1])}"
+            )
         if math.isinf(xi):
             return "the defects do not scatter"
         mixing = " if the channels mix" if estimate.channels > 1 else ""
         found = (
             f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}{mixing}"
         )
+        if estimate.cut:
+            found += (
+                f"; {estimate.cut[0]:.0%} of the wires are cut within {nanometres(estimate.cut[1])}"
+            )
         if self.length >= 3 * xi:
             return f"{found}; the wire is long enough"
         return f"{found}; the wire is too short: use {nanometres(3 * xi)} or more"

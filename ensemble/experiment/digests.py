@@ -1,7 +1,7 @@
 """Whether a campaign's files and functions give the numbers that a store was made from."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ from ensemble._util import hashing
 from ensemble._util.text import read_bytes
 from ensemble.core.blocks import Array, Block, Wire, largest
 from ensemble.core.tables import as_plain
+from ensemble.disorder.sites import Sites
 from ensemble.errors import InputError, MissingFile
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import flat
 from ensemble.models import matrices, parameters
 from ensemble.models.imported import siesta, wannier90
-from ensemble.models.system import Piece
+from ensemble.models.terms.applying import in_system
 from ensemble.spec.files import STRUCTURE_KEYS
 from ensemble.spec.wires.matrices import MatrixWire
 from ensemble.store.files import Folder
@@ -42,7 +43,7 @@ def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str,
     name = campaign.model.parameters
     is_gone = name == before.get("model.parameters") and not Path(name).exists()
     if "dftb" in keys.values() and (parameters.set_name(name) or not is_gone):
-        geometries = [arm.geometry for arm in experiment.arms if arm.geometry]
+        geometries = [g for arm in experiment.arms if (g := (arm.candidates or arm).geometry)]
         parts = [
             part for g in geometries for part in (g.lattice.unit, *(p.atoms for p in g.patches))
         ]
@@ -59,8 +60,8 @@ def _sample(experiment: Experiment, place: int) -> Array:
         for disorder, own in zip(alone, draws, strict=True):
             assert own.potential is not None
             for row, defects in enumerate(own.batch):
-                sites = job.system.site_positions(disorder.arm, Piece(defects, disorder.layers))
-                found.append(own.potential(row)(0, len(sites)))
+                sites = Sites(job.sites(disorder.arm), defects, disorder.layers)
+                found.append(own.potential(row)(0, sites.count))
     return np.concatenate(found)
 
 
@@ -84,9 +85,11 @@ def settled_by_blocks(
     ideal, defects = wire.cells(list(present.values()), None)
     touching = campaign.disorder.min_gap == 0
     built = matrices.build_system(ideal, defects, [1.0] * len(defects), touching)
+    built = reduce(in_system, campaign.hamiltonian_terms(ideal.spin_degeneracy), built)
     indices = np.flatnonzero(np.isin(stored.classes, list(present))).tolist()
     ours, theirs = _blocks(built.wire, range(len(built.classes))), _blocks(stored.wire, indices)
     is_same = len(ours) == len(theirs) and all(map(_are_close, ours, theirs))
+    is_same &= built.spin_degeneracy == stored.spin_degeneracy
     if not is_same or abs(built.period - stored.period) > 1e-6:
         raise InputError(
             f"{folder} holds another campaign: {' or '.join(sorted(differing))} has other "

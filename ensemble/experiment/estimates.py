@@ -12,7 +12,8 @@ from ensemble._util.threads import one_thread
 from ensemble.analysis.thermal import BOLTZMANN
 from ensemble.core.blocks import Array, Draws
 from ensemble.disorder.placing import Disorder
-from ensemble.estimates.rare import bloch_wires, walking_wires
+from ensemble.errors import InputError
+from ensemble.estimates.rare import bloch_wires, transferred_wires, walking_wires
 from ensemble.estimates.rare.population import Population
 from ensemble.estimates.resolved import bins
 from ensemble.experiment.experiment import Experiment
@@ -22,6 +23,7 @@ from ensemble.store.results import Outcome
 from ensemble.transport.bloch.solver import Bloch
 from ensemble.transport.methods.walk import Walk, leads_of
 from ensemble.transport.solver import Solver
+from ensemble.transport.transfer.method import Transfer
 
 MORE_WIRES = 1.5  # in all populations, for each realization
 _POPULATIONS = 16  # at least, for each such share
@@ -47,6 +49,23 @@ def bin_width(temperatures: Sequence[float]) -> float:
     """In eV: the widest, halved until it suits the lowest temperature above 0."""
     most = _BIN_IN_KT * BOLTZMANN * min(t for t in temperatures if t)
     return _WIDEST_BIN / 2 ** max(0, math.ceil(math.log2(_WIDEST_BIN / most)))
+
+
+def refuse_what_cannot_be_estimated(experiment: Experiment) -> None:
+    campaign, job = experiment.campaign, experiment.job
+    if experiment.arms[0].candidates and (campaign.sampling.rare_wires or experiment.windows):
+        raise InputError(
+            f'{campaign.source}: sampling.rare_wires and thermal = "resolved" do not take the '
+            "atoms that an alloy's element or a passivated edge adds. Remove that key, or give the "
+            "alloy as a shift with `onsite`."
+        )
+    if campaign.sampling.rare_wires and not all(
+        term.treats_alike(job.sites(0)) for _, term in job.disorders[0].terms
+    ):
+        raise InputError(
+            f"{campaign.source}: sampling.rare_wires draws every site afresh by itself, and this "
+            "disorder term tells the atoms apart, such as hydrogen from carbon. Remove one of them."
+        )
 
 
 def _is_dilute(job: Job) -> bool:
@@ -94,6 +113,8 @@ class PopulationJob:
         (own,) = solver.arms
         if isinstance(solver.first, Bloch) and _is_dilute(self.job):
             return partial(bloch_wires.grow, solver.first, own.wire, disorder)
+        if isinstance(first := solver.first, Transfer) and not disorder.mean_count:
+            return partial(transferred_wires.grow, first.sweep, first.limits, disorder)
         walk = Walk.of(own.wire, own.energy, leads_of(own.waves, own.a0))
         return partial(walking_wires.grow, walk, disorder)
 
@@ -129,14 +150,19 @@ class BinJob:
             partial(self._batches, disorder, start, stop),
             (stop - start, disorder.outputs),
         )
+        layers = disorder.layers + self._cap_layers(disorder)
         return bins.Wires(
-            batches, shape, disorder.layers, shares * disorder.mean_count, _is_dilute(self.job)
+            batches, shape, layers, shares * disorder.mean_count, _is_dilute(self.job)
         )
+
+    def _cap_layers(self, disorder: Disorder) -> int:
+        return disorder.cap_layers(self.job.sites(0)) if disorder.terms else 0
 
     def _batches(
         self, disorder: Disorder, start: int, stop: int, size: int
     ) -> Iterator[tuple[slice, Draws]]:
-        sites = disorder.layers * self.job.system.arms[0].wire.lead.size * bool(disorder.terms)
+        layers = disorder.layers + disorder.outputs * self._cap_layers(disorder)
+        sites = layers * self.job.system.arms[0].wire.lead.size * bool(disorder.terms)
         # A batch may take 16 times the usual memory, because each has every node's set-up to pay.
         per_length = max(size, sites // disorder.outputs) // 16 + 1
         for rows, (draws,) in self.job.draws([disorder], start, stop, per_length):

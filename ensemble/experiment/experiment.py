@@ -114,7 +114,7 @@ class Experiment:
         method, first = solver.method, parts[-1].disorders[0]
         # Where most defects touch, there is no gap for the modes to shorten.
         spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
-        if method == "auto" and first.min_gap == 0 and spare < 2:
+        if method == "auto" and first.min_gap == 0 and spare < 2 and not first.terms:
             method = "rgf-fis"
         tolerance = solver.tolerance or DEFAULT_TOLERANCE
         job = Job(self.packed, parts, self.energies, method, tolerance, tuple(self.observables))

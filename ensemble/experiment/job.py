@@ -4,7 +4,7 @@ import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -12,10 +12,12 @@ import numpy as np
 
 from ensemble import version
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Array, Draws, Realization
+from ensemble.core.blocks import Array, Draws
 from ensemble.core.scattering import Scattering
 from ensemble.disorder.placing import Disorder
-from ensemble.models.system import Junction, Piece, System
+from ensemble.disorder.sites import SiteTable
+from ensemble.models.site_tables import on_every_site, site_table
+from ensemble.models.system import Junction, System
 from ensemble.observables import OBSERVABLES
 from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
 from ensemble.store.format.system import unpack
@@ -73,7 +75,16 @@ class Job:
 
     @cached_property
     def problem(self) -> Problem:
-        return self.system.problem(bool(self.disorders[0].terms))
+        if not (terms := self.disorders[0].terms):
+            return self.system.problem()
+        removes = any(term.changes_atoms for _, term in terms)
+        caps = (own.cap_layers(self.sites(own.arm)) > 0 for own in self.disorders)
+        return self.system.problem(
+            [on_every_site(x, removes, next(caps)) for x in self.system.arms]
+        )
+
+    def sites(self, arm: int) -> SiteTable:
+        return site_table(self.system.arms[arm], bool(self.system.leads))
 
     def solver(self, energy: int, method: str | None = None) -> Solver:
         absolute = self.system.fermi_energy + self.energies[energy]
@@ -83,14 +94,12 @@ class Job:
         self, disorders: Sequence[Disorder], start: int, stop: int, matrix_size: int = 1
     ) -> Iterator[tuple[slice, list[Draws]]]:
         """In batches, each with its rows. `matrix_size` numbers are held for each length."""
-
-        def positions(own: Disorder, defects: Realization) -> Array:
-            return self.system.site_positions(own.arm, Piece(defects, own.layers))
-
         size = min(each.batch_size(matrix_size) for each in disorders)
         for first in range(start, stop, size):
             last = min(first + size, stop)
-            found = [each.draws(first, last, partial(positions, each)) for each in disorders]
+            found = [
+                x.draws(first, last, self.sites(x.arm) if x.terms else None) for x in disorders
+            ]
             yield slice(first - start, last - start), found
 
     def matrix_size(self, solver: Solver) -> int:

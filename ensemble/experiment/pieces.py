@@ -1,6 +1,9 @@
 """One realization as it was solved, up to a length."""
 
-from ensemble.core.blocks import Realization
+import numpy as np
+
+from ensemble.core.blocks import Array, Realization
+from ensemble.disorder.sites import Sites, SiteTable
 from ensemble.errors import InputError
 from ensemble.experiment.disorders import layers_in
 from ensemble.experiment.experiment import Experiment
@@ -38,5 +41,15 @@ def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[
                 "Give a shorter `length`."
             )
         defects = Realization(drawn.placements[:count], drawn.gaps[:count])
-        found.append(Piece(defects, layers, own.potential and own.potential(0)))
+        piece = Piece(defects, layers, own.potential and own.potential(0))
+        found.append(
+            _with_cap(piece, own.cap(0, layers), job.sites(disorder.arm)) if own.cap else piece
+        )
     return found
+
+
+def _with_cap(piece: Piece, cap: Array, table: SiteTable) -> Piece:
+    assert piece.potential is not None
+    energies = np.append(piece.potential(0, Sites(table, piece.defects, piece.layers).count), cap)
+    layers = piece.layers + len(cap) // table.sizes[-1]
+    return Piece(piece.defects, layers, lambda first, count: energies[first : first + count])

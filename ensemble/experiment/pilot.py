@@ -45,9 +45,10 @@ def _at(job: Job, energy: int) -> float:
         parts = [
             solver.solve(draws).log_transmission for _, draws in job.draws([longer], 0, _WIRES)
         ]
-        middle, end = np.concatenate(parts).mean(axis=0)
-        if end == -np.inf:
+        logs = np.concatenate(parts)
+        if (is_whole := logs[:, 1] > -np.inf).mean() < 0.5:
             break
+        middle, end = logs[is_whole].mean(axis=0)
         if middle - end > _CLEAR_FALL and middle < 0:
             return float(2 * layers / (middle - end))
         layers *= 3

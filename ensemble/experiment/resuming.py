@@ -9,6 +9,7 @@ from ensemble._util.threads import one_thread
 from ensemble._util.words import counted
 from ensemble.errors import InputError
 from ensemble.experiment import digests, identity
+from ensemble.experiment.estimates import refuse_what_cannot_be_estimated
 from ensemble.experiment.experiment import Experiment, grid_of
 from ensemble.preparation.tasks import Preparer
 from ensemble.spec import limits
@@ -67,7 +68,7 @@ def experiment_in(
             campaign, (manifest and groups.read_system(folder)) or build(campaign, preparer)
         )
     if manifest is None:
-        _ = fresh.job  # refuses defects that do not fit
+        refuse_what_cannot_be_estimated(fresh)  # and defects that do not fit
         return fresh
     stored = _checked(_as_stored(campaign, fresh.packed, manifest), manifest, folder)
     # A grid that the temperatures chose is kept, so that changing them computes no transport.
@@ -78,6 +79,7 @@ def experiment_in(
     found = stored.grown(energies, None, fresh.observables)
     if campaign.disorder.length != AUTO:
         found = lengthened(found, grid_of(campaign), folder)
+    refuse_what_cannot_be_estimated(found)
     if others := len(found.energies) - len(energies):
         log.info(
             f"{folder} also keeps {counted(others, 'other energy point')}, and completes those."

@@ -131,6 +131,7 @@ def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
     return {
         "fermi_energy": experiment.system.fermi_energy,
         "period": experiment.arms[0].period / 10,
+        "spin_degeneracy": experiment.system.spin_degeneracy,
         "temperatures": list(statistics.temperatures),
         "chemical_potentials": list(statistics.chemical_potentials or ()),
         "biases": list(statistics.biases),

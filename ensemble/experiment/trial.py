@@ -14,16 +14,18 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 
 _TRIAL_SECONDS = 0.06
+_SAMPLING_SECONDS, _WIRES, _CLEAR_FALL = 1.0, 24, 4.0  # for ξ at each energy
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """From the defects' own transmissions, as if each scattered alone. Lengths are in nm."""
+    """From the defects' own transmissions, or from a few short wires. Lengths are in nm."""
 
     energy: float
     channels: int
     mean_free_path: float
     localization_length: float
+    cut: tuple[float, float] | None = None  # the share of the wires that is cut within a length
 
 
 class Trial(NamedTuple):
@@ -44,7 +46,9 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
             if number >= samples and costs:
                 break
             seconds, solver = _timed(job.solver, energy)
-            if experiment.system.labels and job.disorders[0].mean_count:
+            if job.disorders[0].terms and not job.system.leads:
+                estimates += [_sampled(experiment, energy, solver)] if samples > 1 else []
+            elif experiment.system.labels and job.disorders[0].mean_count:
                 estimates.append(_estimate(experiment, energy, job.records(solver)))
             channels = max(channels, int(solver.channels.max()))
             if np.any(solver.channels):
@@ -99,6 +103,38 @@ def _shortened(disorder: Disorder, share: float) -> Disorder:
     )
 
 
+def _sampled(experiment: Experiment, energy: int, solver: Any) -> Estimate:
+    """From a few wires, lengthened until they localize, or until the time is up."""
+    job, channels = experiment.job, int(solver.channels)
+    (disorder,), path, xi = job.disorders, np.inf, np.inf
+    nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SAMPLING_SECONDS
+    can_grow = all(term.continues for _, term in disorder.terms)
+    layers = max(16, 4 * disorder.cap_layers(job.sites(0))) if can_grow else disorder.layers
+    if disorder.count and can_grow:  # as dense, in any length
+        disorder = replace(disorder, count=0, density=disorder.count / disorder.layers)
+    while channels:
+        own = replace(disorder, layers=layers, stops=np.array([layers // 2, layers]))
+        logs = np.vstack([solver.solve(x).log_transmission for _, x in job.draws([own], 0, _WIRES)])
+        is_whole, half = np.isfinite(logs[:, 1]), nm * (layers - layers // 2)
+        means = np.exp(logs).mean(axis=0)
+        with np.errstate(all="ignore"):
+            if path == np.inf or means[1] > channels / 2:  # resistances add
+                path = half / max(np.diff(channels / means).item(), 1e-300)
+            fall = -np.diff(logs[is_whole]).sum() / is_whole.sum()
+        xi = 2 * half / fall if fall > 1 else (channels * job.system.spin_degeneracy / 2 + 1) * path
+        if not fall < _CLEAR_FALL or not can_grow or time.monotonic() > deadline:
+            break
+        layers *= 2
+    cut = 1 - is_whole.mean() if channels else 0.0
+    return Estimate(
+        float(experiment.energies[energy]),
+        channels,
+        path,
+        xi if xi < 1e30 else np.inf,
+        (cut, layers * nm) if cut else None,
+    )
+
+
 def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> Estimate:
     """For ℓ, resistances add. For ξ, ln T adds, and N channels stretch it by (N + 1) / 2."""
     system, channels = experiment.arms[0], int(records["channels"])
@@ -111,5 +147,5 @@ def _estimate(experiment: Experiment, energy: int, records: dict[str, Any]) -> E
     with np.errstate(divide="ignore"):
         share = np.where(share > 1 - 1e-10, 1.0, share)
         path = 1 / (per_nm @ (1 / share - 1))
-        xi = (channels + 1) / abs(per_nm @ np.log(share))
+        xi = (channels * system.spin_degeneracy / 2 + 1) / abs(per_nm @ np.log(share))
     return Estimate(float(experiment.energies[energy]), channels, float(path), float(xi))

@@ -1,6 +1,7 @@
 """From a lattice, its defects and a model to the blocks of a wire."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire, largest
 from ensemble.errors import InputError
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure, fermi_energy
+from ensemble.models.candidates import Candidates
 from ensemble.models.model import Model
 from ensemble.models.system import System
 from ensemble.structures import symmetry
@@ -37,51 +39,59 @@ class Share(NamedTuple):
 
 
 def build_system(
-    lattice: Lattice, model: Model, shares: Sequence[Share] = (), touching: bool = False
+    lattice: Lattice,
+    model: Model,
+    shares: Sequence[Share] = (),
+    touching: bool = False,
+    candidates: Candidates | None = None,
+    whole_cells: bool = False,
 ) -> System:
+    """With `whole_cells`, a chiral wire's layers repeat by a shift alone."""
     defects = [defect for share in shares for defect in share.defects]
     check(lattice, model, defects)
-    size = units_per_layer(lattice, model)
+    step = lattice.units_per_cell if whole_cells else 1
+    own = lattice.in_whole_cells() if step > 1 else lattice
+    size = -(-units_per_layer(lattice, model) // step)
     matrices, was_isotropic = symmetry.operations(lattice), model.is_isotropic
     while True:
-        order = symmetry.rotation_order(matrices) if was_isotropic else 1
-        lead = build_lead(lattice, model, size, order)
-        patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size)
-        geometry = Geometry(lattice, size, lead.order, tuple(patches), model.inert)
-        before, after = _possible_neighbours(geometry, placed, model.cutoff)
-        if not len(close_pairs(before, lattice.screwed(after, size), model.cutoff)[0]):
+        order = symmetry.rotation_order(matrices) if was_isotropic and step == 1 else 1
+        lead = build_lead(own, model, size, order)
+        patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size * step)
+        patches = [replace(patch, units=patch.units // step) for patch in patches]
+        geometry = Geometry(own, size, lead.order, tuple(patches), model.inert)
+        fuller = candidates and _with_candidates(geometry, placed, candidates)
+        every = [(index, 0) for index in range(len(placed))]
+        sides = _possible_neighbours(fuller or geometry, every if fuller else placed, model.cutoff)
+        if not len(close_pairs(sides[0], own.screwed(sides[1], size), model.cutoff)[0]):
             break
         size += 1  # displaced atoms reach across a whole layer
 
     if touching:
+        before, after = _possible_neighbours(geometry, placed, model.cutoff)
         refuse_overlaps("A pair of touching defects", before, after)
-    neighbours = (before, after) if touching else None
-    built = [build_scatterer(lattice, size, model, patch, neighbours) for patch in patches]
-    scatterers = [each[0] for each in built]
-    slices = [each[1] for each in built]
+    wire = _wire(geometry, model, lead, placed, touching)
     for index, defect in enumerate(defects):
-        own = scatterers[placed[classes.index(index)][0]]
-        slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, own)
-    couplings = _touching_couplings(geometry, model, slices) if touching else {}
+        first = wire.scatterers[placed[classes.index(index)][0]]
+        slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, first)
 
-    if lattice.twist and not model.is_isotropic:
+    if own.twist and not model.is_isotropic:
         raise InputError(
             "model.hopping depends on a bond's direction about the axis, which a chiral wire's "
             "short layers cannot hold. Use the distance and the part along z alone."
         )
     if was_isotropic != model.is_isotropic:
-        return build_system(lattice, model, shares, touching)
+        return build_system(lattice, model, shares, touching, candidates, whole_cells)
 
     owners = np.array([i for i, share in enumerate(shares) for _ in share.defects], int)[classes]
     weights = np.array([share.weight for share in shares])[owners] / np.bincount(owners)[owners]
     bands = band_structure(lead)
-    electrons = size * sum(model.electrons(number) for number in lattice.unit.numbers)
-    return System(
-        Wire(lead, tuple(scatterers), tuple(placed), couplings),
+    electrons = size * sum(model.electrons(number) for number in own.unit.numbers)
+    system = System(
+        wire,
         fermi_energy(lead, bands, electrons),
         bands,
         lattice.period,
-        (size, lattice.units_per_cell),
+        (size, own.units_per_cell),
         tuple(defect.label for defect in defects),
         np.array(classes, np.int64),
         weights / weights.sum(),
@@ -89,6 +99,30 @@ def build_system(
         _cutoff_notes(lattice, model),
         tuple({key: float(x) for key, x in defect.details.items()} for defect in defects),
     )
+    if not fuller:
+        return system
+    wire = _wire(fuller, model, build_lead(fuller.lattice, model, size, 1), every, touching)
+    return replace(
+        system, candidates=replace(system, wire=wire, geometry=fuller, bands=np.zeros(0))
+    )
+
+
+def _with_candidates(
+    geometry: Geometry, placed: list[tuple[int, int]], candidates: Candidates
+) -> Geometry:
+    lattice, plain = geometry.lattice, geometry.without_rotations(np.array(placed))
+    patches = tuple(candidates.in_patch(lattice, patch) for patch in plain.patches)
+    return replace(plain, lattice=candidates.in_lattice(lattice), patches=patches)
+
+
+def _wire(
+    geometry: Geometry, model: Model, lead: Lead, placed: list[tuple[int, int]], touching: bool
+) -> Wire:
+    lattice, size = geometry.lattice, geometry.units_per_layer
+    neighbours = _possible_neighbours(geometry, placed, model.cutoff) if touching else None
+    built = [build_scatterer(lattice, size, model, x, neighbours) for x in geometry.patches]
+    couplings = _touching_couplings(geometry, model, [x[1] for x in built]) if touching else {}
+    return Wire(lead, tuple(each[0] for each in built), tuple(placed), couplings)
 
 
 def check(lattice: Lattice, model: Model, defects: Sequence[Defect]) -> None:

@@ -89,10 +89,19 @@ def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
     return float(sign * best)
 
 
+def whole_zone(lead: Lead, bands: Array) -> tuple[Array, Array]:
+    """The wave numbers and the bands, with those at k < 0 where they are no mirror image."""
+    if not lead.is_complex:
+        return WAVE_NUMBERS, bands
+    back = -WAVE_NUMBERS[:0:-1]
+    return np.r_[back, WAVE_NUMBERS], np.vstack([*(levels_at(lead, k) for k in back), bands])
+
+
 def for_display(lead: Lead, bands: Array, fermi: float) -> tuple[Array, Array]:
     """With the k nearest to the Fermi level added, so that a crossing does not look like a gap."""
-    closest = WAVE_NUMBERS[abs(bands - fermi).min(axis=1).argmin()]
-    bounds = np.clip(closest + WAVE_NUMBERS[1] * np.array([-1, 1]), 0, np.pi)
+    grid, bands = whole_zone(lead, bands)
+    closest = grid[abs(bands - fermi).min(axis=1).argmin()]
+    bounds = np.clip(closest + WAVE_NUMBERS[1] * np.array([-1, 1]), grid[0], np.pi)
     k = minimize_scalar(lambda k: abs(levels_at(lead, k) - fermi).min(), bounds=bounds).x
-    place = np.searchsorted(WAVE_NUMBERS, k)
-    return np.insert(WAVE_NUMBERS, place, k), np.insert(bands, place, levels_at(lead, k), axis=0)
+    place = np.searchsorted(grid, k)
+    return np.insert(grid, place, k), np.insert(bands, place, levels_at(lead, k), axis=0)

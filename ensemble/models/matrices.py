@@ -29,6 +29,17 @@ class IdealCell:
     period: float
     fermi_energy: float = 0.0
     notes: tuple[str, ...] = ()
+    spin_degeneracy: int = 2
+    orbitals_per_site: int | None = 1  # neighbours in their order that share a disorder's energy
+
+    def sites(self, orbitals: int) -> Array | None:
+        size = self.orbitals_per_site or 1
+        if orbitals % size:
+            raise InputError(
+                f"A block has {orbitals} orbitals, which is no multiple of orbitals_per_site = "
+                f"{size}. Correct that key."
+            )
+        return None if size == 1 else np.arange(orbitals) // size
 
     @property
     def size(self) -> int:
@@ -135,7 +146,7 @@ class Arrays:
         return np.array([h, s])
 
 
-WIRE_ARRAYS = ("h0", "h1", "s0", "s1", "period", "fermi_energy")
+WIRE_ARRAYS = ("h0", "h1", "s0", "s1", "period", "fermi_energy", "spin_degeneracy")
 DEFECT_ARRAYS = ("h", "s", "h_left", "s_left", "h_right", "s_right", "cells")
 
 
@@ -145,7 +156,12 @@ def ideal_cell(arrays: Arrays, default_period: float | None = None) -> IdealCell
     if period <= 0:
         raise InputError(f"{arrays.source}: period = {period:g} Å. Give the cell's length in Å.")
     coupling = arrays.pair("1", onsite.shape[1:])
-    return IdealCell(onsite, [coupling], period, arrays.number("fermi_energy", 0.0))
+    if (spins := arrays.number("spin_degeneracy", 2)) not in (1, 2):
+        raise InputError(
+            f"{arrays.source}: spin_degeneracy = {spins:g}. Give 1 if the matrices hold spin, or 2."
+        )
+    fermi, per_site = arrays.number("fermi_energy", 0.0), 1 if spins == 2 else None
+    return IdealCell(onsite, [coupling], period, fermi, (), int(spins), per_site)
 
 
 def defect_cells(arrays: Arrays, label: str, ideal: IdealCell) -> DefectCells:
@@ -209,7 +225,8 @@ def build_lead(ideal: IdealCell) -> Lead:
     two = ideal.stretch(2 * len(ideal.couplings))
     if not two[:, :layer, layer:].any():
         raise InputError("The wire's cells have no coupling: h1 is zero. Give the hoppings in h1.")
-    return Lead(_block(two[:, :layer, :layer]), _block(two[:, :layer, layer:]))
+    blocks = _block(two[:, :layer, :layer]), _block(two[:, :layer, layer:])
+    return Lead(*blocks, sites=ideal.sites(layer))
 
 
 def build_system(
@@ -233,8 +250,9 @@ def build_system(
             index = np.arange(blocks[0].size)
             masks = (index < lead.size, index >= len(index) - lead.size) if touching else ()
             slices = slicing.divide(blocks[0], blocks[1], blocks[2], *masks)
+            sites = ideal.sites(len(index))
             scatterers.append(
-                slicing.scatterer(blocks[0], blocks[1], blocks[2], slices, layers, None)
+                slicing.scatterer(blocks[0], blocks[1], blocks[2], slices, layers, sites)
             )
             slicing.refuse_indefinite_overlap(f"The defect {defect.label}", lead, scatterers[-1])
             ends.append((blocks[1], slices[0], slices[-1] - (len(index) - lead.size)))
@@ -255,4 +273,5 @@ def build_system(
         np.repeat(np.arange(len(defects)), per_layer),
         shares / shares.sum(),
         notes=ideal.notes,
+        spin_degeneracy=ideal.spin_degeneracy,
     )

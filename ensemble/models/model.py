@@ -11,6 +11,8 @@ from ensemble.models.slater_koster import orbital_rotation
 from ensemble.structures.bonds import close_pairs
 from ensemble.structures.lattice import potentials_of
 
+_SAME_PLACE = 0.3  # Å
+
 
 class Model(ABC):
     cutoff: float  # Å
@@ -69,6 +71,8 @@ class Model(ABC):
 
         The potentials V of their charges enter as H += ½ S (Vᵢ + Vⱼ).
         """
+        # Atoms this close exclude each other: see candidates.py.
+        i, j, vectors = (x[np.linalg.norm(vectors, axis=1) > _SAME_PLACE] for x in (i, j, vectors))
         potentials = (potentials_of(left)[i] + potentials_of(right)[j]) / 2
         rows, columns = (np.r_[0, np.cumsum(self.counts(atoms))] for atoms in (left, right))
         h = s = sparse.csr_array((rows[-1], columns[-1]))

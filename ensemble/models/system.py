@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ensemble.core.blocks import Array, Block, Potential, Realization, Wire
+from ensemble.core.blocks import Array, Block, OnEverySite, Potential, Realization, Wire
 from ensemble.errors import InputError
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Patch, joined
@@ -45,6 +45,9 @@ class System:
     geometry: Geometry | None = None
     notes: tuple[str, ...] = ()  # approximations that the user should know of
     details: tuple[dict[str, float], ...] = ()  # of each class's relaxation and charges
+    spin_degeneracy: int = 2  # 1 if the blocks hold spin, or one spin alone
+    # The same with the atoms that only some realizations have. Only its wire and geometry count.
+    candidates: "System | None" = None
 
     leads = 0  # that the dataset has an axis for
 
@@ -57,34 +60,15 @@ class System:
         """The index of a scatterer."""
         return self.wire.placements[np.unique(self.classes, return_index=True)[1], 0]
 
-    def problem(self, has_potential: bool) -> PlainWire:
-        return PlainWire(self.wire, has_potential)
+    def problem(self, every_site: Sequence[OnEverySite] = ()) -> PlainWire:
+        """With disorder on every site, `every_site` has an entry for each arm."""
+        return PlainWire(self.wire, *every_site)
 
     def piece_atoms(self, piece: Piece, straight: bool = False) -> tuple[Geometry, Patch]:
-        if self.geometry is None:
+        whole = self.candidates or self
+        if self.geometry is None or whole.geometry is None:
             raise InputError("This wire is given as matrices, so it has no atoms to export.")
-        return self.geometry, self.geometry.wire(self.wire.placements, *piece, straight=straight)
-
-    def site_positions(self, arm: int, piece: Piece) -> Array:
-        """In Å, from the start of the unbent wire. Of matrices, orbitals lie on the axis."""
-        if self.geometry:
-            atoms = self.piece_atoms(piece, straight=True)[1].atoms
-            return atoms.positions[self.geometry.are_sites(atoms)]
-        wire, cells = self.wire, self.cells_per_layer[0]
-
-        def ideal(start: int, stop: int) -> Array:
-            return np.repeat(np.arange(start * cells, stop * cells), wire.lead.size // cells)
-
-        parts, position = [], 0
-        for placement, gap in zip(piece.defects.placements, piece.defects.gaps, strict=True):
-            own = wire.scatterers[placement]
-            orbitals = sum(block.size for block in own.slices)
-            inside = np.arange(orbitals) * own.layers * cells // orbitals
-            parts += [ideal(position, position + gap), (position + gap) * cells + inside]
-            position += gap + own.layers
-        return np.outer(
-            np.concatenate([*parts, ideal(position, piece.layers)]), [0, 0, self.period]
-        )
+        return self.geometry, whole.geometry.wire(whole.wire.placements, *piece, straight=straight)
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         geometry, wire = self.piece_atoms(pieces[0])
@@ -108,13 +92,12 @@ class Junction:
     def leads(self) -> int:
         return len(self.arms)
 
-    def problem(self, has_potential: bool) -> Branches:
-        return Branches(self.centre, self.couplings, [a.wire for a in self.arms], has_potential)
+    @property
+    def spin_degeneracy(self) -> int:
+        return self.arms[0].spin_degeneracy
 
-    def site_positions(self, arm: int, piece: Piece) -> Array:
-        """In Å, in the frame of the files."""
-        geometry, wire = self.arms[arm].piece_atoms(piece, straight=True)
-        return geometry.as_arm(wire.atoms).positions[geometry.are_sites(wire.atoms)]
+    def problem(self, every_site: Sequence[OnEverySite] = ()) -> Branches:
+        return Branches(self.centre, self.couplings, [a.wire for a in self.arms], every_site)
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         """The centre, then each arm outwards. An arm's last `lead_atoms` are one ideal layer."""

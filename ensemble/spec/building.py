@@ -5,13 +5,20 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ase.data import chemical_symbols
+
+from ensemble.core.blocks import Array
+from ensemble.disorder.hosts import Hosts
+from ensemble.errors import InputError
 from ensemble.models import atomistic, parameters
+from ensemble.models.candidates import Candidates
 from ensemble.models.model import Model
 from ensemble.models.system import WARNING, Junction, System
 from ensemble.preparation.tasks import Preparation, Preparer, prepare_here
 from ensemble.spec.charging import Charging
 from ensemble.spec.defects.base import DefectClass, Host
 from ensemble.spec.limits import check_layer
+from ensemble.structures.lattice import Lattice
 from ensemble.structures.symmetry import Defect
 from ensemble.structures.wires import GivenWire
 
@@ -24,6 +31,11 @@ _NO_CHARGES = (
     f"{WARNING}DFTB transport has no self-consistent charges here, so a dopant or an adsorbate "
     "lacks the potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, "
     'and ξ comes out too long. Set model.charges = "dftb3" (for 3ob) or "dftb2".'
+)
+_UNSCREENED = (
+    f"{WARNING}An alloy's element has no self-consistent charges. If it is a dopant, it scatters "
+    "too little: nitrogen in a tube 4 to 15 times. Add its potential with `onsite`, or dope with "
+    "[[defects]] and model.charges."
 )
 
 
@@ -47,9 +59,10 @@ def arms_of(
         added = {x for own, _ in classes for each in own for x in each.defect.patch.atoms.symbols}
         elements |= {*lattice.unit.symbols, *added}
         arms.append((host, classes))
+        elements |= (extra := {chemical_symbols[x] for x in _added_atoms(campaign, lattice)})
         is_doped = added - set(lattice.unit.symbols) or any(t.kind == "adsorbate" for t in tables)
-        if table.kind == "dftb" and is_doped and not table.has_charges:
-            host.notes.append(_NO_CHARGES)
+        if table.kind == "dftb" and not table.has_charges:
+            host.notes.extend([_NO_CHARGES] * bool(is_doped) + [_UNSCREENED] * bool(extra - {"H"}))
     # Before any relaxation, so that a missing element is refused at once.
     model = table.model(elements, bond)
     for lattice, *_ in wires:
@@ -64,9 +77,32 @@ def arms_of(
             defects = charging.charged([charging.with_margin(each) for each in defects])
             lattice = charging.wire.lattice
         shares = [atomistic.Share([defects.pop(0) for _ in own], w) for own, w in classes]
-        system = atomistic.build_system(lattice, model, shares, campaign.disorder.min_gap == 0)
+        whole_cells = not all(term.keeps_rotations for term in campaign.hamiltonian_terms())
+        cells = lattice.in_whole_cells() if whole_cells else lattice
+        if whole_cells and lattice.units_per_cell > 1:
+            cause = "In a field across a chiral wire, a layer is its whole unit cell. "
+            check_layer(campaign, int(model.counts(cells.unit).sum()), cause, is_complex=True)
+        candidates, touching = None, campaign.disorder.min_gap == 0
+        if added_atoms := _added_atoms(campaign, cells):
+            candidates = Candidates(Hosts.of(cells, 1, model.inert), added_atoms)
+        system = atomistic.build_system(lattice, model, shares, touching, candidates, whole_cells)
         systems.append(replace(system, notes=tuple(dict.fromkeys((*system.notes, *host.notes)))))
     return systems, model
+
+
+def _added_atoms(campaign: "Campaign", lattice: Lattice) -> dict[int, Array]:
+    """Those of all disorder terms together."""
+    hosts, found = Hosts.of(lattice, 1, campaign.model.inert), dict[int, Array]()
+    for term in campaign.disorder.terms or ():
+        for number, mask in term.added_atoms(hosts).items():
+            found[number] = mask | found.get(number, False)
+    if found and campaign.model.has_charges:
+        raise InputError(
+            f"{campaign.source}: charges are made self-consistent for lone defects, and not for "
+            "the atoms that an alloy or a rough edge adds. Remove model.charges, or dope with "
+            "[[defects]]."
+        )
+    return found
 
 
 def _relaxed(classes: list[DefectClass], host: Host, work: Preparation) -> list[Defect]:

@@ -7,8 +7,10 @@ from pydantic import PrivateAttr, ValidationError, model_validator
 
 from ensemble.core.settings import Listed
 from ensemble.core.tables import Table, explained
+from ensemble.models.terms.base import HamiltonianTerm
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.defects.base import DefectTable
+from ensemble.spec.field import FieldTable
 from ensemble.spec.junction import JunctionTable
 from ensemble.spec.models import AnyModel, PiTable
 from ensemble.spec.sweep import Sweep
@@ -36,6 +38,7 @@ class Campaign(Table):
     model: AnyModel = PiTable(kind="pi")
     defects: Annotated[tuple[AnyDefect, ...], Listed] = ()
     disorder: DisorderTable
+    field: FieldTable | None = None
     sampling: SamplingTable = SamplingTable()
     statistics: StatisticsTable = StatisticsTable()
     solver: SolverTable = SolverTable()
@@ -112,6 +115,9 @@ class Campaign(Table):
                 "sampling.rare_wires draws a wire's rest afresh, which a disorder term that "
                 "depends on positions does not allow. Remove one of them"
             )
+
+    def hamiltonian_terms(self, spin_degeneracy: int = 2) -> list[HamiltonianTerm]:
+        return self.field.terms(self.body.has_atoms, spin_degeneracy) if self.field else []
 
     @property
     def source(self) -> str:

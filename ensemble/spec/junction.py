@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 from pydantic import Field
 
 from ensemble.core.settings import Listed
 from ensemble.models.junctions import build_junction
 from ensemble.models.system import Junction
+from ensemble.models.terms.applying import in_junction
 from ensemble.preparation.tasks import Preparer
 from ensemble.spec.building import arms_of
 from ensemble.spec.defects import AnyDefect
@@ -51,4 +53,10 @@ class JunctionTable(Body, StructureKeys):
         expected = expected.in_wire(joined(*(arm.lattice.unit for arm in given)))
         atoms = read_structure(self.structure_file, expected)
         centre = plain(in_one_piece(atoms, *(arm.lattice.frame[2, :3] for arm in given)))
-        return build_junction(centre, *arms_of(campaign, given, preparer, set(centre.symbols)))
+        arms, model = arms_of(campaign, given, preparer, set(centre.symbols))
+        junction = build_junction(centre, arms, model)
+        orbitals = np.repeat(centre.positions, model.counts(centre), axis=0)
+        for term in campaign.hamiltonian_terms():
+            junction = in_junction(junction, term, orbitals)
+            orbitals = np.repeat(orbitals, term.spins, axis=0)
+        return junction

@@ -82,11 +82,15 @@ def check_defects(campaign: "Campaign", defects: float) -> None:
     _at_most(campaign, "defects in a wire", defects, MOST_DEFECTS, memory)
 
 
-def check_layer(campaign: "Campaign", orbitals: int) -> None:
-    memory = f"A worker would need {size(solver_memory(orbitals, 1))} of memory. "
+def check_layer(
+    campaign: "Campaign", orbitals: int, cause: str = "", is_complex: bool = False
+) -> None:
+    memory = (
+        f"{cause}A worker would need {size(solver_memory(orbitals, 1, is_complex))} of memory. "
+    )
     _at_most(campaign, "orbitals in a layer", orbitals, MOST_ORBITALS, memory)
-    needed = (INTERPRETER + solver_memory(orbitals, 1)) / KILLED_AT
-    check_memory(campaign, "A worker", needed, "Use a thinner wire, or more memory.")
+    needed = (INTERPRETER + solver_memory(orbitals, 1, is_complex)) / KILLED_AT
+    check_memory(campaign, "A worker", needed, f"{cause}Use a thinner wire, or more memory.")
     if orbitals >= _SLOW_LAYER:
         log.info(f"A layer has {orbitals:,} orbitals, so setting it up may take minutes.")
 

@@ -39,6 +39,11 @@ class ModelTable(Table):
         return "none"
 
     @property
+    def inert(self) -> tuple[int, ...]:
+        """The elements that carry no orbital."""
+        return PiModel.inert
+
+    @property
     def has_charges(self) -> bool:
         return self.charge_order != "none"
 
@@ -88,6 +93,10 @@ class DftbTable(ModelTable):
     def charge_order(self) -> str:
         return self.charges
 
+    @property
+    def inert(self) -> tuple[int, ...]:
+        return DftbModel.inert
+
     def expected(self, bond: float) -> Expected:
         return Expected()
 
@@ -111,13 +120,21 @@ class CustomTable(ModelTable):
     def _by_element(cls, value: dict[str, float]) -> dict[str, float]:
         return dict(zip(as_elements(list(value)), value.values(), strict=True)) if value else {}
 
+    @property
+    def inert(self) -> tuple[int, ...]:
+        return self.model(set(), 0).inert
+
     def model(self, elements: set[str], bond: float) -> CustomModel:
         return CustomModel(self.hopping, self.cutoff, self.onsite)
 
     def digests(self, system: Any) -> dict[str, str]:
         if not callable(self.hopping):  # the store has the blocks, and so can do without it
             return {}
-        return {"hopping": self.model(set(), 0).digest([arm.geometry for arm in system.arms])}
+        return {
+            "hopping": self.model(set(), 0).digest(
+                [(arm.candidates or arm).geometry for arm in system.arms]
+            )
+        }
 
 
 def _implied_kind(keys: dict[str, Any]) -> str:

@@ -7,6 +7,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ensemble.core.settings import FUNCTION, as_list
 from ensemble.core.tables import Table, as_plain
 
@@ -122,6 +124,10 @@ class Sweep(dict[str, Any]):
             return list(values)
         if path_of(name)[-1] == "chirality":
             return [f"({n},{m})" for n, m in values]
+        if path_of(name)[-1] == "magnetic" and np.linalg.matrix_rank(values) < 2:
+            longest = np.array(max(values, key=np.linalg.norm))  # sizes along their one direction
+            longest *= np.sign(longest[abs(longest).argmax()]) / (np.linalg.norm(longest) or 1)
+            return ((values @ longest).round(12) + 0.0).tolist()
         if all(isinstance(x, Path) for x in values):  # with as many folders as tell them apart
             depths = range(1, max(len(x.parts) for x in values) + 1)
             tails = [["/".join(x.parts[-depth:]) for x in values] for depth in depths]

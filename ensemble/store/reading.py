@@ -26,6 +26,7 @@ from ensemble.store.format.manifest import (
 
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
 _MOST_TILES = 256  # to a task, so that a small selection does not read them all
+_SPIN = "spin_degeneracy"
 _ANNEX_NAMES = {
     (POPULATIONS, layout.LOG_TRANSMISSION): "log_population_transmission",
     (POPULATIONS, layout.EFFECTIVE): "population_effective_wires",
@@ -99,6 +100,12 @@ def _of_annex(
     }
 
 
+def _with_spin(dataset: xr.Dataset) -> xr.Dataset:
+    """As a coordinate, the degeneracy stays with any selection."""
+    value = dataset.coords.get(_SPIN, dataset.attrs.get(_SPIN, 2))
+    return dataset.assign_coords({_SPIN: ((), int(value), described("spin degeneracy"))})
+
+
 def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
     coordinates, orders = layout.index_axes(manifest), {}
     for name, array in layout.axis_arrays(folder, manifest).items():
@@ -112,6 +119,8 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
     dataset = xr.Dataset(
         _tiled(folder, manifest, orders), coordinates, groups.attributes_of(folder)
     )
+    if dataset.attrs.get(_SPIN, 2) != 2:
+        dataset = _with_spin(dataset)
     for annex in manifest.annexes.values():
         if annex.in_use:
             dataset = dataset.assign(_of_annex(folder, manifest, annex, orders))
@@ -142,7 +151,9 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     parts = [found.get(index, blank) for index in range(len(manifest.points))]
     parts = [part.assign_attrs(campaign=json.dumps(manifest.campaign)) for part in parts]
     whole = combined(parts, manifest.coordinates)
-    whole.attrs = {k: v for k, v in whole.attrs.items() if k not in ("fermi_energy", "period")}
+    whole.attrs = {
+        k: v for k, v in whole.attrs.items() if k not in ("fermi_energy", "period", _SPIN)
+    }
     return whole
 
 
@@ -157,6 +168,8 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.
             .reset_coords("length")
             for part in parts
         ]
+    if any(_SPIN in part.coords for part in parts):
+        parts = [_with_spin(part).reset_coords(_SPIN) for part in parts]
     unknown = dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda"), -1)
     # While a run is under way, only some points have their populations, bins or conductances.
     for name in (*_ANNEX_NAMES.values(), *conductance.NAMES, "bin", "bin_width", "most_channels"):
@@ -173,13 +186,13 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.
         n: (c.dimensions, c.values, described(n, c.units)) for n, c in coordinates.items()
     }
     whole = parts[0].assign_coords(given)
-    return whole.set_coords("length") if is_ragged else whole
+    return whole.set_coords({"length", _SPIN} & set(whole))
 
 
 def open_summary(folder: Folder) -> xr.Dataset:
     """As the last finished run left it."""
     summary = groups.read_group(folder, "summary")
-    return summary.set_coords({"length", *read_manifest(folder).coordinates} & set(summary))
+    return summary.set_coords({"length", _SPIN, *read_manifest(folder).coordinates} & set(summary))
 
 
 def open_budget(folder: Folder) -> xr.Dataset | None:

@@ -1,16 +1,17 @@
 """A wire's layers and scatterers as atoms, and a realization put together from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.core.blocks import Array, Potential, Realization
+from ensemble.core.blocks import ABSENT, Array, Potential, Realization
 from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, rotation_about_z
 
 RIGHT_LEAD = "right_lead_motion"  # in a header: the three rows of x → R x + t, as (R | t)
-UNBENT_Z = "unbent_z"  # a column of a bent wire: where each atom would be in a straight one
+# Columns of a bent wire: where each atom would be in a straight one.
+UNBENT = ("unbent_x", "unbent_y", "unbent_z")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,15 @@ class Geometry:
     def rotated(self, scatterer: int, rotations: int) -> Patch:
         rotation = rotation_about_z(2 * np.pi * rotations / self.order)
         return self.patches[scatterer].carried(motion_of(rotation))
+
+    def without_rotations(self, placements: Array) -> "Geometry":
+        return replace(self, order=1, patches=tuple(self.rotated(*each) for each in placements))
+
+    def site_positions(self) -> list[Array]:
+        """Of each scatterer, unbent, and last of the ideal layer."""
+        layer = Patch(self.lattice.units(0, self.units_per_layer), self.units_per_layer)
+        patches = (*self.patches, layer)
+        return [x.straightened(self.lattice)[self.are_sites(x.atoms)] for x in patches]
 
     def between_ideal_layers(self, scatterer: int) -> tuple[Atoms, float]:
         """A scatterer between ideal layers, and the angle about z from which it is best seen."""
@@ -74,7 +84,17 @@ class Geometry:
         if potential:
             active = self.are_sites(wire)
             wire.arrays["onsite"][active] += potential(0, int(active.sum()))
+            wire = wire[self._are_there(wire, active)]
         return Patch(wire, layers * size, motion)
+
+    def _are_there(self, atoms: Atoms, are_sites: Array) -> Array:
+        """An atom without orbitals goes with the place that it is attached to."""
+        found = atoms.arrays["onsite"] < ABSENT
+        if not (found.all() or are_sites.all()):
+            others = atoms.positions[~are_sites]
+            every, kept = (KDTree(atoms.positions[x]) for x in (are_sites, are_sites & found))
+            found[~are_sites] = kept.query(others)[0] < every.query(others)[0] + 1e-6
+        return np.asarray(found)
 
     def are_sites(self, atoms: Atoms) -> Array:
         return ~np.isin(atoms.numbers, self.inert)
@@ -100,13 +120,14 @@ class Geometry:
         }
         if (motion := wire.carried(motion_of(np.eye(3), origin)).motion) is not None:
             atoms.info[RIGHT_LEAD] = motion[:3].ravel()
-            atoms.new_array(UNBENT_Z, joined(left, unbent.atoms, right).positions[:, 2] + origin[2])
+            straight = joined(left, unbent.atoms, right).positions + origin
+            atoms.arrays |= dict(zip(UNBENT, straight.T.copy(), strict=True))
         return atoms
 
     def _flat(self, start: int, stop: int, is_left: bool) -> Atoms:
         """Ideal units, with the outer end cut by a plane and the atoms in order of z."""
         lattice = self.lattice
-        if not lattice.twist:
+        if not lattice.twist and np.ptp(lattice.unit.positions[:, 2]) < lattice.shift:
             return lattice.units(start, stop)
         extra = lattice.units_across(0.0) + 1
         atoms = (

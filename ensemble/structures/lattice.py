@@ -137,12 +137,19 @@ class Lattice:
 
     def at_sites(self, indices: Array) -> Atoms:
         """Sites are counted along the whole wire, from the first of unit 0."""
+        own = indices % len(self.unit)
+        shifts = self.unit.arrays["onsite"][own], potentials_of(self.unit)[own]
+        return bare(self.unit.numbers[own], self.positions_at(indices), *shifts)
+
+    def positions_at(self, indices: Array) -> Array:
         steps, own = np.divmod(indices, len(self.unit))
         x, y, z = self.unit.positions[own].T
         plane = (x + 1j * y) * np.exp(1j * self.twist * steps)
-        positions = np.column_stack([plane.real, plane.imag, z + self.shift * steps])
-        shifts = self.unit.arrays["onsite"][own], potentials_of(self.unit)[own]
-        return bare(self.unit.numbers[own], positions, *shifts)
+        return np.column_stack([plane.real, plane.imag, z + self.shift * steps])
+
+    def in_whole_cells(self) -> "Lattice":
+        """The same atoms, repeated by a shift alone."""
+        return Lattice(self.name, self.units(0, self.units_per_cell), self.period, frame=self.frame)
 
     def units_across(self, length: float) -> int:
         """Enough units that nothing before them is within `length` of anything after them."""

@@ -54,6 +54,8 @@ class Stretches(NamedTuple):
     layers: int  # with those that were added to complete the ends
     given: range  # the layers that hold the structure's own atoms
     origin: float  # Å from the start of layer 0 to the structure's first atom
+    rotation: Array = np.eye(3)  # about z, that has put the structure on the lattice
+    unbent: Array | None = None  # of a bent wire: its one patch's positions in a straight one
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ class OneDevice:
     wire: Wire
     trailing: int | None = None  # the ideal layers after the last defect, if the density is wanted
     axes = ()
+    removes_sites = False
 
     @property
     def wires(self) -> tuple[Wire]:

@@ -5,20 +5,21 @@ then solved once, with the arms' last equations, and the waves are followed back
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate, islice, product
+from itertools import accumulate, product, zip_longest
 
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.core.blocks import Block, Draws, Wire, dagger
+from ensemble.core.blocks import Block, Draws, OnEverySite, Wire, dagger
 from ensemble.core.scattering import Amplitudes, Scattering
-from ensemble.transport import potential
 from ensemble.transport.algebra import Elimination
-from ensemble.transport.chain import Chain, Link
+from ensemble.transport.chain import Link
 from ensemble.transport.methods import pivoted
 from ensemble.transport.mirror import backwards, mirrored
+from ensemble.transport.potential import Linker, Route
 from ensemble.transport.problem import OneAtATime, OpenWire, Setting, Step
 
 
@@ -29,7 +30,7 @@ class Branches:
     centre: Block
     couplings: Sequence[Block]
     outward: Sequence[Wire]
-    has_potential: bool = False
+    every_site: Sequence[OnEverySite] = ()  # of each arm
 
     @cached_property
     def wires(self) -> list[Wire]:
@@ -42,14 +43,19 @@ class Branches:
     @property
     def methods(self) -> dict[str, Step]:
         decimating = {"rgf-rda": Step(partial(_Inwards, decimate=True), "pivoted")}
-        return ({} if self.has_potential else decimating) | {"pivoted": Step(_Inwards)}
+        return ({} if self.every_site else decimating) | {"pivoted": Step(_Inwards)}
+
+    @property
+    def removes_sites(self) -> bool:
+        return any(own.removes for own in self.every_site)
 
 
 class _Arm:
     """Seen from its lead: waves to the right come in, and waves to the left go out."""
 
-    def __init__(self, inward: OpenWire, outward: Wire, decimate: bool) -> None:
-        self._inward, self._outward = inward, Chain(outward, inward.energy)
+    def __init__(self, inward: OpenWire, sites: OnEverySite | None, decimate: bool) -> None:
+        self._inward, self._sites, self.is_cut = inward, sites, False
+        self._linker = sites and Linker(sites, inward.energy)
         self._run = inward.levels.run if decimate else inward.every_layer
         self.start = pivoted.start(waves := inward.waves)
         complete = np.hstack([waves.leftward, waves.rightward])
@@ -58,13 +64,13 @@ class _Arm:
     def links(self, draws: Draws, row: int, column: int) -> list[Link]:
         """From the lead to the ideal layer at the centre."""
         links, exit = list[Link](), self._inward.a1
-        if draws.potential:
-            segments, counts = potential.segments(self._outward, draws, row)
-            exit = self._outward.a1
-            for segment in islice(segments, counts[column]):
-                links, exit = links + list(segment.links), segment.exit
-            couplings = [dagger(c) for c in (*(link.coupling for link in links), exit)]
-            return list(map(Link, couplings, [self._inward.a0, *(x.onsite for x in links)]))[::-1]
+        if self._sites and (linker := copy(self._linker)):
+            route = Route(self._sites.wire, draws, row)
+            links = list(linker.up_to(route, column))
+            ending, self.is_cut = linker.ending(route.cap(column))
+            couplings = [dagger(link.coupling) for link in (*links, *ending)]
+            onsites = [self._inward.a0, *(link.onsite for link in (*links, *ending))]
+            return list(map(Link, couplings, onsites))[::-1]
         drawn, count = draws.batch[row], draws.counts[row, column]
         for segment in self._inward.segments(backwards(drawn, count), self._run):
             links += segment.links
@@ -75,8 +81,8 @@ class _Arm:
 class _Inwards(OneAtATime):
     def __init__(self, setting: Setting, decimate: bool = False) -> None:
         problem, energy = setting.problem, setting.arms[0].energy
-        pairs = zip(setting.arms, problem.outward, strict=True)
-        self._arms = [_Arm(inward, outward, decimate) for inward, outward in pairs]
+        pairs = zip_longest(setting.arms, problem.every_site)
+        self._arms = [_Arm(inward, sites, decimate) for inward, sites in pairs]
         self._centre = problem.centre.at(energy)
         self._couplings = [block.at(energy) for block in problem.couplings]
         self._channels = np.array([arm.channels for arm in setting.arms])
@@ -89,7 +95,8 @@ class _Inwards(OneAtATime):
                 pairs = zip(self._arms, draws, strict=True)
                 found = list(self._amplitudes([arm.links(own, row, column) for arm, own in pairs]))
             for pair, amplitudes in zip(product(range(len(draws)), repeat=2), found, strict=True):
-                result.put((row, column, *pair), amplitudes)
+                is_cut = pair[0] != pair[1] and any(self._arms[i].is_cut for i in pair)
+                result.put((row, column, *pair), (amplitudes[0], -np.inf) if is_cut else amplitudes)
 
     def _amplitudes(self, links: list[list[Link]]) -> Iterator[Amplitudes]:
         """For each target, and for each source."""

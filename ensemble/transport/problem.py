@@ -36,6 +36,10 @@ class Problem(Protocol):
     def methods(self) -> Mapping[str, "Step"]:
         """By name, with the default first."""
 
+    @property
+    def removes_sites(self) -> bool:
+        """Whether its disorder takes atoms away."""
+
 
 class OpenWire(Chain):
     """A wire's blocks at one energy, with the waves in its leads."""

@@ -19,11 +19,14 @@ from ensemble.transport.problem import Method, OpenWire, Problem, Setting
 
 DEFAULT_TOLERANCE = 1e-10
 OFFSET = 1e-7  # eV
+_BOUND = 1e-9  # eV from an atom's own level
 _BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise, and more than that
 
 
 def chosen_method(problem: Problem, asked: str) -> str:
     """The problem's default, unless a method that can solve it is asked for."""
+    if asked.startswith("rgf") and "anderson" in problem.methods:
+        return "anderson"  # what is left of those where no layer is ideal
     return asked if asked in problem.methods else next(iter(problem.methods))
 
 
@@ -35,7 +38,9 @@ def solver_at(
     A vacancy does so at E = 0. Two of them then give T = 0, which would come out as rounding noise.
     """
     solver = Solver(problem, energy, method, tolerance)
-    if solver.least_eigenvalue < _BLOCKED and not solver.offset:
+    levels = (abs(arm.a0.diagonal()).min() for arm in solver.arms)
+    leaves_bound_states = problem.removes_sites and min(levels) < _BOUND
+    if (leaves_bound_states or solver.least_eigenvalue < _BLOCKED) and not solver.offset:
         moved = Solver(problem, energy, method, tolerance, OFFSET)
         if (moved.channels == solver.channels).all() and moved.least_eigenvalue > _UNBLOCKED:
             return moved

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
@@ -9,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.core.blocks import Draws, Wire
+from ensemble.core.blocks import Draws, OnEverySite, Wire
 from ensemble.core.scattering import Scattering
-from ensemble.transport import potential
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch.solver import Bloch
 from ensemble.transport.grading import Grading
 from ensemble.transport.methods import fis, pivoted, rda, rds
 from ensemble.transport.methods.anderson import CompiledIteration
+from ensemble.transport.potential import Linker, Route
 from ensemble.transport.problem import OneAtATime, Setting, Step
+from ensemble.transport.transfer.method import Transfer
 
 
 @dataclass(frozen=True, eq=False)
 class PlainWire:
     wire: Wire
-    has_potential: bool = False  # on every site, so that no layer is ideal
+    every_site: OnEverySite | None = None
     axes = ()
 
     @property
@@ -32,7 +34,19 @@ class PlainWire:
 
     @property
     def methods(self) -> dict[str, Step]:
-        return _WITH_POTENTIAL if self.has_potential else _METHODS
+        if not (own := self.every_site):
+            return _METHODS
+        last = {"pivoted": Step(_EveryLayer)}
+        if own.removes or own.has_cap:
+            return {"transfer": Step(Transfer, "pivoted")} | last
+        # The pivoted iteration is not compiled, so moving the energy is the cheaper way out.
+        forward = {"anderson": Step(CompiledIteration)}
+        transfer = {"transfer": Step(Transfer, "anderson")} if self.wire.lead.size > 1 else {}
+        return transfer | forward | last
+
+    @property
+    def removes_sites(self) -> bool:
+        return bool(self.every_site and self.every_site.removes)
 
 
 class _Pivoted(OneAtATime):
@@ -48,8 +62,6 @@ class _Pivoted(OneAtATime):
     def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
         wire, (own,) = self.wire, draws
         segments, counts = wire.segments(own.batch[row], self.ideal_run), own.counts[row]
-        if own.potential:
-            segments, counts = potential.segments(wire, own, row)
         wanted, grading, graded = np.isin(np.arange(1, counts[-1] + 1), counts), None, []
         # RDS works from both ends, and so has no front to keep orthonormal.
         if result.amplitudes is not None and self.scheme is not rds:
@@ -64,6 +76,29 @@ class _Pivoted(OneAtATime):
             put((row, column), amplitudes)
         if not (result.log_transmission[row] < np.log(wire.channels) + 1e-6).all():
             raise Breakdown("T exceeds the number of channels")
+
+
+class _EveryLayer(OneAtATime):
+    """The pivoted iteration, with disorder on every site."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._wire = setting.arms[0]
+        self._linker = Linker(setting.problem.every_site, self._wire.energy)
+        self._sites = setting.problem.every_site
+
+    def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
+        waves, linker = self._wire.waves, copy(self._linker)
+        route, front = Route(self._sites.wire, draws[0], row), pivoted.start(waves)
+        grading = None if result.amplitudes is None else Grading.start(waves.channels)
+        for column in range(len(route.stops)):
+            for link in linker.up_to(route, column):
+                front = pivoted.absorb(front, link)
+                front = grading.graded(front) if grading else front
+            links, is_cut = linker.ending(route.cap(column))
+            last = pivoted.absorb_all(front, links)
+            matrix = pivoted.outgoing(last, waves)[: waves.channels]
+            found = matrix, -np.inf if is_cut else last.log_size
+            (partial(grading.put, result) if grading else result.put)((row, column), found)
 
 
 class _Recursive(_Pivoted):
@@ -95,5 +130,3 @@ _METHODS = {
     "rgf-fis": Step(partial(_Recursive, fis), "pivoted"),
     "pivoted": Step(_Pivoted),
 }
-# The pivoted iteration is not compiled, so moving the energy is the cheaper way out.
-_WITH_POTENTIAL = {"anderson": Step(CompiledIteration), "pivoted": Step(_Pivoted)}

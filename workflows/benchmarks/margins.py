@@ -29,7 +29,7 @@ def measured(n: int, orientation: str, margin: float | str) -> tuple[np.ndarray,
     )
     began = time.perf_counter()
     system = build(campaign)
-    seconds, problem = time.perf_counter() - began, system.problem(False)
+    seconds, problem = time.perf_counter() - began, system.problem()
     solvers = (solver_at(problem, system.fermi_energy + energy) for energy in ENERGIES)
     values = np.array([solver.defect_eigenvalues[0][0].sum() for solver in solvers])
     return values, system.details[0]["margin"], seconds

@@ -3,12 +3,20 @@
 from typing import Annotated
 
 from ensemble.core.tables import Kinds
+from ensemble.disorder.terms.alloy import Alloy
 from ensemble.disorder.terms.anderson import Anderson
 from ensemble.disorder.terms.base import Term
 from ensemble.disorder.terms.function import UserFunction
+from ensemble.disorder.terms.gaussian import Gaussian
+from ensemble.disorder.terms.rough_edge import RoughEdge
+from ensemble.disorder.terms.vacancies import Vacancies
 
 TERMS: dict[str, type[Term]] = {
     "anderson": Anderson,
+    "gaussian": Gaussian,
+    "alloy": Alloy,
+    "vacancies": Vacancies,
+    "rough-edge": RoughEdge,
     "function": UserFunction,
 }
 AnyTerm = Annotated[Term, Kinds(TERMS, lambda keys: "function" if "function" in keys else None)]

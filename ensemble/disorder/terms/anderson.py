@@ -1,10 +1,11 @@
-"""Independent on-site energies, uniform in ±width / 2."""
+"""Independent on-site energies: uniform in ±width / 2, or normal with this standard deviation."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from ensemble.core.blocks import Potential
 from ensemble.core.quantities import ELECTRONVOLT
-from ensemble.core.settings import In
+from ensemble.core.settings import Folded, In
+from ensemble.disorder.sites import SiteTable
 from ensemble.disorder.stream import Stream
 from ensemble.disorder.terms.base import Sites, Term
 
@@ -15,6 +16,12 @@ class Anderson(Term):
     is_local: ClassVar = True
 
     width: Width
+    distribution: Annotated[Literal["uniform", "normal"], Folded] = "uniform"
+
+    def treats_alike(self, table: SiteTable) -> bool:
+        return True
 
     def potential(self, sites: Sites, stream: Stream) -> Potential:
+        if self.distribution == "normal":
+            return lambda first, count: self.width * stream.normal(first, count)
         return lambda first, count: stream.uniform(first, count, self.width, -0.5)

@@ -3,16 +3,25 @@
 import numpy as np
 
 from ensemble._util.compiled import compiled
-from ensemble.core.blocks import Array
+from ensemble.core.blocks import Array, Realization
 from ensemble.disorder.placing import Disorder
+from ensemble.disorder.sites import Sites, SiteTable
 from ensemble.disorder.stream import Stream
-from ensemble.disorder.terms.base import Sites
+from ensemble.disorder.terms.base import energies_of
 from ensemble.estimates.rare.future import Future, draw, select
 from ensemble.estimates.rare.population import Population, end_stage, tally
 from ensemble.transport.methods import walk
 from ensemble.transport.methods.walk import DEFECTS, POSITION, STOP, Front, Outputs, Walk
 
-_SITES_AT_ONCE = 1 << 21
+SITES_AT_ONCE = 1 << 21
+
+
+def fresh_energies(disorder: Disorder, rng: np.random.Generator, wires: int, sites: int) -> Array:
+    """The terms must give each site a value of its own, whatever its position."""
+    seed, terms = int(rng.integers(2**63)), enumerate(disorder.terms)
+    chain = Sites(SiteTable.of_one_site(), Realization(*np.zeros((2, 0), int)), 0)
+    energies = energies_of([(term, Stream(seed, 0, i)) for i, (_, term) in terms], chain)
+    return energies(0, wires * sites).reshape(wires, sites)
 
 
 def grow(own: Walk, disorder: Disorder, population: Population, rng: np.random.Generator) -> None:
@@ -24,11 +33,9 @@ def grow(own: Walk, disorder: Disorder, population: Population, rng: np.random.G
 
 
 class _Wires:
-    """Its disorder terms must give each site a value of its own, whatever its position."""
-
     def __init__(self, own: Walk, disorder: Disorder, size: int, rng: np.random.Generator) -> None:
         self._walk, self._disorder, self._rng = own, disorder, rng
-        self.longest_stage = max(1, _SITES_AT_ONCE // (size * own.sites_within(1)))
+        self.longest_stage = max(1, SITES_AT_ONCE // (size * own.sites_within(1)))
         self._fronts, self._future = own.fronts(size), Future.of(disorder, size, rng)
         self._defects, self._starts = draw(self._future, rng, np.arange(size), 1, True)
         self._stops = (
@@ -47,10 +54,7 @@ class _Wires:
 
     def _shifts(self, wires: int, layers: int) -> Array:
         sites = self._walk.sites_within(layers) * bool(self._disorder.terms)
-        found, seed = np.zeros(wires * sites), int(self._rng.integers(2**63))
-        for index, (_, term) in enumerate(self._disorder.terms):
-            found += term.potential(Sites(np.zeros(0).copy), Stream(seed, 0, index))(0, len(found))
-        return found.reshape(wires, sites)
+        return fresh_energies(self._disorder, self._rng, wires, sites)
 
     def advance(self, steps: int, log_weights: Array, sums: Array) -> tuple[Array, Array]:
         """Tallies each length that a wire passes. Gives ln T, and the steps left or NaN."""
@@ -93,13 +97,14 @@ def _advance(
     (defects, starts, shifts, until), (log_weights, sums, logs) = route, tallies
     spare, out, last = walk.one_of(work[0], 0), work[1], len(stops[0])
     scratch, has_passed = walk.scratch_for(spare), np.zeros(len(rows), np.bool_)
+    marks = stops[0], stops[1], np.zeros((last, 0))
     for index, i in enumerate(rows):
         front = walk.one_of(fronts, i)
         first, ahead = front.cursor[STOP], (defects[i], starts[i], shifts[index], until)
-        has_passed[index] = walk.advance(own, front, ahead, stops, (spare, scratch), out)
+        has_passed[index] = walk.advance(own, front, ahead, marks, (spare, scratch), out)
         for column in range(first, front.cursor[STOP]):
             tally(sums, column, log_weights[i] + _log_transmission(out, column))
         if not has_passed[index]:
-            walk.close(own, front, spare, scratch, out, last)
+            walk.close(own, front, marks[2][0], (spare, scratch), out, last)
             logs[i] = _log_transmission(out, last)
     return has_passed

@@ -12,6 +12,7 @@ from ensemble.transport.leads import waves_of
 from ensemble.transport.methods import walk
 from ensemble.transport.methods.walk import DEFECTS, NEVER, POSITION, Front, Leads, Outputs, Walk
 from ensemble.transport.modes import Modes
+from ensemble.transport.potential import Route
 
 
 def _like(columns: Array, reference: Array) -> Array:
@@ -60,7 +61,7 @@ def _turn(modes: Modes) -> complex:
 
 
 def _routes(own: Walk, wire: Wire, draws: Draws) -> tuple[Array, ...]:
-    """For each realization: its defects, their first layers, and its sites' energies."""
+    """For each realization: its defects, their first layers, its sites' energies, and its caps."""
     rows, spans = len(draws.batch), wire.spans
     defects = np.zeros((rows, np.diff(draws.batch.offsets).max() + 1), np.int64)
     starts = np.full(defects.shape, NEVER)
@@ -72,7 +73,11 @@ def _routes(own: Walk, wire: Wire, draws: Draws) -> tuple[Array, ...]:
     for row in range(rows) if draws.potential else ():
         energies = draws.potential(row)(0, shifts.shape[1])  # type: ignore[misc]
         shifts[row, : len(energies)] = energies
-    return defects, starts, shifts
+    caps = np.zeros((*draws.counts.shape, 0))
+    if draws.cap:
+        routes = (Route(wire, draws, row) for row in range(rows))
+        caps = np.array([[x.cap(column) for column in range(len(x.stops))] for x in routes])
+    return defects, starts, shifts, caps
 
 
 @compiled
@@ -86,4 +91,4 @@ def _walk_all(
         front.scales[:], front.determinant[0] = 0.0, 1.0
         route = routes[0][row], routes[1][row], routes[2][row], NEVER
         out = Outputs(found.amplitudes[row], found.determinants[row], found.scales[row])
-        walk.advance(own, front, route, stops, work, out)
+        walk.advance(own, front, route, (stops[0], stops[1], routes[3][row]), work, out)

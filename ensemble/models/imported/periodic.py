@@ -35,6 +35,8 @@ class Periodic:
     grid: Array  # for each cell vector, N if R is still known only modulo N, or else 0
     ranks: Array | None = None  # of atomic orbitals within their atom; None for Wannier functions
     fermi_energy: float | None = 0.0  # eV, on the scale of `values`; None if the file has none
+    holds_spin: bool = False
+    names_one_spin: bool = False  # and may or may not have another one beside it
 
     @property
     def fractions(self) -> Array:
@@ -57,6 +59,7 @@ class Periodic:
         found = hashlib.sha256()
         for part in (*parts, self.grid, self.ranks):
             found.update(b"" if part is None else (np.asarray(part, complex) + 0).tobytes())
+        found.update(b"spin" * self.holds_spin)
         return found.hexdigest()[:16]
 
     def relabelled(self, homes: Array) -> "Periodic":

@@ -22,18 +22,19 @@ def read(path: Path) -> Periodic:
     lacks_fermi = [each for each in caught if "MissingFermiLevel" in repr(each.message)]
     pass_on([each for each in caught if each not in lacks_fermi], path)
 
-    geometry, n = hamiltonian.geometry, hamiltonian.no
-    h = sparse.coo_array(hamiltonian.tocsr(0))
+    geometry, spins = hamiltonian.geometry, 1 if hamiltonian.spin.is_unpolarized else 2
+    n, h = spins * hamiltonian.no, _with_spin(hamiltonian)
     if hamiltonian.orthogonal:
         s = sparse.eye_array(n, format="coo")
     else:
-        s = sparse.coo_array(hamiltonian.tocsr(hamiltonian.S_idx))
+        s = sparse.coo_array(hamiltonian.tocsr(hamiltonian.S_idx).real)
+        s = sparse.kron(s, sparse.eye_array(spins), "coo")
     values = np.zeros((2, len(h.data) + len(s.data)), np.result_type(h.data, float))
     values[0, : len(h.data)], values[1, len(h.data) :] = h.data, s.data
     if not np.isfinite(values).all():
         raise InputError(f"{path} holds a value that is not a finite number. Compute it again.")
     images, columns = np.divmod(np.r_[h.col, s.col], n)
-    atoms = geometry.o2a(np.arange(n))
+    atoms = geometry.o2a(np.arange(n) // spins)
     at_gamma = geometry.lattice.nsc == 1
     return Periodic(
         path,
@@ -46,9 +47,23 @@ def read(path: Path) -> Periodic:
         geometry.xyz[atoms],
         at_gamma,
         grid=at_gamma.astype(int),
-        ranks=np.arange(n) - geometry.firsto[atoms],
+        ranks=np.arange(n) - spins * geometry.firsto[atoms],
         fermi_energy=None if lacks_fermi else 0.0,
+        holds_spin=spins == 2,
     )
+
+
+def _with_spin(hamiltonian: Any) -> sparse.coo_array:
+    """To all cells, side by side. An orbital's two spins are next to each other."""
+    if hamiltonian.spin.is_unpolarized:
+        return sparse.coo_array(hamiltonian.tocsr(0))
+    if hamiltonian.spin.is_polarized:
+        parts = (
+            sparse.kron(hamiltonian.tocsr(i), sparse.diags_array(x))
+            for i, x in enumerate(np.eye(2))
+        )
+        return sparse.coo_array(next(parts) + next(parts))
+    return sparse.coo_array(hamiltonian.Hk(format="sc:csr", dtype=np.complex128))
 
 
 def _hamiltonian(path: Path) -> Any:
@@ -62,12 +77,12 @@ def _hamiltonian(path: Path) -> Any:
         ) from None
     try:
         hamiltonian = sisl.get_sile(str(existing_path(path))).read_hamiltonian()
-        is_spinless = hamiltonian.spin.is_unpolarized
+        is_superconductor = hamiltonian.spin.is_nambu
     except Exception as error:  # each of sisl's readers fails in its own way
         raise InputError(
             f"{path} cannot be read as a Hamiltonian (sisl says: {str(error)[:200]}). Give an .npz "
             "file, SIESTA's .TSHS or .HSX, or Wannier90's .win, _hr.dat or _tb.dat."
         ) from None
-    if not is_spinless:
-        raise InputError(f"{path} depends on spin. Save the blocks of one spin as an .npz file.")
+    if is_superconductor:
+        raise InputError(f"{path} pairs electrons with holes. Give a normal-state calculation.")
     return hamiltonian

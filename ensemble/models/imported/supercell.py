@@ -26,6 +26,11 @@ def read_defect(path: Path, wire: ImportedWire, label: str) -> DefectCells:
             f"{path} and {own.path.name} have different kinds of orbitals. Give both from SIESTA, "
             "or both from Wannier90."
         )
+    if supercell.holds_spin != own.holds_spin:
+        raise InputError(
+            f"Only one of {path} and {own.path.name} holds spin. Compute both with spin, even if "
+            "the ideal wire is not magnetic."
+        )
     if not (supercell.has_geometry and own.has_geometry):
         supercell, own = in_cell_order(supercell, own, wire.vector)
     along, cells = _extent(supercell, wire)

@@ -60,11 +60,6 @@ def read(path: Path) -> Periodic:
     """`path` is the .win, the _hr.dat or the _tb.dat. The other files are found beside it."""
     seed = _Seed(path)
     win = Win.read(file) if (file := seed.file(".win")) else Win(path, {}, {})
-    if win.flag("spinors"):
-        raise InputError(
-            f"{win.path} has spinors = true, so its Wannier functions hold both spins, and the "
-            "conductance would count spin twice. Spin is not supported: use a run without it."
-        )
     matrix = _matrix(seed)
     n, cell = matrix.h.shape[1], win.cell if file and matrix.cell is None else matrix.cell
     if (stated := win.numbers("num_wann", 1)) is not None and stated[0] != n:
@@ -89,6 +84,8 @@ def read(path: Path) -> Periodic:
         at_gamma,
         grid=np.where(at_gamma, 1, _grid(win, matrix)),
         fermi_energy=0.0 if fermi is None else float(fermi[0]),
+        holds_spin=win.flag("spinors"),
+        names_one_spin="spin" in win.keys,
     )
     if (file := seed.file("_wsvec.dat")) and (listed := _wsvec(file, matrix)):
         periodic = replace(periodic.spread_over(*listed), grid=np.zeros(3, int))

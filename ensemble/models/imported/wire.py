@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.core.blocks import Array, largest
 from ensemble.errors import InputError
 from ensemble.models.imported import siesta, wannier90
+from ensemble.models.imported.gauge import sites_of
 from ensemble.models.imported.periodic import (
     Periodic,
     at_nearest_images,
@@ -65,8 +66,17 @@ def read_wire(
     if kept < len(blocks):
         notes.append(f"Couplings of up to {sizes[kept:].max():.2g} eV are cut from {path.name}.")
     length = _period(periodic, along, period)
-    ideal = IdealCell(blocks[0], list(blocks[1:kept]), length, 0.0, tuple(notes))
+    spin = (1, _orbitals_per_site(periodic)) if periodic.holds_spin else (2, 1)
+    ideal = IdealCell(blocks[0], list(blocks[1:kept]), length, 0.0, tuple(notes), *spin)
     return ImportedWire(periodic, along, wave, ideal, sizes)
+
+
+def _orbitals_per_site(periodic: Periodic) -> int | None:
+    """2 if the two spins of each orbital follow each other."""
+    if periodic.positions is None or periodic.orbitals % 2:
+        return None
+    sites = sites_of(periodic.positions)
+    return 2 if (sites[::2] == sites[1::2]).all() else None
 
 
 def without_wrapping(periodic: Periodic, along: int, k: Array) -> Periodic:

@@ -1,10 +1,12 @@
 """What every kind of wire says: its keys, what it can go with, and its system."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ensemble.core.tables import Table
 from ensemble.models.system import Junction, System
+from ensemble.models.terms.applying import in_system
 from ensemble.preparation.ideal_wire import WireRelaxation
 from ensemble.preparation.tasks import Preparation, Preparer
 from ensemble.spec.building import arms_of
@@ -60,6 +62,7 @@ class AtomicWire(WireTable):
             forces = ForceChoice(relax, campaign.model, set(ideal.lattice.unit.symbols))
             ideal = _relaxed(ideal, forces, preparer)
         (system,), _ = arms_of(campaign, [ideal], preparer)
+        system = reduce(in_system, campaign.hamiltonian_terms(), system)
         given = self.fermi_energy
         return system if given is None else replace(system, fermi_energy=given)
 

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ensemble.core.blocks import Array
 from ensemble.core.quantities import ELECTRONVOLT
-from ensemble.core.settings import In, Number
+from ensemble.core.settings import Count, In, Number
+from ensemble.errors import InputError
 from ensemble.models import matrices
 from ensemble.models.imported.wire import read_wire
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.models.system import System
+from ensemble.models.system import WARNING, System
+from ensemble.models.terms.applying import in_system
 from ensemble.spec.files import Matrix, MatrixKeys
 from ensemble.spec.grids import energies_of
 from ensemble.spec.limits import check_layer
@@ -30,6 +33,8 @@ class MatrixWire(WireTable, MatrixKeys):
     period: Period | None = None
     k: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
     threshold: Annotated[float, In(ELECTRONVOLT, 0)] = 0.0
+    spin_degeneracy: Annotated[Count, Field(le=2)] | None = None
+    orbitals_per_site: Count | None = None
     h0: Matrix | None = None
     h1: Matrix | None = None
     s0: Matrix | None = None
@@ -64,12 +69,38 @@ class MatrixWire(WireTable, MatrixKeys):
             ideal = matrices.ideal_cell(self.arrays("The wire", matrices.WIRE_ARRAYS))
         if self.fermi_energy is not None:
             ideal = replace(ideal, fermi_energy=self.fermi_energy)
+        ideal = self._with_spin(ideal, bool(source and source.periodic.names_one_spin))
         found = [table.in_wire(ideal, source, energies) for table in tables]
         notes = (*ideal.notes, *(note for _, note in found if note))
         return replace(ideal, notes=notes), [defect for defect, _ in found]
+
+    def _with_spin(self, ideal: IdealCell, names_one_spin: bool) -> IdealCell:
+        if (self.spin_degeneracy or 1) > ideal.spin_degeneracy:
+            raise InputError(
+                f"{self.file} holds spin, so spin_degeneracy = 2 counts it twice. Remove that key."
+            )
+        if (self.spin_degeneracy or 2) < ideal.spin_degeneracy:
+            ideal = replace(
+                ideal, spin_degeneracy=1, orbitals_per_site=1 if names_one_spin else None
+            )
+        elif names_one_spin and not self.spin_degeneracy and ideal.spin_degeneracy == 2:
+            note = (
+                f"{WARNING}The .win file names one spin, and G counts it twice. If the two differ, "
+                "set wire.spin_degeneracy = 1 and add their conductances; if not, set it to 2."
+            )
+            ideal = replace(ideal, notes=(*ideal.notes, note))
+        return replace(ideal, orbitals_per_site=self.orbitals_per_site or ideal.orbitals_per_site)
 
     def build(self, campaign: "Campaign", preparer: Any) -> System:
         ideal, defects = self.cells(campaign.defects, energies_of(campaign))
         check_layer(campaign, ideal.size * len(ideal.couplings))
         weights = [table.weight for table in campaign.defects]
-        return matrices.build_system(ideal, defects, weights, campaign.disorder.min_gap == 0)
+        if not ideal.orbitals_per_site and (campaign.disorder.anderson or campaign.disorder.terms):
+            raise InputError(
+                f"{campaign.source}: these matrices hold spin, and disorder must be the same for "
+                "both spins of an orbital. Set wire.orbitals_per_site = 2 if those follow each "
+                "other, or 1 if the matrices hold one spin alone."
+            )
+        terms = campaign.hamiltonian_terms(ideal.spin_degeneracy)
+        system = matrices.build_system(ideal, defects, weights, campaign.disorder.min_gap == 0)
+        return reduce(in_system, terms, system)

@@ -11,7 +11,16 @@ from ensemble.store.files import Folder
 from ensemble.store.format.manifest import BINS, POPULATIONS, Manifest
 
 # Add to the ends only.
-METHOD_CODES = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted", "anderson")
+METHOD_CODES = (
+    "bloch",
+    "rgf-rda",
+    "rgf-fis",
+    "rgf-rds",
+    "rgf-rda-rds",
+    "pivoted",
+    "anderson",
+    "transfer",
+)
 FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
 
 LOG_TRANSMISSION = "log_transmission"

@@ -45,7 +45,7 @@ _TYPES = {
     "System": _record(
         System,
         "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes "
-        "details",
+        "details spin_degeneracy candidates",
     ),
     "Junction": _record(Junction, "centre couplings arms fermi_energy atoms", atoms="centre_atoms"),
     "Geometry": _record(Geometry, "lattice units_per_layer order patches inert"),

@@ -1,7 +1,9 @@
 """The forward iteration through layers with random on-site energies, compiled."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -11,10 +13,9 @@ from ensemble.core.scattering import Scattering
 from ensemble.transport.grading import Grading
 from ensemble.transport.leads import terminal
 from ensemble.transport.methods import pivoted
-from ensemble.transport.potential import ShiftedChain
+from ensemble.transport.potential import Linker, Route
 from ensemble.transport.problem import OneAtATime, Setting
 
-_SITES_AT_ONCE = 1 << 16  # bounds the memory
 _SPREAD = 5.0  # in ln: how far the channels may draw apart before they are made orthonormal again
 
 
@@ -27,43 +28,39 @@ class CompiledIteration(OneAtATime):
         right = terminal(wire.waves.rightward, wire.waves, pole=1e9)
         outgoing = dagger(right.channels) / np.sqrt(2 * wire.waves.scale)
         self._blocks = wire.a0, wire.a1, right.self_energy, outgoing
+        self._linker = Linker(setting.problem.every_site, wire.energy)
         self._start = pivoted.start(wire.waves)
         self._incident = pivoted.as_self_energy(self._start, wire.a1)
 
     def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
-        wire, pieces = self._wire, ShiftedChain(self._wire, draws[0], row)
-        stops, most = pieces.stops, max(1, _SITES_AT_ONCE // len(wire.a0))
+        wire, route, linker = self._wire, Route(self._wire.wire, draws[0], row), copy(self._linker)
+        stops, sites = route.stops, wire.wire.lead.as_scatterer.orbital_sites
         grading = None if result.amplitudes is None else Grading.start(wire.channels)
         put = partial(grading.put, result) if grading else result.put
         for column in np.flatnonzero(stops == 0).tolist():
             put((row, column), (np.eye(wire.channels), 0.0))
-        front, exit, position, step = self._start, wire.a1, 0, 4 if grading else most
-        for layers, defect in pieces:
-            end = position + layers
-            if defect:
-                front, exit, position = pivoted.absorb_all(front, defect.links), defect.exit, end
-                front = grading.graded(front) if grading else front
-                for column in np.flatnonzero(stops == end).tolist():
+        front, exit, step = self._start, wire.a1, 4 if grading else stops[-1]
+        while (done := route.done) < stops[-1]:
+            pieces, energies = route.take(max(1, min(step, route.ideal_run)))
+            own = slice(*np.searchsorted(stops, [done, route.done], "right"))
+            if pieces[0] != route.ideal:
+                front = pivoted.absorb_all(front, linker.links(pieces, energies))
+                front, exit = grading.graded(front) if grading else front, linker.exit
+                for column in range(own.start, own.stop):
                     put((row, column), pivoted.amplitudes(front, exit, wire.a0, wire.waves))
-            while (count := min(step, end - position)) > 0:
-                own = slice(*np.searchsorted(stops, [position, position + count], "right"))
-                logs = result.log_transmission[row, own]
-                matrices = np.empty(
-                    (len(logs) * bool(grading), wire.channels, wire.channels), complex
-                )
-                front = self._through(
-                    front, exit, pieces.shifts(count), stops[own] - position, logs, matrices
-                )
-                exit, position = wire.a1, position + count
-                if grading:
-                    for column, matrix, log in zip(
-                        range(own.start, own.stop), matrices, logs, strict=True
-                    ):
-                        put((row, column), (matrix, log / 2 - np.log(np.linalg.norm(matrix))))
-                    before = grading.logs.copy()
-                    front = grading.graded(front)
-                    spread = np.nan_to_num(np.ptp(grading.logs - before), nan=_SPREAD) + 1e-9
-                    step = int(np.clip(count * _SPREAD / spread, 1, min(2 * step, most)))
+                continue
+            logs, shifts = result.log_transmission[row, own], energies.reshape(len(pieces), -1)
+            shifts = shifts if len(sites) == 1 else shifts.take(sites, axis=1)
+            matrices = np.empty((len(logs) * bool(grading), wire.channels, wire.channels), complex)
+            front = self._through(front, exit, shifts, stops[own] - done, logs, matrices)
+            exit, linker = wire.a1, copy(self._linker)
+            if grading:
+                for column, matrix, log in zip(count(own.start), matrices, logs):
+                    put((row, column), (matrix, log / 2 - np.log(np.linalg.norm(matrix))))
+                before = grading.logs.copy()
+                front = grading.graded(front)
+                spread = np.nan_to_num(np.ptp(grading.logs - before), nan=_SPREAD) + 1e-9
+                step = int(np.clip(len(pieces) * _SPREAD / spread, 1, min(2 * step, stops[-1])))
 
     def _through(
         self, front: pivoted.Front, exit: Array, shifts: Array, *outputs: Array

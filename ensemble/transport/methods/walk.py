@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble._util.compiled import compiled
-from ensemble.core.blocks import Array, Wire, dagger
+from ensemble.core.blocks import ABSENT, Array, Wire, dagger
 from ensemble.transport.bloch.division import divide_plainly
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import Waves, terminal
@@ -163,7 +163,7 @@ def one_of(fronts: Front, i: int) -> Front:
 @compiled
 def scratch_for(front: Front) -> Array:
     return np.zeros(
-        (3, len(front.green), max(len(front.green), front.source.shape[1])), np.complex128
+        (4, len(front.green), max(len(front.green), front.source.shape[1])), np.complex128
     )
 
 
@@ -194,8 +194,9 @@ def _absorb(
     green, source, channels = front.green, front.source, front.source.shape[1]
     if before == size == 1:
         pivot = values[a] - abs2(values[c]) * green[0, 0]
-        pivot -= shifts[site + sites[own]] if own >= 0 else 0.0
-        green[0, 0] = pivot.conjugate() * (1 / abs2(pivot))
+        shift = shifts[site + sites[own]] if own >= 0 else 0.0
+        pivot = 1.0 if shift == ABSENT else pivot - shift
+        green[0, 0] = 0.0 if shift == ABSENT else pivot.conjugate() * (1 / abs2(pivot))
         for k in range(channels):
             source[0, k] *= -green[0, 0] * values[c].conjugate()
         front.determinant[0] *= pivot
@@ -204,12 +205,20 @@ def _absorb(
         for i in range(size):
             for j in range(size):
                 matrix[i, j] = values[a + i * size + j]
-            matrix[i, i] -= shifts[site + sites[own + i]] if own >= 0 else 0.0
-        link = values[c : c + before * size].reshape(before, size)
+        link = scratch[3].reshape(-1)[: before * size].reshape(before, size)
+        for i in range(before):
+            for j in range(size):
+                link[i, j] = values[c + i * size + j]
+        for i in range(size if own >= 0 else 0):
+            matrix[i, i] -= shifts[site + sites[own + i]]
+            if shifts[site + sites[own + i]] == ABSENT:  # a lone orbital stands in for it
+                matrix[i, :size], matrix[:size, i], link[:, i], matrix[i, i] = 0, 0, 0, 1
         if max(before, size) > _SMALL:
             _absorb_large(link, matrix[:size, :size].copy(), front)
         else:
             _absorb_small(link, scratch, front)
+        for i in range(size if own >= 0 else 0):
+            green[i, i] *= shifts[site + sites[own + i]] != ABSENT
     largest = 0.0
     for i in range(size):
         for k in range(channels):
@@ -263,9 +272,10 @@ def _absorb_small(c: Array, scratch: Array, front: Front) -> None:
 
 @compiled
 def close(
-    walk: Walk, front: Front, spare: Front, scratch: Array, out: Outputs, column: int
+    walk: Walk, front: Front, cap: Array, work: tuple[Front, Array], out: Outputs, column: int
 ) -> None:
-    """With the right lead behind the front, which stays as it is."""
+    """With the cap and the right lead behind the front, which stays as it is."""
+    (spare, scratch), ideal = work, walk.layout.pieces[-1]
     exit = walk.layout.pieces[front.cursor[PIECE], _EXIT]
     size, outgoing = walk.layout.blocks[exit, 1], walk.leads.outgoing
     for i in range(size):
@@ -275,7 +285,10 @@ def close(
             spare.source[i, j] = front.source[i, j]
     spare.scales[0], spare.scales[1] = front.scales[0], front.scales[1]
     spare.determinant[0] = front.determinant[0]
-    _absorb(walk, exit, 0, spare.scales[:0], 0, spare, scratch)
+    for site in range(0, len(cap), ideal[_SITES]):
+        _absorb(walk, exit, ideal[_FIRST], cap, site, spare, scratch)
+        exit = ideal[_EXIT]
+    _absorb(walk, exit, 0, cap[:0], len(cap), spare, scratch)
     for i in range(len(outgoing)):
         for j in range(len(outgoing)):
             total = 0j
@@ -291,16 +304,17 @@ def advance(
     walk: Walk,
     front: Front,
     route: tuple[Array, Array, Array, int],
-    stops: tuple[Array, int],
+    stops: tuple[Array, int, Array],
     work: tuple[Front, Array],
     out: Outputs,
 ) -> int:
     """Gives the number of defects passed. It pauses after the last one, or at the layer `until`.
 
     The route has the coming defects, their first layers, the coming sites' energies, and `until`.
-    The stops are values of the cursor's POSITION or DEFECTS. A defect that a stop cuts is left out.
+    The stops are values of the cursor's POSITION or DEFECTS, each with its cap. A defect that a
+    stop cuts is left out.
     """
-    (defects, starts, shifts, until), (marks, clock), (spare, scratch) = route, stops, work
+    (defects, starts, shifts, until), (marks, clock, caps), scratch = route, stops, work[1]
     pieces, cursor = walk.layout.pieces, front.cursor
     ideal, passed, site = len(pieces) - 1, 0, 0
     while cursor[STOP] < len(marks):
@@ -310,7 +324,7 @@ def advance(
         piece = ideal if is_due or starts[passed] > cursor[POSITION] else defects[passed]
         end = cursor[POSITION] + pieces[piece, _SPAN]
         if is_due or (clock == POSITION and end > marks[cursor[STOP]]):
-            close(walk, front, spare, scratch, out, cursor[STOP])
+            close(walk, front, caps[cursor[STOP]], work, out, cursor[STOP])
             cursor[STOP] += 1
             continue
         last, first = cursor[PIECE], pieces[piece, _FIRST]

@@ -1,0 +1,70 @@
+"""The ideal wire's atoms but hydrogen, numbered along the whole wire.
+
+Disorder that changes atoms is drawn on these, so it does not depend on the defects or the layers.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from ase.data import covalent_radii
+
+from ensemble.core.blocks import Array
+from ensemble.errors import InputError
+from ensemble.structures.bonds import BONDED, close_pairs
+from ensemble.structures.lattice import Lattice
+
+HYDROGEN = 1
+# What has become of a host: 0 if nothing, the number of the element that replaces it, or one of:
+REMOVED, CUT_AWAY = 254, 255  # the bonds to one that is cut away are passivated
+
+
+@dataclass(frozen=True, eq=False)
+class Hosts:
+    per_layer: int
+    atoms: Lattice | None = None  # of matrices, every site is a host
+    passivates: bool = False  # whether the model has orbitals on hydrogen
+
+    @classmethod
+    def of(cls, lattice: Lattice, units_per_layer: int, inert: tuple[int, ...]) -> "Hosts":
+        is_host = lattice.unit.numbers != HYDROGEN
+        unit = lattice.unit[is_host] if is_host.any() else lattice.unit
+        return cls(len(unit) * units_per_layer, replace(lattice, unit=unit), HYDROGEN not in inert)
+
+    @property
+    def lattice(self) -> Lattice:
+        if self.atoms is None:
+            raise InputError(
+                "This disorder term needs atoms, and the wire is given as matrices. Use anderson, "
+                "vacancies, or an alloy with `onsite`."
+            )
+        return self.atoms
+
+    def layers_across(self, length: float) -> int:
+        """Enough that nothing before them is within this many Å of anything behind them."""
+        return -(-self.lattice.units_across(length) * len(self.lattice.unit) // self.per_layer)
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """For each host of unit 0, those that it is bonded to, and then itself to fill the row."""
+        unit, radii = self.lattice.unit, BONDED * covalent_radii
+        margin = self.lattice.units_across(reach := 2 * radii[unit.numbers].max())
+        around = self.lattice.units(-margin, margin + 1)
+        i, j, vectors = close_pairs(unit, around, reach)
+        lengths = np.linalg.norm(vectors, axis=1)
+        is_bond = (lengths > 0.1) & (lengths < radii[unit.numbers[i]] + radii[around.numbers[j]])
+        found = np.repeat(np.arange(len(unit))[:, None], np.bincount(i, is_bond).max(), axis=1)
+        for index, row in enumerate(found):
+            own = np.sort(j[is_bond & (i == index)]) - margin * len(unit)
+            row[: len(own)] = own
+        return found
+
+    def bonded_to(self, indices: Array) -> Array:
+        """As `neighbours`, for any hosts."""
+        own = indices % len(self.neighbours)
+        return self.neighbours[own] + (indices - own)[:, None]
+
+
+def hydrogen_bond(numbers: Array) -> Array:
+    """Its length on these elements, in Å."""
+    return np.asarray(covalent_radii[numbers] + covalent_radii[HYDROGEN])

@@ -1,0 +1,52 @@
+"""The table [field]: a uniform magnetic field, in the wire and in its leads."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from ensemble.core.quantities import TESLA
+from ensemble.core.settings import In, Number, as_list
+from ensemble.core.tables import Table
+from ensemble.errors import InputError
+from ensemble.models.terms.base import HamiltonianTerm
+from ensemble.models.terms.peierls import Peierls
+from ensemble.models.terms.zeeman import Zeeman
+
+_Component = Annotated[float, In(TESLA, -1e6, 1e6)]
+
+
+def _vector(value: Any) -> Any:
+    if len(values := as_list(value)) not in (1, 3):
+        raise ValueError("it must be [Bx, By, Bz] in T, or one number for a field along the wire")
+    return [0.0, 0.0, *values][-3:]
+
+
+class FieldTable(Table):
+    magnetic: Annotated[tuple[_Component, _Component, _Component], BeforeValidator(_vector)]
+    zeeman: StrictBool = False
+    g_factor: Annotated[Number, Field(ge=-1e3, le=1e3)] = 2.0
+    orbital: StrictBool = True
+
+    @model_validator(mode="after")
+    def _has_an_effect(self) -> Self:
+        if not self.zeeman:
+            self.refuse("a field without zeeman = true", "g_factor", "orbital")
+        return self
+
+    def terms(self, has_atoms: bool = True, spin_degeneracy: int = 2) -> list[HamiltonianTerm]:
+        vector, found = np.array(self.magnetic), list[HamiltonianTerm]()
+        if self.orbital and vector.any():
+            if not has_atoms:
+                raise InputError(
+                    "field.magnetic needs the atoms' positions for its phases, and matrices have "
+                    "none. Put the phases into the matrices. For the Zeeman energy alone, set "
+                    "zeeman = true and orbital = false."
+                )
+            found.append(Peierls(vector))
+        if self.zeeman and spin_degeneracy == 1:
+            raise InputError(
+                "field.zeeman adds spin, and these matrices hold it already, in a basis that is "
+                "not known here. Put the Zeeman energy into the matrices, and remove that key."
+            )
+        return found + [Zeeman(float(np.linalg.norm(vector)), self.g_factor)] * self.zeeman
