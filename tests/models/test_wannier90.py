@@ -143,10 +143,11 @@ def test_a_run_repeats_the_warning_about_the_ends_when_it_resumes(run, tmp_path)
 
 
 @pytest.mark.parametrize("line", ["spinors = .true.", "SPINORS : T", "spinors true ! with SOC"])
-def test_spinors_are_refused_whichever_file_is_named(line, tmp_path):
-    for path in (chain().write(tmp_path, "w", line), tmp_path / "w_hr.dat"):
-        with pytest.raises(InputError, match="count spin twice"):
-            ensemble.transmit(path, 0.1)
+def test_spinors_are_counted_once_whichever_file_is_named(line, tmp_path):
+    spinors = Model({0: np.diag([0, 3.0]), 1: -np.eye(2)}, np.zeros((2, 3)), 2.0)
+    for path in (spinors.write(tmp_path, "w", line), tmp_path / "w_hr.dat"):
+        found = ensemble.transmit(path, [0.1, 1.5])
+        assert found.conductance.values == pytest.approx([0.5, 1])
 
 
 def test_a_cell_in_bohr_and_spinors_in_a_comment_are_read(tmp_path):
