@@ -10,6 +10,11 @@ import numpy as np
 import xarray as xr
 
 from ensemble import Campaign
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.pieces import pieces_of
+from ensemble.spec.building import build
+from ensemble.spec.campaign import validated
+from tests.support import ROOT
 
 SMALL = {
     "wire": {"chirality": [3, 3]},
@@ -84,3 +89,20 @@ def assert_same_results(one, other):
         xr.testing.assert_equal(
             *(xr.open_zarr(s, group=group, consolidated=False) for s in (one, other))
         )
+
+
+def experiment_of(**given):
+    """Relative paths start at workflows/."""
+    campaign = validated(given, "campaign", ROOT / "workflows")
+    return Experiment.of(campaign, build(campaign))
+
+
+def solved_by(experiment, method, realizations=1, energy=0, amplitudes=False):
+    """Without a store."""
+    job = experiment.job
+    ((_, draws),) = job.draws(job.disorders, 0, realizations)
+    return job.solver(energy, method).solve(draws, amplitudes)
+
+
+def atoms_of(experiment, realization=0, length=None):
+    return experiment.system.atoms(pieces_of(experiment, realization, length))

@@ -169,3 +169,8 @@ def solved(solver, batch, counts):
 def after_every_defect(solver, realization):
     counts = np.arange(len(realization.placements) + 1)[None]
     return solved(solver, Batch.of(realization), counts)[0][0, 1:]
+
+
+def slow_but(cases, *quick):
+    """Parameters, of which only the `quick` ones run with the README's tests."""
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in cases]

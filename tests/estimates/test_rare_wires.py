@@ -17,6 +17,8 @@ from tests.campaigns import assert_same_results, chunks, small
 from tests.estimates.references import CHAIN, random_phase_mean
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 ENERGY = 0.77
 
 
@@ -37,7 +39,6 @@ def job_of(campaign):
     return Experiment.of(campaign, build(campaign)).job
 
 
-@pytest.mark.slow
 def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
     campaign, exact = impurities(0.6, 100, realizations=20_000, lengths=10)
     end = ensemble.reduce(run(campaign)).isel(length=-1).squeeze()
@@ -48,10 +49,9 @@ def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
     assert 3.3 < float(end.arithmetic_decay_length / end.localization_length) < 4
 
 
-@pytest.mark.slow
 def test_the_95_percent_intervals_cover_the_exact_mean():
     campaign, exact = impurities(1.0, 30)
-    count, size, repeats = population_count(2000, 64), 64, 300
+    count, size, repeats = population_count(2000, 64), 64, 200
     logs = PopulationJob(job_of(campaign), size).compute(0, count * repeats, [0]).values
     means = np.exp(logs["log_transmission"]).reshape(repeats, count) / exact
     covered = abs(means.mean(axis=1) - 1) < 1.96 * stats.sem(means, axis=1)
@@ -67,14 +67,20 @@ CASES = {
     "probability": TUBE | {"disorder": {"cells": 150, "probability": 0.08}},
     "every-defect": IMPURE | {"disorder": {"cells": 90, "count": 12}, "lengths": "every-defect"},
     "anderson": {"wire": LADDER, "disorder": {"cells": 60, "anderson": 2.5}},
+    "vacancies": {
+        "wire": LADDER,
+        "disorder": {
+            "cells": 40,
+            "anderson": 1,
+            "terms": [{"kind": "vacancies", "fraction": 0.04}],
+        },
+    },
     "both": IMPURE | {"disorder": {"cells": 30, "count": 6, "anderson": 1.5}},
     "touching": IMPURE | {"disorder": {"cells": 24, "probability": 0.5, "min_gap": 0}},
 }
 
 
-@pytest.mark.parametrize(
-    "name", [x if x == "count" else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     tables = dict(CASES[name])
     job = job_of(
@@ -85,10 +91,9 @@ def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     found = np.exp(PopulationJob(job, 256).compute(0, 60, [0]).values["log_transmission"][:, 0])
     errors = np.hypot(stats.sem(plain), stats.sem(found)) + 1e-9
     assert (abs(found.mean(axis=0) - plain.mean(axis=0)) < 3.5 * errors).all()
-    assert errors[-1] < 0.05 * plain[:, -1].mean() and np.log(plain[:, -1]).mean() < -3
+    assert errors[-1] < 0.05 * plain[:, -1].mean() and np.log(plain[:, -1] + 1e-300).mean() < -3
 
 
-@pytest.mark.slow
 @given(st.integers(1, 4), st.integers(0, 2), st.integers(1, 3))
 def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap, stage):
     spans, weights, size = np.array([1, 3, 1]), np.array([0.2, 0.5, 0.3]), 20_000

@@ -138,6 +138,23 @@ CASES = {
         0.3,
         -4,
     ),
+    "field-and-terms": (
+        {
+            "wire": {"kind": "ribbon", "edge": "zigzag", "width": 4},
+            "field": {"magnetic": [0, 500, 0]},
+            "disorder": {
+                "cells": 50,
+                "terms": [
+                    {"kind": "rough-edge", "depth": 1.2, "correlation_length": 4},
+                    {"kind": "gaussian", "density": 0.05, "strength": 1, "range": 2},
+                    {"kind": "vacancies", "fraction": 0.01},
+                ],
+            },
+        },
+        30,
+        0.8,
+        -3,
+    ),
 }
 
 
