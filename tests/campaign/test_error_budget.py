@@ -12,6 +12,8 @@ from ensemble.analysis.budget import first_to_change, paired_shift
 from tests.campaigns import matrices_wire, small, toml
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 LONG = {"disorder": {"cells": 1500, "count": 60}, "solver": {"tile": None}}
 SAMPLING = {"realizations": 60, "energies": [0.2, 0.4], "lengths": 20}
 
@@ -79,7 +81,6 @@ def test_a_campaign_without_a_localization_length_is_refused(client):
         ensemble.converge(small(disorder={"count": 1}), client=client, progress=False)
 
 
-@pytest.mark.slow
 def test_the_cutoff_and_the_margin_of_the_papers_settings_are_exposed(client, skf):
     campaign = Campaign(
         wire={"chirality": (5, 5)},

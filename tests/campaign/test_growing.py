@@ -13,6 +13,8 @@ from ensemble.experiment.job import Job
 from ensemble.store import files
 from tests.campaigns import matrices_wire, small
 
+pytestmark = pytest.mark.slow
+
 DILUTE = {"count": None, "probability": 0.04}
 ANDERSON = {"count": None, "anderson": 1.5}
 
@@ -98,7 +100,6 @@ def test_an_energy_with_more_channels_widens_their_axis(run, solved, tmp_path):
     xr.testing.assert_equal(at(0.4, 2.5, 9.0), ensemble.open(tmp_path / "fresh.zarr"))
 
 
-@pytest.mark.slow
 @settings(max_examples=3)
 @given(pace=st.integers(1, 9))
 def test_growth_that_is_cut_short_at_any_write_loses_nothing(pace, client, tmp_path_factory):

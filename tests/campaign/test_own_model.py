@@ -83,6 +83,7 @@ def test_a_hopping_function_that_is_wrong_is_refused(hopping, message, run):
         run(model={"hopping": hopping, "cutoff": 1.9})
 
 
+@pytest.mark.slow
 def test_an_edited_hopping_function_does_not_resume(run, computed):
     table = {"t": -2.7}
     model = {"hopping": lambda a, b, vectors: table["t"], "cutoff": 1.9}

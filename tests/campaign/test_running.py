@@ -105,6 +105,7 @@ def test_a_damaged_chunk_alone_is_computed_again(damage, run, computed, tmp_path
 
 
 @pytest.mark.parametrize("damage", [flip, lambda path: path.write_bytes(b"")])
+@pytest.mark.slow
 def test_every_other_file_can_be_damaged_and_costs_no_realization(damage, run, computed, tmp_path):
     run()
     store = tmp_path / "store.zarr"

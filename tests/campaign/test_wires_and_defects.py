@@ -14,7 +14,7 @@ from ensemble.spec.building import build
 from ensemble.spec.toml_files import read_toml
 from ensemble.structures.bonds import neighbours
 from tests.campaigns import small
-from tests.support import REFERENCE, ROOT, after_every_defect, atoms_transmission
+from tests.support import REFERENCE, ROOT, after_every_defect, atoms_transmission, slow_but
 
 DFTB = {"kind": "dftb"}
 RIBBON = {"kind": "ribbon", "chirality": None}
@@ -120,7 +120,9 @@ def assert_store_matches_its_atoms(campaign, data, store, realization=1):
     return atoms, found
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", slow_but(CASES, *(x for x in CASES if not x.startswith(("dftb-", "bent"))))
+)
 def test_stored_transmission_is_that_of_the_exported_atoms(name, run, request, tmp_path):
     if name.startswith("dftb"):
         request.getfixturevalue("skf")
@@ -318,6 +320,7 @@ def test_a_wire_from_a_file_along_any_axis_is_the_built_in_one(run, tmp_path):
     assert found.sizes["band"] < 84  # its screw axis is found
 
 
+@pytest.mark.slow
 def test_turning_a_whole_structure_of_four_elements_keeps_its_transmission(run, skf, tmp_path):
     defects = [*ADSORBATES, {"kind": "substitution", "element": "N"}]
     run(model=DFTB, defects=defects, disorder={"cells": 40}, sampling={"realizations": 1})

@@ -16,6 +16,8 @@ from ensemble.structures.lattice import potentials_of
 from tests.campaigns import small
 from tests.support import REFERENCE, ROOT, defect_transmissions
 
+pytestmark = pytest.mark.slow
+
 OPEN = REFERENCE / "dftbplus-open"
 NITROGEN = {"kind": "substitution", "element": "N"}
 SHORT = {"kind": "dftb", "charges": "dftb2", "charge_margin": 5}
@@ -37,7 +39,6 @@ def test_a_nitrogen_atom_reflects_as_in_dftbplus(cutoff, allowed, skf):
     assert energies[found.argmin()] == pytest.approx(energies[expected.argmin()], abs=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["divacancy", "hydroxyl", "boron"])
 def test_other_defects_and_sets_reflect_as_in_dftbplus(name, skf, tmp_path):
     case = json.loads((OPEN / f"{name}.json").read_text())

@@ -149,6 +149,7 @@ def test_an_adsorbate_on_a_ribbon_which_folds_easily_relaxes_in_few_steps(skf):
     )
 
 
+@pytest.mark.slow
 def test_a_relaxation_shows_progress_and_after_a_kill_goes_on_to_the_same_atoms(
     run, skf, monkeypatch, tmp_path, caplog
 ):

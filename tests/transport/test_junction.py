@@ -84,6 +84,7 @@ def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, metho
 
 
 @pytest.mark.parametrize(("wire", "defects"), [(random_wire(3), 4), (chain([3, 2, 1]), 900)])
+@pytest.mark.slow
 def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
     energy, lead, rng = open_energy(wire), wire.lead, np.random.default_rng(1)
     left, right = (
@@ -204,6 +205,7 @@ def exported_transmissions(atoms, energy):
 
 
 @pytest.mark.parametrize("anderson", [0, 1.0])
+@pytest.mark.slow
 def test_a_junction_has_anderson_disorder_observables_and_exported_atoms(anderson, run, tmp_path):
     sampling = {
         "realizations": 2,

@@ -116,6 +116,7 @@ def test_methods_agree_on_all_eigenvalues_where_channels_mix(disorder, run):
 
 
 @pytest.mark.parametrize("anderson", [0, 1.0])
+@pytest.mark.slow
 def test_a_campaign_stores_what_transmit_gives_for_the_first_part_of_a_wire(
     anderson, run, tmp_path
 ):

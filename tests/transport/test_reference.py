@@ -21,9 +21,17 @@ from ensemble.structures.symmetry import Defect
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.methods import rda
 from tests.campaigns import small
-from tests.support import METHODS, REFERENCE, after_every_defect, realization, solved, solver_at
+from tests.support import (
+    METHODS,
+    REFERENCE,
+    after_every_defect,
+    realization,
+    slow_but,
+    solved,
+    solver_at,
+)
 
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", slow_but(METHODS, "bloch", "rgf-rda"))
 PI_BAND = {case["name"]: case for case in json.loads((REFERENCE / "pi-band.json").read_text())}
 DFTB = json.loads((REFERENCE / "dftb" / "transmission.json").read_text())
 

@@ -18,11 +18,12 @@ from tests.support import (
     open_energy,
     random_wire,
     realization,
+    slow_but,
     solved,
     solver_at,
 )
 
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", slow_but(METHODS, "bloch", "rgf-rda", "pivoted"))
 wires = st.builds(random_wire, st.integers(0, 999), st.integers(1, 7), st.booleans(), st.booleans())
 defect_lists = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 12)), min_size=1, max_size=4)
 
