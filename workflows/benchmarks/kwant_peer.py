@@ -6,13 +6,15 @@ The file has the lead's `h0` and `h1`, the distinct blocks `b0`, `b1`, ..., and 
 """
 
 import json
+import os
 import resource
 import sys
 import time
 
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
+
 import kwant
 import numpy as np
-import threadpoolctl
 
 
 def build(data: dict) -> object:
@@ -30,8 +32,8 @@ def build(data: dict) -> object:
         sites[index] = kwant.lattice.chain(name=f"lead {number}", norbs=len(data[f"h0_{number}"]))(
             0
         )
-    for each, block in zip(sites, data["onsite"], strict=True):
-        system[each] = data[f"b{block}"]
+    for index, block in enumerate(data["onsite"]):
+        system[sites[index]] = data[f"b{block}"]
     for i, j, block in data["hopping"]:
         system[sites[i], sites[j]] = data[f"b{block}"]
     for number, index in enumerate(data["leads"]):
@@ -50,20 +52,14 @@ if __name__ == "__main__":
     system, times = build(data), []
     every = range(len(data["leads"]))
     out, into = ([1], [0]) if len(every) == 2 else (every, every)
-    with threadpoolctl.threadpool_limits(1):
-        for _ in range(repeats):
-            began = time.perf_counter()
-            matrix = kwant.smatrix(system, 0, out_leads=out, in_leads=into, check_hermiticity=False)
-            times.append(time.perf_counter() - began)
-    blas = {
-        f"{each['version']} {each.get('architecture')}"
-        for each in threadpoolctl.threadpool_info()
-        if each["user_api"] == "blas"
-    }
+    for _ in range(repeats):
+        began = time.perf_counter()
+        matrix = kwant.smatrix(system, 0, out_leads=out, in_leads=into, check_hermiticity=False)
+        times.append(time.perf_counter() - began)
     found = {
         "transmission": [[matrix.transmission(i, j) for j in into] for i in out],
         "seconds": min(times),
         "memory": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        "version": f"Kwant {kwant.__version__}, OpenBLAS {' and '.join(sorted(blas))}",
+        "version": f"Kwant {kwant.__version__}",
     }
     print(json.dumps(found))

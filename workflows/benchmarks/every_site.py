@@ -1,0 +1,110 @@
+"""Disorder on every site: the transfer method beside a plain forward iteration, and Kwant.
+
+    python workflows/benchmarks/every_site.py [PYTHON_THAT_HAS_KWANT]
+
+Times are for one cell, as medians of alternating runs, with the drawing and without the set-up.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import seconds, table, timed, times
+
+from ensemble import Campaign
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
+from ensemble.spec.building import build
+from ensemble.transport.potential import Linker, Route
+
+RING = -np.roll(np.eye(12), 1, 0) - np.roll(np.eye(12), -1, 0)
+BAR = {"h0": np.kron(RING, np.eye(12)) + np.kron(np.eye(12), RING), "h1": -np.eye(144)}
+TUBE, RIBBON = {"chirality": (10, 10)}, {"kind": "ribbon", "edge": "armchair", "width": 41}
+ANDERSON, VACANCIES = {"kind": "anderson", "width": 2.7}, {"kind": "vacancies", "fraction": 0.01}
+ROUGH = {"kind": "rough-edge", "depth": 3, "correlation_length": 10}
+GAUSSIAN = {"kind": "gaussian", "density": 0.01, "strength": 0.5, "range": 5}
+DFTB = {"model": {"kind": "dftb"}}
+# The wire, the term, the cells, and other tables.
+CASES = {
+    "π-band (10,10), W = t": (TUBE, ANDERSON, 10_000, {}),
+    "Cubic bar of 12 × 12, W = 16.5 t": (
+        {"kind": "matrices", "period": 1.0} | BAR,
+        ANDERSON | {"width": 16.5},
+        1000,
+        {},
+    ),
+    "π-band (10,10), W = t, in a field": (TUBE, ANDERSON, 5000, {"field": {"magnetic": 10}}),
+    "π-band (10,10), Gaussian impurities": (TUBE, GAUSSIAN, 5000, {}),
+    "π-band (10,10), 1% of vacancies": (TUBE, VACANCIES, 5000, {}),
+    "π-band armchair ribbon of width 41, rough": (RIBBON, ROUGH, 2000, {}),
+    "DFTB (10,10), W = 2.7 eV": (TUBE, ANDERSON, 200, DFTB),
+    "DFTB (10,10), 1% of vacancies": (TUBE, VACANCIES, 200, DFTB),
+    "DFTB armchair ribbon of width 20, rough": (RIBBON | {"width": 20}, ROUGH, 200, DFTB),
+}
+
+
+def job_of(wire: dict, term: dict, cells: int, tables: dict) -> Job:
+    disorder, sampling = {"cells": cells, "terms": [term]}, {"energies": [0.33], "lengths": 1}
+    campaign = Campaign(wire=wire, disorder=disorder, sampling=sampling, **tables)
+    return Experiment.of(campaign, build(campaign)).job
+
+
+def solved(job: Job, solver: object) -> float:
+    ((_, draws),) = job.draws(job.disorders, 0, 1)
+    return solver.solve(draws).log_transmission.item()
+
+
+def forward_iteration(a0: np.ndarray, a1: np.ndarray, cells: int) -> None:
+    """One complex inversion and two products for each cell."""
+    a0, a1, green = a0 + 1e-3j * np.eye(len(a0)), a1 + 0j, np.zeros_like(a0, complex)
+    back = a1.conj().T.copy()
+    for _ in range(cells):
+        green = np.linalg.inv(a0 - back @ green @ a1)
+
+
+def in_kwant(job: Job, python: str) -> tuple[float, float]:
+    """ln T, and the seconds for one cell."""
+    wire, ((_, (draws,)),) = job.solver(0).arms[0], job.draws(job.disorders, 0, 1)
+    route, linker = (
+        Route(job.problem.every_site.wire, draws, 0),
+        Linker(job.problem.every_site, wire.energy),
+    )
+    links = [*linker.up_to(route, 0), *linker.ending(route.cap(0))[0]]
+    blocks = [-wire.a0, *(-x.onsite for x in links), *(-x.coupling for x in links)]
+    count, data = len(links), {f"b{i}": block for i, block in enumerate(blocks)}
+    data |= {"h0_0": -wire.a0, "h1_0": -wire.a1.conj().T, "h0_1": -wire.a0, "h1_1": -wire.a1}
+    hopping = [(i, i + 1, count + 1 + i) for i in range(count)]
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        np.savez(file, onsite=range(count + 1), hopping=hopping, leads=[0, count], **data)
+        line = [python, Path(__file__).with_name("kwant_peer.py"), file.name, "2"]
+        found = json.loads(subprocess.check_output(line))
+    return np.log(found["transmission"][0][0]), found["seconds"] / job.disorders[0].layers
+
+
+def row(name: str, python: str | None) -> list[str]:
+    wire, term, cells, tables = CASES[name]
+    solver = (job := job_of(wire, term, cells, tables)).solver(0)
+    blocks, few = (solver.arms[0].a0, solver.arms[0].a1), cells // 20
+    solved(job, solver)
+    runs = [
+        (
+            timed(lambda: solved(job, solver)) / cells,
+            timed(lambda: forward_iteration(*blocks, few)) / few,
+        )
+        for _ in range(5)
+    ]
+    (ours, plain), peer = np.median(runs, axis=0), ["", ""]
+    if python:
+        short = job_of(wire, term, max(50, few), tables)
+        expected, theirs = in_kwant(short, python)
+        peer = [times(theirs / ours), f"{abs(solved(short, short.solver(0)) - expected):.0e}"]
+    return [name, seconds(ours), seconds(plain), times(plain / ours), *peer]
+
+
+if __name__ == "__main__":
+    rows = [row(name, next(iter(sys.argv[1:]), None)) for name in CASES]
+    header = "System | Transfer | Forward iteration | Gain | Over Kwant | ln T differs from Kwant's"
+    print(table(header, rows))
