@@ -8,6 +8,7 @@ from scipy.stats import unitary_group
 
 from ensemble.core.blocks import Batch, Block, Lead, Scatterer, Wire
 from ensemble.transport.methods import rda
+from tests.campaigns import experiment_of, solved_by
 from tests.support import (
     METHODS,
     after_every_defect,
@@ -171,3 +172,13 @@ def test_rda_tells_left_from_right_with_complex_blocks_and_overlap():
     for green, sigma in zip(found, (left, right, left + right), strict=True):
         np.testing.assert_allclose(green, np.linalg.inv(a0 - sigma), atol=1e-8)
     assert solver_at(wire, energy, "rgf-rda").first.leads_from_rda
+
+
+def test_the_fast_solver_takes_a_defect_of_seventy_slices():
+    """As the one that `ensemble init` asks for has, with its converged margin."""
+    defect = {"kind": "divacancy", "relax": "dftb", "relax_margin": "converged"}
+    tables = {"wire": {"chirality": (4, 4)}, "disorder": {"cells": 400, "count": 5}}
+    experiment = experiment_of(**tables, defects=[defect], sampling={"energies": [0.1]})
+    assert experiment.system.wire.spans.max() > 30 and experiment.job.solver(0).method == "bloch"
+    found, expected = (solved_by(experiment, x, 2).log_transmission for x in ("auto", "rgf-fis"))
+    np.testing.assert_allclose(found, expected, atol=1e-6)

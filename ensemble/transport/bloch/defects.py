@@ -15,6 +15,8 @@ from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.bloch.basis import Basis
 from ensemble.transport.chain import Chain, Link
 
+_ORTHONORMAL_EVERY = 8  # blocks. Through a long defect, the equations would grow parallel.
+
 
 class Relation(NamedTuple):
     """Equations on the left layer's state, the block before last and the last block.
@@ -30,13 +32,15 @@ class Relation(NamedTuple):
 
 def extend(relation: Relation | None, links: Iterable[Link], scale: float) -> Relation:
     """Append blocks to a relation, or to the left layer alone, where φ = C χ."""
-    for coupling, onsite in links:
+    for count, (coupling, onsite) in enumerate(links, start=1):
         link = Link(coupling / scale, onsite / scale)
         n = len(coupling)
         if relation is None:
             relation = Relation(np.hstack([np.zeros((n, n)), np.eye(n), -link.coupling]), 0, link)
         else:
             relation = _step(relation, link)
+        if count % _ORTHONORMAL_EVERY == 0:
+            relation = relation._replace(rows=np.linalg.qr(relation.rows.T)[0].T)
     assert relation is not None
     return relation
 
