@@ -174,3 +174,8 @@ def after_every_defect(solver, realization):
 def slow_but(cases, *quick):
     """Parameters, of which only the `quick` ones run with the README's tests."""
     return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in cases]
+
+
+def thorough_but(cases, *usual):
+    """Parameters of a slow test, of which only the `usual` ones run in .ci/run."""
+    return [x if x in usual else pytest.param(x, marks=pytest.mark.thorough) for x in cases]

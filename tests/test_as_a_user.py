@@ -45,7 +45,7 @@ def test_notebooks_run_and_draw(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.thorough)])
 def test_an_install_outside_the_checkout_can_init_and_run(source, tmp_path):
     needs((ROOT / ".git").exists(), "a git checkout")
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}

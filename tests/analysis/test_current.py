@@ -37,6 +37,7 @@ def test_the_current_through_a_parabolic_transmission(temperature, potential, bi
     )
 
 
+@pytest.mark.slow
 def test_biases_choose_their_grid_and_are_reported_and_plotted(run, cli, tmp_path):
     statistics = {"biases": ["-250 mV", 0, 0.3], "chemical_potentials": [0.3, 0.32]}
     tables = {

@@ -242,12 +242,14 @@ def test_armchair_tube_has_the_known_mean_free_path(run):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_armchair_tube_localizes_within_about_three_mean_free_paths(run):
     found, path = tube_summary(run, "long.zarr", 5000, 200)
     assert found.localization_length / path == pytest.approx(3, rel=0.15)
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_95_percent_interval_covers_the_value_of_a_large_campaign(run, tmp_path):
     """Realizations are independent, so 200 disjoint sets of them are 200 campaigns."""
     data = anderson_chain(run, tmp_path, 1.0, 600, realizations=110_000, energies=[0.5]).load()

@@ -49,12 +49,14 @@ def test_the_store_reads_with_xarray_alone(run, tmp_path):
 
 
 @pytest.mark.parametrize("tile", [[1, 1], [7, 3], None])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_tile_shape(tile, run, tmp_path):
     run(name="a.zarr"), run(name="b.zarr", solver={"tile": tile})
     assert_same_results(tmp_path / "a.zarr", tmp_path / "b.zarr")
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.slow
 def test_every_method_runs_a_campaign_and_agrees_with_the_default(method, run):
     changes = {"sampling": {"realizations": 3, "lengths": "every-defect"}}
     default, other = run(name="a.zarr", **changes), run(solver={"method": method}, **changes)
@@ -155,6 +157,7 @@ def test_a_run_cut_short_at_any_write_resumes_to_the_same_result(run, tmp_path, 
     assert_same_results(tmp_path / "store.zarr", tmp_path / "whole.zarr")
 
 
+@pytest.mark.slow
 def test_growing_keeps_what_is_there_and_lowering_deletes_nothing(run, computed, tmp_path):
     run(sampling={"realizations": 7})
     del computed[:]

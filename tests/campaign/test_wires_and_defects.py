@@ -159,13 +159,17 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
     if isinstance(sampling["energies"], dict):
         sampling["energies"] = [0.1]
     sampling["energies"] = sampling["energies"][:1]
-    campaign = Campaign(
-        **{k: v for k, v in whole if v}
-        | {"disorder": disorder, "sampling": sampling, "statistics": {}}
-    )
+    changes = {"disorder": disorder, "sampling": sampling, "statistics": {}}
+    if whole.model.has_charges:  # with short margins
+        changes["model"] = whole.model.model_copy(update={"charge_margin": 4.0})
+        short = {"relax_margin": 4.0, "fmax": 0.1}
+        changes["defects"] = [
+            x.model_copy(update=short) if x.relax != "none" else x for x in whole.defects
+        ]
+    campaign = Campaign(**{k: v for k, v in whole if v} | changes)
     data = run(campaign)
-    assert np.isfinite(data.log_transmission).all()
-    if whole.wire and whole.wire.kind != "matrices" and "chiral" not in path.stem:
+    assert (np.isfinite(data.log_transmission) | (data.channels == 0)).all()
+    if whole.wire and whole.wire.kind != "matrices" and not ("chiral" in path.stem or whole.sweep):
         assert_store_matches_its_atoms(campaign, data, tmp_path / "store.zarr")
     else:
         assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed

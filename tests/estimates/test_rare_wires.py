@@ -15,7 +15,7 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
 from tests.campaigns import assert_same_results, chunks, small
 from tests.estimates.references import CHAIN, random_phase_mean
-from tests.support import ROOT
+from tests.support import ROOT, thorough_but
 
 pytestmark = pytest.mark.slow
 
@@ -49,6 +49,7 @@ def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
     assert 3.3 < float(end.arithmetic_decay_length / end.localization_length) < 4
 
 
+@pytest.mark.thorough
 def test_the_95_percent_intervals_cover_the_exact_mean():
     campaign, exact = impurities(1.0, 30)
     count, size, repeats = population_count(2000, 64), 64, 200
@@ -80,7 +81,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", thorough_but(CASES, "count", "probability", "anderson"))
 def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     tables = dict(CASES[name])
     job = job_of(

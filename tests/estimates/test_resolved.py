@@ -22,6 +22,7 @@ from tests.estimates.references import (
     direct_transmission,
     thermal_window,
 )
+from tests.support import thorough_but
 
 pytestmark = pytest.mark.slow  # their kernels take half a minute to compile
 
@@ -158,8 +159,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run, skf):
+@pytest.mark.parametrize("name", thorough_but(CASES, "dftb", "field-and-terms"))
+def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run, request):
+    if name == "dftb":
+        request.getfixturevalue("skf")
     tables, temperature, potential, depth = CASES[name]
     campaign, window = (
         resolved(temperature, potential, 8, **tables),
@@ -175,6 +178,7 @@ def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run
         )
 
 
+@pytest.mark.thorough
 def test_beyond_the_reach_of_rounding_it_says_so_and_its_bound_holds(run):
     campaign = anderson(4000, 10, realizations=6, lengths=4)
     with pytest.warns(EnsembleWarning, match=r"may be off.*rounding"):
@@ -213,6 +217,7 @@ def test_other_temperatures_and_potentials_need_no_transport_or_say_that_they_do
     xr.testing.assert_equal(stored.log_conductance, wider.log_conductance)
 
 
+@pytest.mark.thorough
 def test_a_sweep_with_both_estimates_and_a_bias(run, cli, tmp_path):
     tables = dict(anderson(300, 100, realizations=30))
     tables["sampling"] = tables["sampling"].model_copy(update={"rare_wires": True})

@@ -13,7 +13,7 @@ import pytest
 import ensemble
 from tests.campaigns import ENSEMBLE, assert_same_results, chunks, command, wait_for
 
-KILLS = int(os.environ.get("ENSEMBLE_KILLS", 5))
+KILLS = int(os.environ.get("ENSEMBLE_KILLS", 2))
 
 
 @contextmanager

@@ -77,6 +77,7 @@ def test_disorder_is_the_same_for_both_spins(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+@pytest.mark.thorough
 def test_every_conductance_counts_spin_once(run):
     more = {
         "disorder": DISORDER | {"anderson": 0.8},

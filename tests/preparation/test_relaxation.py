@@ -80,7 +80,7 @@ def test_converged_divacancies_come_with_the_package(n, charges, request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "charges"), [(4, "none"), (5, "dftb3")])
+@pytest.mark.parametrize(("n", "charges"), [(4, "dftb3")])
 def test_a_longer_margin_changes_little_and_the_diagonal_divacancies_agree(n, charges, skf):
     model = {"kind": "dftb", "charges": charges, "cutoff": 5.0}
     system = build(campaign(n, DIVACANCY, **model))

@@ -106,6 +106,7 @@ def test_small_eigenvalues_keep_their_digits():
     np.testing.assert_allclose(found.log_eigenvalues, expected.log_eigenvalues, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sharp_resonance_is_noticed_and_solved_with_more_care(monkeypatch):
     """A ladder whose antisymmetric mode grows fast, with a well between two barriers."""
     ladder = {"kind": "matrices", "h0": [[3, -3], [-3, 3]], "h1": -np.eye(2), "period": 1.0}
