@@ -121,7 +121,7 @@ def test_a_campaign_stores_what_transmit_gives_for_the_first_part_of_a_wire(
     anderson, run, tmp_path
 ):
     data = run(sampling=BOTH | {"energies": [0.4, 2.5, 9.0]}, disorder={"anderson": anderson})
-    assert data.method.values[0] == (6 if anderson else 0)
+    assert data.method.values[0] == (7 if anderson else 0)
     for length in data.length.values[[0, 2, 4]]:
         atoms = ensemble.export(tmp_path / "store.zarr", 7, length=f"{10 * length:.5f} Å")
         alone, stored = (
