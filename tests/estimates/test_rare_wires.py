@@ -52,7 +52,7 @@ def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
 @pytest.mark.thorough
 def test_the_95_percent_intervals_cover_the_exact_mean():
     campaign, exact = impurities(1.0, 30)
-    count, size, repeats = population_count(2000, 64), 64, 200
+    count, size, repeats = population_count(2000, 64), 64, 600
     logs = PopulationJob(job_of(campaign), size).compute(0, count * repeats, [0]).values
     means = np.exp(logs["log_transmission"]).reshape(repeats, count) / exact
     covered = abs(means.mean(axis=1) - 1) < 1.96 * stats.sem(means, axis=1)
