@@ -104,6 +104,7 @@ def with_function(function, **changes):
     return small(disorder=disorder | changes, sampling=FEW)
 
 
+@pytest.mark.slow
 def test_a_function_gives_each_site_its_energy_and_no_code_is_stored(run, tmp_path):
     data, store = run(campaign := with_function(wavy)), tmp_path / "store.zarr"
     atoms = ensemble.export(store, 2, campaign=campaign)

@@ -95,6 +95,7 @@ def flip(path, position=20):
 
 
 @pytest.mark.parametrize("damage", [flip, Path.unlink, lambda path: path.write_bytes(b"")])
+@pytest.mark.slow
 def test_a_damaged_chunk_alone_is_computed_again(damage, run, computed, tmp_path):
     run()
     store = tmp_path / "store.zarr"
@@ -336,6 +337,7 @@ def test_a_sweep_is_one_dataset_of_its_points_and_can_gain_values(run, computed,
     assert damaged == ("summary/localization_length",)
 
 
+@pytest.mark.slow
 def test_tubes_of_equal_cells_and_different_periods_keep_their_own_lengths(run):
     data = run(sweep={"chirality": [[3, 3], [6, 0]]}, disorder={"count": 60})
     np.testing.assert_allclose(data.length.isel(step=-1), [300 * 0.142 * 3**0.5, 300 * 0.426])

@@ -11,6 +11,7 @@ from tests.campaigns import matrices_wire, small, toml
 QUICK = {"sampling": {"realizations": 4, "energies": [0.4]}, "solver": {"tile": None}}
 
 
+@pytest.mark.slow
 def test_a_dotted_key_gives_a_dimension_with_its_unit(run, cli, tmp_path):
     data = run(sweep={"model.hopping": [-3.0, "-2700 meV"]}, **QUICK)
     assert data.model_hopping.values.tolist() == [-3.0, -2.7] and data.model_hopping.units == "eV"
@@ -29,6 +30,7 @@ def test_a_key_means_the_same_however_it_is_typed(tmp_path):
     assert read('"defects[1].weight"') == read("defects.1.weight")
 
 
+@pytest.mark.slow
 def test_a_weight_and_a_file_of_one_defect_are_swept(run, tmp_path):
     for folder, shift in (("weak", 0.1), ("strong", 2.0)):
         (tmp_path / folder).mkdir()
@@ -71,6 +73,7 @@ def test_a_sweep_resumes_from_its_store_alone(run, cli, client, computed, tmp_pa
     np.testing.assert_allclose(data[:, 0], data[:, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_points_may_have_different_energies(cli, client, tmp_path):
     path = toml(tmp_path / "c.toml", **QUICK)
     path.write_text(path.read_text() + "[sweep]\nsampling.energies = [[0.1], [0.2, 0.3]]")

@@ -116,6 +116,7 @@ def test_loads_in_a_bent_wire_are_those_in_a_long_molecule(charges, skf):
     assert abs(torque).max() > 1
 
 
+@pytest.mark.slow
 def test_rounding_does_not_grow_along_a_long_band():
     """A strip with second neighbours, close to the real axis."""
     rng, size, width = np.random.default_rng(0), 3000, 70

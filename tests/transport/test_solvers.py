@@ -49,6 +49,7 @@ def test_solver_agrees_with_a_dense_inverse_after_every_defect(method, wire, def
 
 
 @every_method
+@pytest.mark.slow
 def test_every_gap_from_0_to_70_agrees_with_a_dense_inverse(method):
     wire = random_wire(7)
     energy = open_energy(wire)
