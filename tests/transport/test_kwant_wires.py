@@ -8,7 +8,7 @@ import pytest
 import ensemble
 from ensemble.spec.campaign import validated
 from tests.campaigns import experiment_of, solved_by
-from tests.support import REFERENCE, ROOT, slow_but
+from tests.support import REFERENCE, ROOT, slow_but, thorough_but
 
 KWANT = json.loads((REFERENCE / "kwant-wires.json").read_text())
 every_case = pytest.mark.parametrize(
@@ -35,7 +35,12 @@ def test_the_fast_solver_and_its_audit_give_kwants_transmission(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in KWANT["campaigns"] if "junction" not in name])
+@pytest.mark.parametrize(
+    "name",
+    thorough_but(
+        [x for x in KWANT["campaigns"] if "junction" not in x], "along, chiral", "oblique", "all"
+    ),
+)
 def test_a_run_and_transmit_on_its_exported_file_give_kwants_conductance(name, run, cli, tmp_path):
     tables = KWANT["campaigns"][name] | {"statistics": {"chemical_potentials": [-0.45, 0.7]}}
     data = run(validated(tables, name, ROOT / "workflows"))
