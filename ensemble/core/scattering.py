@@ -40,13 +40,15 @@ class Scattering:
     density: Array | None = None  # of a single device: -Im G_ii / π for each of its orbitals
     resolution: float = RESOLUTION
 
-    def put(self, index: tuple[int, ...], found: Amplitudes, log_sizes: Any = np.nan) -> None:
+    def put(self, index: tuple[Any, ...], found: tuple[Array, Any], log_sizes: Any = np.nan) -> None:
+        """`found` are Amplitudes, with one more axis in front if `index` has a slice."""
         matrix, log_size = found
         with np.errstate(divide="ignore"):
-            self.log_transmission[index] = 2 * (np.log(np.linalg.norm(matrix)) + log_size)
+            size = np.linalg.norm(matrix, axis=(-2, -1))
+            self.log_transmission[index] = 2 * (np.log(size) + log_size)
         if self.amplitudes is not None and self.log_sizes is not None:
             self.log_sizes[index] = log_sizes
-            self.amplitudes[index][: len(matrix), : matrix.shape[1]] = matrix
+            self.amplitudes[index][..., : matrix.shape[-2], : matrix.shape[-1]] = matrix
 
     @property
     def unsolved(self) -> Array:

@@ -110,8 +110,7 @@ def method_notes(results: Results, inventory: Inventory) -> list[str]:
         )
     methods = results.record("method")
     asked = manifest.campaign["solver"]["method"]
-    if asked == "auto":
-        asked = "rgf-rda" if manifest.sizes["lead"] else "bloch"
+    asked = "bloch" if asked == "auto" else asked
     disorder = manifest.campaign["disorder"]
     # With disorder on every site, the method is not a choice.
     expected = (

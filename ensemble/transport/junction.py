@@ -1,7 +1,8 @@
 """A centre with any number of arms: the transmission between every pair of leads.
 
-Each arm is swept from its lead towards the centre, with its ideal runs decimated. The centre is
-then solved once, with the arms' last equations, and the waves are followed back out to the leads.
+The fast method is in bloch/arms.py. In real space, each arm is swept from its lead towards the
+centre, with its ideal runs decimated. The centre is then solved once, with the arms' last equations,
+and the waves are followed back out to the leads.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ import scipy.linalg as la
 from ensemble.core.blocks import Block, Draws, OnEverySite, Wire, dagger
 from ensemble.core.scattering import Amplitudes, Scattering
 from ensemble.transport.algebra import Elimination
+from ensemble.transport.bloch.arms import Outwards
 from ensemble.transport.chain import Link
 from ensemble.transport.methods import pivoted
 from ensemble.transport.mirror import backwards, mirrored
@@ -42,8 +44,11 @@ class Branches:
 
     @property
     def methods(self) -> dict[str, Step]:
-        decimating = {"rgf-rda": Step(partial(_Inwards, decimate=True), "pivoted")}
-        return ({} if self.every_site else decimating) | {"pivoted": Step(_Inwards)}
+        dilute = {
+            "bloch": Step(Outwards, "rgf-rda"),
+            "rgf-rda": Step(partial(_Inwards, decimate=True), "pivoted"),
+        }
+        return ({} if self.every_site else dilute) | {"pivoted": Step(_Inwards)}
 
     @property
     def removes_sites(self) -> bool:

@@ -69,7 +69,9 @@ def find_modes(sector: Sector, energy: float, scale: float) -> Modes:
         or (decaying.size and la.svdvals(wronskian(decaying, growing))[-1] < 1e-10)
     ):
         raise Breakdown("a band edge")
-    waves, factors, fluxes = _waves(*pencil.subspace(rates <= _ON_CIRCLE), sector)
+    waves, factors, fluxes = np.zeros((len(rates), 0), complex), np.zeros(0, complex), np.zeros(0)
+    if (is_open := rates <= _ON_CIRCLE).any():
+        waves, factors, fluxes = _waves(*pencil.subspace(is_open), sector)
     if 2 * (fluxes > 0).sum() != len(fluxes):
         raise Breakdown("a band edge")
     return Modes(sector, scale, a0, waves, factors, fluxes > 0, decaying, decay, growing)

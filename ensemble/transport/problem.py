@@ -74,6 +74,11 @@ class Method(ABC):
     leads_from_rda = False
     defect_eigenvalues: Array | None = None  # of each scatterer alone, if it knows them anyway
 
+    @property
+    def deferred_seconds(self) -> float:
+        """Of the set-up that it leaves until realizations need it, as far as it can tell by now."""
+        return 0.0
+
     @abstractmethod
     def solve(self, draws: Sequence[Draws], rows: Array, result: Scattering) -> None:
         """Fill in these rows of the result. `draws` has an entry for each arm."""

@@ -27,6 +27,8 @@ def chosen_method(problem: Problem, asked: str) -> str:
     """The problem's default, unless a method that can solve it is asked for."""
     if asked.startswith("rgf") and "anderson" in problem.methods:
         return "anderson"  # what is left of those where no layer is ideal
+    if asked.startswith("rgf") and asked not in problem.methods:
+        asked = "rgf-rda"  # a junction has only this one of them
     return asked if asked in problem.methods else next(iter(problem.methods))
 
 

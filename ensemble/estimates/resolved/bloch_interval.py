@@ -17,7 +17,7 @@ from ensemble.estimates.resolved import chebyshev
 from ensemble.estimates.resolved.alignment import aligned_bases
 from ensemble.estimates.resolved.intervals import smooth
 from ensemble.estimates.resolved.quadrature import Samples
-from ensemble.transport.bloch import defects
+from ensemble.transport.bloch.recursion import k_matrices
 from ensemble.transport.bloch.gaps import Gaps, cross_gap, modes_across
 from ensemble.transport.bloch.kernel import cross_defect
 from ensemble.transport.bloch.prepared import phases
@@ -37,15 +37,7 @@ class BlochInterval:
         bases = [basis.shifted(phases(p, 1)) for basis in bases]
         self._wire, self._opened = wire, np.r_[:p, n : n + p]
         forms = [
-            _outgoing(
-                np.array(
-                    [
-                        defects.k_matrix(defects.equations(wire.lead, x, energy, scale), basis)
-                        for x in wire.scatterers
-                    ]
-                ),
-                self._opened,
-            )
+            _outgoing(np.array(k_matrices(wire, energy, scale, basis)), self._opened)
             for energy, basis in zip(energies, bases, strict=True)
         ]
         s, u, v = (smooth(list(own), 1.0) for own in zip(*forms, strict=True))

@@ -79,9 +79,13 @@ def equations(lead: Lead, scatterer: Scatterer, energy: float, scale: float) -> 
 def k_matrix(equations: Array, basis: Basis) -> Array:
     left, right = np.hsplit(equations, 2)
     outputs = np.hstack([left @ basis.y, right @ basis.x])
-    inputs = np.hstack([left @ basis.x, right @ basis.y])
+    return symmetric_solution(outputs, np.hstack([left @ basis.x, right @ basis.y]))
+
+
+def symmetric_solution(outputs: Array, inputs: Array) -> Array:
+    """K, from equations on both. Any further unknowns come first among the outputs."""
     try:
-        k = -np.linalg.solve(outputs, inputs)
+        k = -np.linalg.solve(outputs, inputs)[-inputs.shape[1] :]
     except np.linalg.LinAlgError:
         raise Breakdown("a defect holds a bound state at this energy") from None
     # The two halves come from independent columns, so their symmetry checks modes and solve alike.

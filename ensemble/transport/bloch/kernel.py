@@ -1,5 +1,7 @@
 """The loop over a realization's defects. `state` describes what it carries."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ensemble._util.compiled import compiled_in_place
@@ -17,6 +19,19 @@ from ensemble.transport.bloch.state import (
     take_snapshot,
 )
 from ensemble.transport.grading import orthonormalize
+
+
+class Halves(NamedTuple):
+    """The defects, cut in two, and their close pairs. See pairs.py."""
+
+    counts: Array  # of each scatterer's through-waves: slow and kept
+    entrances: Array
+    exits: Array  # U
+    pairs: Array
+
+    @classmethod
+    def none(cls) -> "Halves":
+        return cls(np.zeros((0, 2), np.int64), *[np.zeros((0, 0, 0))] * 3)
 
 
 @compiled_in_place
@@ -63,21 +78,35 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
 
 
 @compiled_in_place
+def _leave(work: Work, target: Array, k: Array, u: Array, before: Kept, after: Kept) -> None:
+    """From a defect's through-waves to the modes behind it: τᵀ ← τᵀ Uᵀ and R ← r' + U R Uᵀ."""
+    state, x = work.state, work.waves
+    (s, n), (next_slow, next_kept) = before, after
+    top, right = first_of_r(state), len(k) // 2
+    copy((x, 0, 0), (state, 0, 0), top, n)
+    product((x, top, 0), (u, 0, 0), (state, top, 0), (next_slow, n, s), True, 1.0, 0.0)
+    product((x, top, s), (u, 0, 0), (state, top, s), (next_slow, s, n - s), False, 1.0, 0.0)
+    copy((target, top, 0), (k, right, right), next_slow, next_kept)
+    product((target, 0, 0), (x, 0, 0), (u, 0, 0), (top, n, next_kept), True, 1.0, 0.0)
+    product((target, top, 0), (x, top, 0), (u, 0, 0), (next_slow, n, next_kept), True, 1.0, 1.0)
+
+
+@compiled_in_place
 def sweep(
     work: Work,
-    gaps: Gaps,
-    matrices: Array,
-    placements: Array,
-    batch: tuple[Array, Array, Array],
+    aside: Work,
+    wire: tuple[Gaps, Array, Halves, Array],
+    batch: tuple[Array, Array, Array, Array],
     counts: Array,
     result: Array,
     snapshots: Array,
 ) -> None:
     """result[i, l] = ln T of wire i after counts[i, l] defects. `snapshots` give t, unless empty.
 
+    `aside` shares all with `work` but its state, which is for a wire that ends within a pair.
     A realization that a step does not trust, or whose defects touch, ends in NaN.
     """
-    defects, layers, offsets = batch
+    (gaps, matrices, halves, placements), (defects, layers, paired, offsets) = wire, batch
     p, limit = gaps.channels, gaps.sensitivity_limit
     for index in range(len(counts)):
         begin(work)
@@ -95,21 +124,28 @@ def sweep(
                 )
             while done < counts[index, column] and value == value:
                 j = first + done
-                done += 1
-                after = modes_across(gaps, layers[j + 1]) if j < last else (p, p)
-                if not cross_defect(
-                    work, matrices[placements[defects[j], 0]], before, after, limit
-                ):
+                own, done = placements[defects[j], 0], done + 1
+                follows, precedes = j > first and paired[j - 1] >= 0, j < last and paired[j] >= 0
+                after = modes_across(gaps, layers[j + 1]) if j < last and not precedes else (p, p)
+                k, reached, behind = matrices[own], after, aside if precedes else work
+                if follows or precedes:
+                    k = halves.pairs[paired[j - 1]] if follows else halves.entrances[own]
+                    reached = halves.counts[own, 0], halves.counts[own, 1]
+                if not cross_defect(work, k, before, reached, limit):
                     value = np.nan
-                elif done == counts[index, column]:
-                    value = log_transmission(work.state, work.q, work.log_sigma[0], work.small)
+                    break
+                is_wanted = done == counts[index, column]
+                if is_wanted if precedes else follows:
+                    _leave(work, behind.state, matrices[own], halves.exits[own], reached, after)
+                if is_wanted:
+                    value = log_transmission(behind.state, work.q, work.log_sigma[0], work.small)
                     if len(snapshots):
-                        take_snapshot(work, snapshots[index, column])
-                if j < last:
+                        take_snapshot(behind, snapshots[index, column])
+                if j < last and not precedes:
                     rotations = placements[defects[j], 1] - placements[defects[j + 1], 1]
                     if layers[j + 1] == 0 or not cross_gap(
                         work, gaps, layers[j + 1], rotations, after
                     ):
                         value = np.nan
-                before = after
+                before = reached if precedes else after
             result[index, column] = value

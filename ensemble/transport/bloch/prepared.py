@@ -41,7 +41,9 @@ class Prepared:
         weakest = self.eigenvalues[:, 0].min(initial=1.0)
         # A cluster may excite modes that none of its members does.
         judged = [*matrices, np.ones((2 * n, 2 * n))] if clusters else matrices
-        cut = truncate(basis, judged, tolerance * np.sqrt(weakest))
+        self.tolerance = tolerance * np.sqrt(weakest)
+        cut = truncate(basis, judged, self.tolerance)
+        self.strengths, self.reflections = cut.strengths, cut.reflections
         self.basis = basis.ordered(cut.order)
         both = np.r_[cut.order, cut.order + n]
         self.matrices = np.empty((len(matrices), 2 * n, 2 * n))

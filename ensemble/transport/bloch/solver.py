@@ -17,6 +17,8 @@ from ensemble.transport.bloch.basis import real_basis
 from ensemble.transport.bloch.gaps import cross_gap, modes_across
 from ensemble.transport.bloch.prepared import Prepared, phases
 from ensemble.transport.bloch.real_form import doubled
+from ensemble.transport.bloch.recursion import k_matrices
+from ensemble.transport.bloch.pairs import Pairs
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
 from ensemble.transport.problem import Method, Setting
@@ -44,12 +46,14 @@ class Bloch(Method):
         self._wire, self._energy, self._scale = wire, energy, modes[0].scale
         basis = real_basis(modes)
         basis = basis.shifted(phases(basis.channels, 1))
-        matrices = [
-            defects.k_matrix(defects.equations(wire.lead, each, energy, self._scale), basis)
-            for each in wire.scatterers
-        ]
+        matrices = k_matrices(wire, energy, self._scale, basis)
         self.prepared = Prepared(basis, matrices, setting.tolerance, bool(wire.touching))
         self.defect_eigenvalues = self.prepared.eigenvalues[:, :: self.copies]
+        self._pairs = Pairs(self.prepared, wire)
+
+    @property
+    def deferred_seconds(self) -> float:
+        return self._pairs.seconds_for_all
 
     def solve(self, draws: Sequence[Draws], rows: Array, result: Scattering) -> None:
         batch, counts, p = draws[0].batch, draws[0].counts, self.prepared.gaps.channels
@@ -84,10 +88,15 @@ class Bloch(Method):
         )
 
     def _sweep(self, prepared: Prepared, batch: Batch, counts: Array, *outputs: Array) -> None:
-        arrays = (batch.placements, batch.gaps, batch.offsets)
-        given = (prepared.gaps, prepared.matrices, self._wire.placements, arrays)
+        is_truncated, work = prepared is self.prepared, self._workspace(outputs[1])
+        paired = self._pairs.rows_for(batch) if is_truncated else np.full(len(batch.gaps), -1)
         kernel.sweep(
-            self._workspace(outputs[1]), *given, np.ascontiguousarray(counts, np.int64), *outputs
+            work,
+            state.aside_of(work),
+            (prepared.gaps, prepared.matrices, self._pairs.halves, self._wire.placements),
+            (batch.placements, batch.gaps, paired, batch.offsets),
+            np.ascontiguousarray(counts, np.int64),
+            *outputs,
         )
 
     def _clusters(self, realization: Realization, counts: Array) -> Iterator[_Cluster]:

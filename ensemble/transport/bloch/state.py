@@ -56,6 +56,12 @@ def workspace(modes: int, channels: int, with_amplitudes: bool) -> Work:
     )
 
 
+def aside_of(work: Work) -> Work:
+    """With a second state, of the open channels only."""
+    p = len(work.q)
+    return work._replace(state=np.zeros((first_of_r(work.state) + p, p)))
+
+
 @compiled_in_place
 def first_of_r(state: Array) -> int:
     return state.shape[0] - state.shape[1]
@@ -79,11 +85,11 @@ def begin(work: Work) -> None:
 def settle(state: Array, log_sigma: Array, p: int, kept: int) -> float:
     """After a defect: keep τ near unit size, and feed the probe. Gives the magnification so far."""
     size = probe = 0.0
-    for j in range(p):
+    for j in range(min(p, kept)):
         probe = max(probe, abs(state[p, j]))
         for i in range(p):
             size = max(size, abs(state[i, j]))
-    for j in range(p):
+    for j in range(min(p, kept)):
         digits = 1e6 * np.pi * state[j, j] / size  # the far digits are as good as random
         state[p, j] += 2 * size * (digits - np.floor(digits) - 0.5)
     if not 1e-3 < size < 1e3:

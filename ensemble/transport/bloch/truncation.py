@@ -22,6 +22,8 @@ class Truncation(NamedTuple):
     reach: Array  # in that order
     bounce_reach: Array
     dense_powers: Array  # N^m of the dense block, for every m within its reach
+    strengths: Array  # how strongly a defect excites each mode: on its left, then on its right
+    reflections: Array  # likewise, how strongly it reflects each
 
 
 def truncate(basis: Basis, matrices: list[Array], tolerance: float) -> Truncation:
@@ -55,7 +57,9 @@ def truncate(basis: Basis, matrices: list[Array], tolerance: float) -> Truncatio
     reach[n - dense :] = bounce[n - dense :] = len(powers) - 1
     order = np.r_[:p, p + np.argsort(-reach[closed], kind="stable"), n - dense : n]
     reach, bounce = (np.maximum.accumulate(each[order][::-1])[::-1] for each in (reach, bounce))
-    return Truncation(order, reach.copy(), np.minimum(bounce, reach), powers)
+    sizes = np.r_[v[order], u[order]], np.r_[at_left[order], at_right[order]]
+    sizes[0][opened] = np.maximum(sizes[0][opened], 1.0)
+    return Truncation(order, reach.copy(), np.minimum(bounce, reach), powers, *sizes)
 
 
 def _powers(block: Array, weight: float) -> Array:
