@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ensemble.campaign.converging import converge
     from ensemble.campaign.exporting import export
     from ensemble.campaign.inspection import open
+    from ensemble.campaign.packing import pack
     from ensemble.campaign.planning import plan
     from ensemble.campaign.running import run
     from ensemble.campaign.status import status
@@ -26,6 +27,7 @@ _HOMES = {
     "converge": "campaign.converging",
     "export": "campaign.exporting",
     "open": "campaign.inspection",
+    "pack": "campaign.packing",
     "plan": "campaign.planning",
     "reduce": "analysis.accessor",
     "run": "campaign.running",
@@ -44,6 +46,7 @@ __all__ = [
     "converge",
     "export",
     "open",
+    "pack",
     "plan",
     "reduce",
     "run",

@@ -15,8 +15,6 @@ from ensemble.analysis.tables import aligned
 from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
 
-STATISTICAL_ONLY = "The errors are statistical only."
-HOW_TO_MEASURE = " `ensemble converge` measures the numerical ones."
 _SIGNIFICANT = 3.0  # standard errors
 _ROWS_AT_ONCE = 4096
 

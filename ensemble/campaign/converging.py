@@ -23,8 +23,9 @@ from ensemble.experiment.resuming import experiment_in
 from ensemble.experiment.tiling import plan_point
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
-from ensemble.store import groups
+from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
+from ensemble.store.format.layout import BUDGET, TIGHTENED
 from ensemble.store.format.manifest import find_manifest
 from ensemble.store.lock import locked
 from ensemble.store.reading import open_store, open_summary
@@ -64,14 +65,15 @@ def converge(
             store = Path(campaign.source).with_suffix(".zarr")
         folder = Folder(store or stack.enter_context(tempfile.TemporaryDirectory()))
         runner = stack.enter_context(runner_on(client, workers, cluster, progress))
+        folder.refuse_packed()
         log.info("%s", cost_in_words(campaign, folder))
         run_with(runner, campaign, folder)
-        with locked(folder):
+        with locked(folder), consolidation.suspended(folder):
             found = {
                 label: _budget(runner, own, folder / name if name else folder)
                 for own, label, name in points(campaign)
             }
-    words = (f"{label}\n{budget.budget_in_words(each)}".lstrip() for label, each in found.items())
+    words = (f"{label}\n{each.report}".lstrip() for label, each in found.items())
     data = xr.concat([*found.values()], "point", join="outer").assign_coords(point=[*found])
     data = data if campaign.sweep else found[""]
     return ErrorBudget(data, "\n\n".join(words))
@@ -111,14 +113,14 @@ def _budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dataset:
             "why. Most often the wire must be longer."
         )
     count, rows = int(summary.realizations.max()), []
-    groups.write_group(folder, groups.TIGHTENED, xr.Dataset())
+    groups.write_group(folder, TIGHTENED, xr.Dataset())
     for setting, (other, change, remedy) in tightening.tightened(experiment, count).items():
         slopes = None
         try:
             if other:
                 log.info("Tightening the %s: %s.", setting, change)
                 name = f"{setting.replace(' ', '-')}-{hashing.of_bytes(remedy.encode())[:6]}"
-                slopes = _run(runner, other, folder / groups.TIGHTENED / name, energies)
+                slopes = _run(runner, other, folder / TIGHTENED / name, energies)
         except InputError as error:
             change = f"{change}. {error}"
         rows.append(budget.Row(setting, change, remedy, slopes))
@@ -128,7 +130,9 @@ def _budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dataset:
     remedy = "lengthen the wire, or begin statistics.fit_range later"
     rows.append(budget.Row("fit range", "its second half", remedy, later))
     found = budget.budget_of(summary, budget.slopes_of(data, starts, stops), rows)
-    groups.replace_group(folder, groups.BUDGET, found)
+    found.attrs["report"] = budget.budget_in_words(found)
+    with consolidation.suspended(folder):
+        groups.replace_group(folder, BUDGET, found)
     return found
 
 

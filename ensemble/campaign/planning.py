@@ -14,6 +14,7 @@ from ensemble.experiment.tiling import plan_point
 from ensemble.spec import limits
 from ensemble.spec.building import build
 from ensemble.spec.campaign import Campaign, as_campaign
+from ensemble.spec.idle_keys import warn_of_idle_keys
 from ensemble.spec.points import points
 from ensemble.spec.tables import AUTO
 
@@ -23,6 +24,7 @@ _TRIED_ENERGIES = 5
 def plan(campaign: Campaign | str | Path) -> Plan:
     """Check a campaign and estimate its tiles, core-hours, memory and disk. Nothing is stored."""
     campaign = as_campaign(campaign)
+    warn_of_idle_keys(campaign)
     every = points(campaign)
     result = Plan(
         tuple(

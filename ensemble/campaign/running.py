@@ -20,8 +20,9 @@ from ensemble.experiment import identity
 from ensemble.experiment.resuming import experiment_in
 from ensemble.spec import limits
 from ensemble.spec.campaign import Campaign, as_campaign
+from ensemble.spec.idle_keys import warn_of_idle_keys
 from ensemble.spec.points import coordinates, points
-from ensemble.store import groups
+from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest, find_manifest
 from ensemble.store.lock import locked
@@ -67,6 +68,8 @@ def runner_on(
 
 
 def run_with(runner: Runner, campaign: Campaign, folder: Folder) -> None:
+    folder.refuse_packed()
+    warn_of_idle_keys(campaign)
     if campaign.sweep:
         _sweep(runner, campaign, folder)
     else:
@@ -86,6 +89,7 @@ def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
     names, axes = [point.name for point in every], coordinates(campaign, every)
     summaries, failures = [], []
     with locked(folder):
+        consolidation.withdraw(folder)
         Manifest(identity.as_stored(campaign), points=names, coordinates=axes).write(folder)
         groups.withdraw(folder, "summary")
         groups.write_root(folder, {"points": names})
@@ -98,3 +102,4 @@ def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
         if failures:
             raise UnfinishedError(" ".join(failures))
         groups.replace_group(folder, "summary", combined(summaries, axes))
+        consolidation.consolidate(folder)

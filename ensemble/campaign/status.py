@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ensemble._util.words import first_few
-from ensemble.campaign.inspection import numerical_errors_in_words, stores_in
-from ensemble.experiment.audit import audit_in_words, method_notes
 from ensemble.store.files import Folder
+from ensemble.store.format.manifest import stores_in
 from ensemble.store.lock import holder_of
-from ensemble.store.reading import open_budget
+from ensemble.store.notes import (
+    audit_in_words,
+    method_notes,
+    numerical_errors_in_words,
+    stored_budget,
+)
 from ensemble.store.results import Results
 
 
@@ -61,7 +65,7 @@ def status(store: str | Path) -> Status:
         lines += [f"  {note}" for note in method_notes(results, inventory)]
         if manifest.audit:
             lines.append(f"  {audit_in_words(manifest.audit)}")
-    if any(open_budget(folder) for _, folder, _ in stores_in(root)):
+    if any(stored_budget(folder) for _, folder, _ in stores_in(root)):
         lines.append(f"\n{numerical_errors_in_words(root)}")
     if holder := holder_of(root):
         lines.append(f"A run holds this store: {holder}.")

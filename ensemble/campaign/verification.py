@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ensemble._util.words import counted, first_few
-from ensemble.campaign.inspection import stores_in
 from ensemble.errors import InputError, MissingFunction
-from ensemble.experiment.audit import audit, audit_in_words
+from ensemble.experiment.audit import audit
 from ensemble.experiment.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
 from ensemble.store import groups
 from ensemble.store.files import Folder
-from ensemble.store.format.manifest import read_manifest
+from ensemble.store.format.manifest import read_manifest, stores_in
+from ensemble.store.notes import audit_in_words
 from ensemble.store.results import Results
 
 

@@ -1,5 +1,7 @@
 """The command line. It imports the numerical libraries only when a command needs them."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -17,6 +19,9 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # ξ and Å, on a terminal that lacks them
     warnings.showwarning = _show_warning
+    # Searching the libraries' objects for garbage would take a fifth of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app()
     except (InputError, UnfinishedError) as error:

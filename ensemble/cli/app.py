@@ -23,6 +23,7 @@ for command in (
     campaigns.converge,
     stores.status,
     stores.verify,
+    stores.pack,
     stores.export,
     stores.reduce,
     stores.plot,

@@ -14,7 +14,7 @@ def store_of(argument: str) -> str:
     """A campaign file stands for the store beside it. Anything else is a store itself."""
     if "://" in argument or not (path := existing_path(Path(argument))).is_file():
         return argument
-    return str(path.with_suffix(".zarr"))
+    return argument if path.suffix.lower() == ".zip" else str(path.with_suffix(".zarr"))
 
 
 def numbers(text: str | None, option: str, unit: Unit) -> list[float] | None:

@@ -55,12 +55,13 @@ def init(
     print(f"Wrote {path}. Edit it, then: {command.format(shlex.quote(str(path)))}")
 
 
-def plan(campaign: Path) -> None:
+def plan(campaign: CampaignOrStore) -> None:
     """Check a campaign, and estimate its tiles, core-hours, memory and disk."""
+    loaded = _load(campaign)
     from ensemble.execution.progress import reporting
 
     with reporting():
-        print(ensemble.plan(campaign))
+        print(ensemble.plan(loaded))
 
 
 def run(
@@ -96,13 +97,13 @@ def converge(
     dry_run: Annotated[bool, Option("--dry-run", help="Print the cost only.")] = False,
 ) -> None:
     """Tighten each numerical setting in turn, and show how far ξ moves."""
-    from ensemble.campaign.converging import cost_in_words
-    from ensemble.store.files import Folder
-
     place = _Place(workers, cluster, scheduler, mpi, interface)
     with _resumable():
         loaded, store = _load(campaign), store or store_of(campaign)
         if dry_run:
+            from ensemble.campaign.converging import cost_in_words
+            from ensemble.store.files import Folder
+
             print(cost_in_words(loaded, Folder(store)))
         elif budget := place.call(ensemble.converge, loaded, store):
             print(f"\n{budget}")
@@ -153,10 +154,13 @@ def _resumable() -> Iterator[None]:
 
 
 def _load(campaign: str) -> "ensemble.Campaign":
-    from ensemble.campaign.inspection import stored_campaign
+    if "://" in campaign or Path(campaign).is_dir() or campaign.lower().endswith(".zip"):
+        from ensemble.campaign.inspection import stored_campaign
 
-    if "://" in campaign or Path(campaign).is_dir():
         return stored_campaign(campaign)
+    from ensemble.spec.outline import refuse_misspelt_keys
+
+    refuse_misspelt_keys(Path(campaign))
     return ensemble.Campaign.from_file(campaign)
 
 
@@ -177,8 +181,8 @@ def _show_plan(campaign: "ensemble.Campaign", cluster: Path | None) -> None:
 def _present(store: str) -> None:
     from ensemble.analysis.accessor import save_plot
     from ensemble.analysis.report import report
-    from ensemble.campaign.inspection import numerical_errors_in_words
     from ensemble.store.files import Folder
+    from ensemble.store.notes import numerical_errors_in_words
     from ensemble.store.reading import open_summary
 
     summary = open_summary(folder := Folder(store))

@@ -13,7 +13,9 @@ from ensemble.errors import InputError, UnfinishedError
 
 Store = Annotated[
     str,
-    Argument(callback=store_of, help="A path or an fsspec URL, or the campaign file beside it."),
+    Argument(
+        callback=store_of, help="A path, a packed store, an fsspec URL, or the campaign file."
+    ),
 ]
 Temperatures = Annotated[str | None, Option(help="In K, as in 0,300. Default: the campaign's.")]
 Potentials = Annotated[str | None, Option(help="In eV from the Fermi level.")]
@@ -38,6 +40,14 @@ def verify(
     print(result := ensemble.verify(store, samples=samples, seed=seed))
     if not result.passed:
         raise UnfinishedError("The store did not pass.")
+
+
+def pack(store: Store, output: Annotated[Path, Argument(help="A new .zip file.")]) -> None:
+    """Write a store into one compressed file, which every reading command takes."""
+    from ensemble._util.words import size
+
+    path = ensemble.pack(store, output)
+    print(f"Wrote {path} ({size(path.stat().st_size)}). The store is left as it is.")
 
 
 def export(

@@ -3,13 +3,15 @@
 At energy E every block enters as A = E S - H. A coupling has the left block's orbitals as rows.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy  # which loads scipy.sparse when it is first used: `status` needs only the types here
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 Potential = Callable[[int, int], Array]  # (first site, count) -> their on-site energies, in eV
@@ -26,21 +28,26 @@ def largest(matrix: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    h: csr_array
-    s: csr_array
+    h: scipy.sparse.csr_array
+    s: scipy.sparse.csr_array
 
     @classmethod
     def onsite(cls, h: Any, s: Any = None) -> Self:
-        return cls(csr_array(h), csr_array(np.eye(np.shape(h)[0]) if s is None else s))
+        return cls(
+            scipy.sparse.csr_array(h),
+            scipy.sparse.csr_array(np.eye(np.shape(h)[0]) if s is None else s),
+        )
 
     @classmethod
     def coupling(cls, h: Any, s: Any = None) -> Self:
-        return cls(csr_array(h), csr_array(np.shape(h) if s is None else s))
+        return cls(
+            scipy.sparse.csr_array(h), scipy.sparse.csr_array(np.shape(h) if s is None else s)
+        )
 
     def at(self, energy: float) -> Array:
         return energy * self.s.toarray() - self.h.toarray()
 
-    def part(self, rows: Array, columns: Array) -> "Block":
+    def part(self, rows: Array, columns: Array) -> Block:
         return Block(self.h[rows][:, columns], self.s[rows][:, columns])
 
     @property
@@ -58,7 +65,9 @@ class Lead:
 
     onsite: Block
     coupling: Block
-    rotation: csr_array | None = None  # a symmetry: real, orthogonal, and commutes with all blocks
+    rotation: scipy.sparse.csr_array | None = (
+        None  # a symmetry: real, orthogonal, and commutes with all blocks
+    )
     order: int = 1  # the rotation is by 2π / order
     sites: Array | None = None  # each orbital's atom; without it every orbital is a site
 
@@ -71,7 +80,7 @@ class Lead:
         return self.onsite.is_complex or self.coupling.is_complex
 
     @property
-    def as_scatterer(self) -> "Scatterer":
+    def as_scatterer(self) -> Scatterer:
         return Scatterer((self.onsite,), (self.coupling,) * 2, 1, self.sites)
 
 
@@ -201,7 +210,7 @@ class Draws:
     # fixed number of layers behind that stop, in which the wire returns to the ideal one.
     cap: Callable[[int, int], Array] | None = None
 
-    def of(self, rows: Array) -> "Draws":
+    def of(self, rows: Array) -> Draws:
         """These realizations only."""
         potential, cap = self.potential, self.cap
         return Draws(
@@ -212,6 +221,6 @@ class Draws:
             cap and (lambda row, stop: cap(rows[row], stop)),
         )
 
-    def up_to(self, lengths: int) -> "Draws":
+    def up_to(self, lengths: int) -> Draws:
         stops = None if self.stops is None else self.stops[:lengths]
         return replace(self, counts=self.counts[:, :lengths], stops=stops)

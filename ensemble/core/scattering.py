@@ -40,7 +40,9 @@ class Scattering:
     density: Array | None = None  # of a single device: -Im G_ii / π for each of its orbitals
     resolution: float = RESOLUTION
 
-    def put(self, index: tuple[Any, ...], found: tuple[Array, Any], log_sizes: Any = np.nan) -> None:
+    def put(
+        self, index: tuple[Any, ...], found: tuple[Array, Any], log_sizes: Any = np.nan
+    ) -> None:
         """`found` are Amplitudes, with one more axis in front if `index` has a slice."""
         matrix, log_size = found
         with np.errstate(divide="ignore"):

@@ -2,7 +2,7 @@
 
 import difflib
 import reprlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, get_args
 
@@ -35,11 +35,7 @@ class Table(BaseModel):
             if (name := cls.key(typed)) in folded:
                 raise ValueError(f"the key '{name}' is given twice, spelt differently. Keep one")
             if name not in cls.model_fields:
-                close = difflib.get_close_matches(name, cls.model_fields, 1)
-                remedy = (
-                    f"Did you mean '{close[0]}'?" if close else f"Use {', '.join(cls.model_fields)}"
-                )
-                raise ValueError(f"there is no key '{typed}'. {remedy}")
+                raise ValueError(unknown_key(typed, name, cls.model_fields))
             folded[name] = value
         return cls.completed(folded, info.context)
 
@@ -65,6 +61,11 @@ class Table(BaseModel):
                     if isinstance(inner, type) and issubclass(inner, Table):
                         found |= inner.key_units()
         return found
+
+    @classmethod
+    def outline(cls) -> dict[str, Any]:
+        """Its keys and those of the tables inside it, as JSON can hold them."""
+        return _outline([cls]) or {}
 
     @classmethod
     def restored(cls, plain: dict[str, Any]) -> Self:
@@ -103,6 +104,26 @@ class Table(BaseModel):
         for key in keys:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"the key '{key}' does not apply to {what}. Remove it")
+
+
+def unknown_key(typed: Any, name: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(name, known, 1)
+    remedy = f"Did you mean '{close[0]}'?" if close else f"Use {', '.join(known)}."
+    return f"there is no key '{typed}'. {remedy}"
+
+
+def _outline(parts: list[Any]) -> dict[str, Any] | None:
+    """Of the table that a key with these annotations holds, for all its kinds together."""
+    kinds = next((part.tables for part in parts if isinstance(part, Kinds)), {})
+    tables = [*kinds.values()] or [x for x in parts if isinstance(x, type) and issubclass(x, Table)]
+    if not tables:
+        return None
+    return {
+        "keys": {key: _outline(x._annotations(key)) for x in tables for key in x.model_fields},
+        "synonyms": {typed: key for table in tables for typed, key in table.synonyms.items()},
+        "kinds": {name: list(table.model_fields) for name, table in kinds.items()},
+        "is_list": any(part is Ellipsis for part in parts),
+    }
 
 
 def _leaves(annotations: Any) -> Iterator[Any]:

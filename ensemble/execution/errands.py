@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 
+from ensemble._util.source import code_version
 from ensemble.errors import InputError, UnfinishedError
 from ensemble.execution import tasks
 from ensemble.execution.driver import checked_client
@@ -16,7 +17,7 @@ from ensemble.execution.pending import Pending
 from ensemble.execution.pool import Pool
 from ensemble.execution.progress import Bar
 from ensemble.experiment import pilot
-from ensemble.experiment.job import Job, code_version
+from ensemble.experiment.job import Job
 from ensemble.preparation.tasks import Job as PreparationJob
 from ensemble.preparation.tasks import Progress
 

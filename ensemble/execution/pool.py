@@ -21,6 +21,7 @@ from ensemble.errors import InputError
 
 # Dask tells malloc to give memory back at once, and each fresh page then costs a fault.
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "67108864", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+_START_SECONDS = 4.0  # that local workers take to load their libraries
 SETTINGS = {
     # The scheduler lives in the driver, and its history would grow with the tiles.
     "distributed.admin.low-level-log-length": 100,
@@ -37,6 +38,7 @@ class Pool:
 
     worker_memory: float = math.inf  # bytes
     longest_task: float = math.inf  # s
+    seconds_here = 0.0  # of work that the driver may still do itself, to spare starting workers
 
     def __init__(self) -> None:
         self._stack, self._client = ExitStack(), None
@@ -52,7 +54,7 @@ class Pool:
     def client(self, tasks: int, memory: float = 0.0) -> Client:
         """`memory` is what one of the `tasks` needs, in bytes."""
         if self._client is None:
-            self._client = self._start(tasks, memory)
+            self._client, self.seconds_here = self._start(tasks, memory), 0.0
         return self._client
 
     def _start(self, tasks: int, memory: float) -> Client:
@@ -86,6 +88,7 @@ class LocalPool(Pool):
                 f"workers = {workers} is not valid. This machine has {CPU_COUNT} cores."
             )
         self._workers = workers
+        self.seconds_here = 0.0 if workers else _START_SECONDS
         self._memory = shared_memory()
         self.worker_memory = min(process_memory(), self._memory / (workers or 1))
 

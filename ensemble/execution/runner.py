@@ -1,6 +1,7 @@
 """One campaign without a sweep, from its checks to its summary."""
 
 import logging
+import math
 import time
 import warnings
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ensemble.execution import driver, errands
 from ensemble.execution.estimates import Estimates
 from ensemble.execution.pool import Pool
 from ensemble.experiment import digests, pilot, storing, tiling
-from ensemble.experiment.audit import audit, audit_in_words, method_notes
+from ensemble.experiment.audit import audit
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
 from ensemble.experiment.precision import realizations_for_target
@@ -26,9 +27,10 @@ from ensemble.models.system import warnings_among
 from ensemble.spec import limits
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.tables import AUTO
-from ensemble.store import groups
+from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest, find_manifest
+from ensemble.store.notes import audit_in_words, method_notes
 from ensemble.store.reading import open_store
 from ensemble.store.results import Inventory, Results
 
@@ -68,10 +70,10 @@ class Runner:
             limits.check_disk(campaign, folder.path, plan.disk)
             manifest = storing.new_manifest(experiment, plan.tile, plan.tile_seconds)
             manifest.sources = digests.sources(experiment)
-        seconds = (
-            manifest.tile_seconds * experiment.length / experiment.whole_length(experiment.grids[0])
-        )
-        if seconds > self.pool.longest_task:
+        elif (asked := campaign.solver.tile) and asked[0] != manifest.chunks["realization"]:
+            message = f"{campaign.source}: solver.tile has no effect on a store that exists."
+            warnings.warn(f"{message} Remove it.", EnsembleWarning, stacklevel=3)
+        if (seconds := _tile_seconds(experiment, manifest)) > self.pool.longest_task:
             raise InputError(
                 f"A tile takes about {duration(seconds)}, too long for the profile's walltime. "
                 "Raise that to three times as much or more."
@@ -121,6 +123,7 @@ class Runner:
             options = (_AUDIT_SAMPLES, seconds, campaign.sampling.seed)
             manifest.audit = audit(experiment, results, inventory, *options)
             manifest.write(folder)
+        consolidation.consolidate(folder)
         for note in (*method_notes(results, inventory), audit_in_words(manifest.audit)):
             log.info("%s", note)
         for message in summary.attrs["warnings"]:
@@ -145,7 +148,8 @@ class Runner:
         kept = int((inventory.begun & ~results.is_missing(inventory, realizations)).sum())
         log.info(f"{results.folder}: {kept:,} tiles are there, {work.total:,} to compute.")
         if work.total:
-            work.run(self.pool, tiling.worker_memory(experiment), self.console)
+            seconds = _tile_seconds(experiment, manifest) if job is experiment.job else math.inf
+            work.run(self.pool, tiling.worker_memory(experiment), self.console, seconds)
         manifest.failures = work.failures[:_MOST_FAILURES]
         manifest.write(folder)
         if work.failures:
@@ -156,8 +160,13 @@ class Runner:
         if work.seconds:
             share = work.solver_seconds / work.seconds
             spent = duration(work.seconds)
-            log.info(f"The workers spent {spent} on tiles, {share:.0%} of it in the solver.")
+            log.info(f"The tiles took {spent}, {share:.0%} of it in the solver.")
         return work.stored
+
+
+def _tile_seconds(experiment: Experiment, manifest: Manifest) -> float:
+    """As planned, and longer if the wire has grown since."""
+    return manifest.tile_seconds * experiment.length / experiment.whole_length(experiment.grids[0])
 
 
 def _sound_inventory(results: Results) -> Inventory:

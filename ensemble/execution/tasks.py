@@ -4,9 +4,10 @@ from typing import Any
 
 from distributed import WorkerPlugin, get_worker
 
+from ensemble._util.source import code_version
 from ensemble._util.threads import one_thread
 from ensemble.errors import InputError
-from ensemble.experiment.job import Tiled, code_version
+from ensemble.experiment.job import Tiled
 from ensemble.store.results import Outcome, Tile
 
 
@@ -29,10 +30,10 @@ def refuse_other_version(own: str, expected: str, worker: str) -> None:
         )
 
 
-def compute_tile(tile: Tile, name: str, version: str) -> Outcome:
+def compute_tiles(tiles: tuple[Tile, ...], name: str, version: str) -> list[Outcome]:
     worker = get_worker()
     refuse_other_version(code_version(), version, worker.address)
-    return worker.plugins[name].job.compute(*tile)
+    return [worker.plugins[name].job.compute(*tile) for tile in tiles]
 
 
 def on_one_thread(version: str, function: Any, *arguments: Any) -> Any:

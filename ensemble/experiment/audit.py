@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble._util.words import counted, first_few
 from ensemble.core.blocks import Array, Draws
 from ensemble.experiment.experiment import Experiment
-from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
+from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.results import Inventory, Results
 
 _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
@@ -81,44 +80,3 @@ def _difference(stored: Array, expected: Array) -> float:
     with np.errstate(invalid="ignore"):
         relative = abs(stored - expected) / np.maximum(1, abs(expected))
     return float(np.nan_to_num(np.where(agrees, 0, relative), nan=1e300).max())
-
-
-def audit_in_words(found: dict[str, Any]) -> str:
-    if not found["samples"]:
-        return "Audit: nothing recomputed. `ensemble verify` does it without a limit on time."
-    return (
-        f"Audit {'passed' if found['passed'] else 'FAILED'}: {counted(found['values'], 'value')} "
-        f"of {counted(found['samples'], 'sample')} recomputed by {found['method']}. The largest "
-        f"difference is {found['largest_difference']:.1e} × max(1, |ln T|), in realization "
-        f"{found['realization']} at {found['energy']:g} eV."
-    )
-
-
-def method_notes(results: Results, inventory: Inventory) -> list[str]:
-    """Where the solver had to depart from what was asked."""
-
-    manifest = results.manifest
-
-    def at(mask: Array) -> str:
-        return f"At {first_few([f'{e:g}' for e in np.array(manifest.energies)[mask]], 4)} eV"
-
-    notes = []
-    if (stepped := abs(results.record("energy_step")) > 0).any():
-        notes.append(
-            f"{at(stepped)}, a band edge or a perfect reflection made the solver move the energy "
-            "by up to 1e-6 eV (see `energy_step`). T can change quickly there."
-        )
-    methods = results.record("method")
-    asked = manifest.campaign["solver"]["method"]
-    asked = "bloch" if asked == "auto" else asked
-    disorder = manifest.campaign["disorder"]
-    # With disorder on every site, the method is not a choice.
-    expected = (
-        ("transfer", "anderson", "pivoted") if disorder["anderson"] or disorder.get("terms") else ()
-    )
-    for code, method in enumerate(METHOD_CODES):
-        if method not in (asked, *expected) and (methods == code).any():
-            notes.append(f"{at(methods == code)}, the method is {method}.")
-    if count := inventory.fallbacks:
-        notes.append(f"{counted(count, 'result')} needed a more stable method (see `fallback`).")
-    return notes

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from ensemble._util.words import duration, nanometres, size
-from ensemble.experiment.trial import Estimate
+from ensemble.experiment.forecast import Estimate
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class PointPlan:
     core_hours: float
     worker_memory: float  # bytes
     disk: float  # bytes
+    files: int  # and folders
     estimates: tuple[Estimate, ...]
     notes: tuple[str, ...]
     preparation: float = 0.0  # s of relaxations and charges that run first, roughly
@@ -39,7 +40,7 @@ class PointPlan:
             f"  core-hours  {self.core_hours:.2g} ({duration(3600 * self.core_hours)} on one core "
             "of this machine)",
             f"  memory      {size(self.worker_memory)} for each worker",
-            f"  disk        {size(self.disk)}",
+            f"  disk        {size(self.disk)}, in about {self.files:,} files and folders",
         ]
         lines[3:3] = [
             f"              of that, {duration(x)} for sampling.{key}"
@@ -56,20 +57,15 @@ class PointPlan:
         if not estimate.channels:
             return "no channel is open"
         xi = estimate.localization_length
-        if estimate.cut and (estimate.cut[0] > 0.5 or not math.isfinite(xi)):
-            return (
-                f"{estimate.cut[0]:.0%} of the wires are cut within {nanometres(estimate.cut[1])}"
-            )
+        share, within = estimate.cut or (0.0, 0.0)
+        cut = f"{share:.0%} of the wires are cut within {nanometres(within)}" if share else ""
+        if cut and (share > 0.5 or math.isinf(xi)):
+            return cut
         if math.isinf(xi):
             return "the defects do not scatter"
-        mixing = " if the channels mix" if estimate.channels > 1 else ""
-        found = (
-            f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}{mixing}"
-        )
-        if estimate.cut:
-            found += (
-                f"; {estimate.cut[0]:.0%} of the wires are cut within {nanometres(estimate.cut[1])}"
-            )
+        found = f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}"
+        found += "" if estimate.is_measured else " or more (the trial wires did not localize)"
+        found += f"; {cut}" if cut else ""
         if self.length >= 3 * xi:
             return f"{found}; the wire is long enough"
         return f"{found}; the wire is too short: use {nanometres(3 * xi)} or more"
@@ -97,11 +93,16 @@ class Plan:
     def disk(self) -> float:
         return sum(point.disk for point in self.points)
 
+    @property
+    def files(self) -> int:
+        """With the folders, which count against a quota of inodes too."""
+        return sum(point.files for point in self.points)
+
     def __str__(self) -> str:
         parts = [str(point) for point in self.points]
         if len(parts) > 1:
             parts.append(
                 f"In all: {self.tiles:,} tiles, {self.core_hours:.2g} core-hours, "
-                f"{size(self.disk)} on disk"
+                f"{size(self.disk)} on disk, {self.files:,} files and folders"
             )
         return "\n".join(parts)

@@ -1,16 +1,13 @@
 """What a worker needs to compute any tile of a campaign. It never sees the store."""
 
-import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ensemble import version
 from ensemble._util.threads import one_thread
 from ensemble.core.blocks import Array, Draws
 from ensemble.core.scattering import Scattering
@@ -26,15 +23,6 @@ from ensemble.transport.problem import Problem
 from ensemble.transport.solver import Solver, solver_at
 
 _REUSED_DEFECTS = 1 << 20  # a tile of no more is drawn once for all its energies
-
-
-@cache
-def code_version() -> str:
-    """The release and a hash of its source, because two checkouts can share a release."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(version.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{version.__version__}+{digest.hexdigest()[:8]}"
 
 
 class Tiled(Protocol):

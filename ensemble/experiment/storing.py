@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble._util.source import code_version
 from ensemble._util.threads import one_thread
 from ensemble.analysis.reduction import log_conductances
 from ensemble.core.attributes import described
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import as_stored
-from ensemble.experiment.job import code_version
 from ensemble.models.bands import for_display
 from ensemble.models.system import System
 from ensemble.observables import OBSERVABLES
-from ensemble.store import conductance, groups
+from ensemble.store import conductance, consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
@@ -77,6 +77,7 @@ def prepare(
     }
     if versions not in manifest.versions:
         manifest.versions.append(versions)
+    consolidation.withdraw(folder)
     groups.withdraw(folder, "summary")
     conductance.withdraw(folder)
     manifest.write(folder)

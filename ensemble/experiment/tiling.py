@@ -11,21 +11,25 @@ from ensemble.experiment.costs import PointPlan
 from ensemble.experiment.estimate_costs import Load, loads
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import try_out
+from ensemble.observables import OBSERVABLES
 from ensemble.preparation.tasks import SECONDS
 from ensemble.spec import limits
 from ensemble.spec.tables import AUTO
+from ensemble.transport.bloch import pairs
 
 _TILE_BYTES = 8 << 20
 _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
-_LONGEST_TILE = 20.0  # s, so that little is lost
+_LONGEST_TILE = 20.0  # s, so that little is lost. Three times that, if the set-up is slow.
 _SETUP_SHARE = 0.05
 _CROWDED = 0.5
+_OTHER_FILES = 330  # of the metadata, the wire and the summary
 _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
 
 
 def worker_memory(experiment: Experiment) -> float:
     solvers = (
         limits.solver_memory(a.wire.lead.size, len(a.wire.scatterers), a.wire.is_complex)
+        + pairs.most_bytes(a.wire)
         for a in experiment.arms
     )
     defects = sum(40 * each.mean_count for each in experiment.job.disorders)
@@ -77,19 +81,31 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         disk=down * rows * (across * columns * row_bytes + 8)
         + len(experiment.packed)
         + sum(x[1] for x in added.values()),
-        added={key: seconds for key, (seconds, _) in added.items()},
+        files=_files(experiment, down, across) + sum(x[2] for x in added.values()),
+        added={key: seconds for key, (seconds, *_) in added.items()},
         estimates=estimates,
         notes=_notes(experiment),
         preparation=sum(own.get(SECONDS, 0.0) for arm in experiment.arms for own in arm.details),
     )
 
 
-def _added(load: Load) -> tuple[float, float]:
-    """Its seconds and its bytes."""
-    down = math.ceil(load.rows / tile_shape(*load)[0])
-    return load.columns * (
-        down * load.setup + load.rows * load.each
-    ), load.rows * load.columns * load.row_bytes
+def _added(load: Load) -> tuple[float, float, int]:
+    """Its seconds, its bytes and its files."""
+    rows, columns = tile_shape(*load)
+    down, across = math.ceil(load.rows / rows), math.ceil(load.columns / columns)
+    seconds = load.columns * (down * load.setup + load.rows * load.each)
+    return seconds, load.rows * load.columns * load.row_bytes, 3 * down * (2 * across + 1)
+
+
+def _files(experiment: Experiment, down: int, across: int) -> int:
+    """A chunk's path has a folder for each of its array's dimensions but the last."""
+    of_leads = 2 * bool(experiment.system.leads)
+    for_a_tile = 2 + of_leads
+    for_a_tile += sum(
+        2 + of_leads + OBSERVABLES[name].by_channel for name in experiment.observables
+    )
+    for_a_row, for_a_column = 3 + of_leads // 2 + len(experiment.observables), 6
+    return down * (across * for_a_tile + for_a_row) + across * for_a_column + _OTHER_FILES
 
 
 def _notes(experiment: Experiment) -> tuple[str, ...]:

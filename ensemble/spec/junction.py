@@ -43,8 +43,10 @@ class JunctionTable(Body, StructureKeys):
             )
         if campaign.sampling.lengths == "every-defect":
             raise ValueError('sampling.lengths = "every-defect" needs one wire. Give a number')
-        if campaign.solver.method not in ("auto", "rgf-rda", "pivoted"):
-            raise ValueError('a junction is solved by "rgf-rda" or "pivoted". Change solver.method')
+        if campaign.solver.method not in ("auto", "bloch", "rgf-rda", "pivoted"):
+            raise ValueError(
+                'a junction is solved by "bloch", "rgf-rda" or "pivoted". Change solver.method'
+            )
 
     def build(self, campaign: "Campaign", preparer: Preparer | None) -> Junction:
         expected = campaign.model.expected(self.bond)

@@ -13,8 +13,6 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec
 
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
@@ -23,9 +21,9 @@ from ensemble.store.files import PARTIAL, Folder
 Index = tuple[int, ...]
 
 
-def group_metadata(attributes: dict[str, Any]) -> bytes:
-    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return json.dumps(document, indent=1, sort_keys=True).encode()
+def group_metadata(attributes: dict[str, Any], **more: Any) -> bytes:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes} | more
+    return json.dumps(document, indent=None if more else 1, sort_keys=True).encode()
 
 
 def damaged(folder: Folder, name: str) -> InputError:
@@ -59,6 +57,8 @@ class ChunkedArray:
 
     def ensure_metadata(self, durable: bool = False) -> None:
         """Creates the array, resizes it or repairs it. Chunks are left alone."""
+        import zarr  # here, because reading does without it
+
         memory: dict[str, Any] = {}
         zarr.create_array(
             zarr.storage.MemoryStore(memory),
@@ -66,7 +66,7 @@ class ChunkedArray:
             chunks=self.chunks,
             dtype=self.dtype,
             fill_value=self.fill,
-            compressors=Crc32cCodec(),
+            compressors=zarr.codecs.Crc32cCodec(),
             dimension_names=self.dimensions,
             attributes=self.attributes,
         )
@@ -119,8 +119,8 @@ class ChunkedArray:
             np.full(list(map(len, indices)), self.fill, self.dtype),
             self._pieces(indices),
         )
-        raws = self.folder.read_all([self.key(index) for index, *_ in pieces])
-        for (_, part, places), raw in zip(pieces, raws, strict=True):
+        raws = self.folder.contents(self.key(index) for index, *_ in pieces)
+        for (_, part, places), (_, raw) in zip(pieces, raws, strict=True):
             if (chunk := self.decode(raw)) is not None:
                 values[places] = chunk[part]
             elif raw is not None or must_exist:
@@ -147,8 +147,8 @@ class ChunkedArray:
 
     def scan(self) -> Iterator[tuple[Index, Array | None]]:
         """Every chunk that exists, with None for a damaged one."""
-        keys = [key for key in self.folder.files(f"{self.name}/c") if not key.endswith(PARTIAL)]
-        for key, raw in zip(keys, self.folder.read_all(keys), strict=True):
+        keys = (key for key in self.folder.files(f"{self.name}/c") if not key.endswith(PARTIAL))
+        for key, raw in self.folder.contents(keys):
             parts = key.removeprefix(f"{self.name}/c").split("/")[1:]
             if len(parts) == len(self.shape) and all(part.isdigit() for part in parts):
                 index = tuple(map(int, parts))

@@ -5,10 +5,13 @@ import ftplib
 import json
 import os
 import re
+import shlex
 import threading
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from ensemble.errors import InputError, UnfinishedError
+from ensemble.store import archives
 
 PARTIAL = ".partial"
 
@@ -23,7 +27,7 @@ _CONNECTION = threading.RLock()  # FTP and SFTP have one, which takes one reques
 
 
 class Folder:
-    """On a disk, on a server with real folders (FTP, SFTP), or in an object store (S3)."""
+    """On a disk, on a server with real folders (FTP, SFTP), in an object store (S3), or packed."""
 
     _root: str
 
@@ -37,8 +41,13 @@ class Folder:
             )
         except Exception as error:  # a missing package, or a server that refuses
             raise InputError(f"The store {self} cannot be used: {error}") from None
-        self.path = Path(self._root) if isinstance(self._fs, LocalFileSystem) else None
-        self.is_serial = not self.path and not self._fs.async_impl
+        self._is_local = isinstance(self._fs, LocalFileSystem)
+        packed = archives.split(self._root) if self._is_local else None
+        self._archive, self._inside = (
+            (archives.opened(packed[0]), packed[1]) if packed else (None, "")
+        )
+        self.path = Path(self._root) if self._is_local and not packed else None
+        self.is_serial = not self._is_local and not self._fs.async_impl
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Folder, (self.location,)
@@ -49,6 +58,14 @@ class Folder:
     def __str__(self) -> str:
         """Without a password, which would end up in logs."""
         return re.sub(r"(://[^/:@]*:)[^/]*@", r"\1***@", self.location)
+
+    def refuse_packed(self) -> None:
+        if self._archive:
+            target = shlex.quote(re.sub(r"(?i)(\.zarr)?\.zip$", ".zarr", self.location))
+            raise InputError(
+                f"{self} is packed, and can only be read. Unpack it into a new folder, as with "
+                f"`python -m zipfile -e {shlex.quote(self.location)} {target}`, and run that."
+            )
 
     def _turn(self) -> AbstractContextManager[Any]:
         return _CONNECTION if self.is_serial else nullcontext()
@@ -67,6 +84,8 @@ class Folder:
 
     def read(self, key: str) -> bytes | None:
         with self._reaching():
+            if self._archive:
+                return self._archive.read(self._inside + key)
             if self.path:
                 with open(os.path.join(self._root, key), "rb", buffering=0) as file:
                     return file.read()
@@ -80,16 +99,30 @@ class Folder:
             return dict(json.loads(raw or b""))
         return {}
 
-    def read_all(self, keys: Sequence[str]) -> Iterator[bytes | None]:
-        if self.path or self.is_serial or len(keys) == 1:
-            yield from map(self.read, keys)
+    def contents(self, keys: Iterable[str]) -> Iterator[tuple[str, bytes | None]]:
+        keys = iter(keys)
+        if self._is_local or self.is_serial:
+            yield from ((key, self.read(key)) for key in keys)
             return
         with ThreadPoolExecutor(16) as pool:  # a remote read is mostly waiting
-            for first in range(0, len(keys), 16):
-                yield from pool.map(self.read, keys[first : first + 16])
+            while some := list(islice(keys, 16)):
+                yield from zip(some, pool.map(self.read, some), strict=True)
+
+    def names(self, under: str) -> list[str]:
+        """Of all that lies directly below a key."""
+        with self._reaching():
+            self._fs.invalidate_cache()
+            found = self._fs.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
+            return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
+        return []
 
     def files(self, under: str = "") -> Iterator[str]:
         """The keys of all files below a key."""
+        if self._archive:
+            prefix, keys = os.path.join(self._inside + under, ""), self._archive.keys
+            own = range(bisect_left(keys, prefix), bisect_left(keys, prefix + "\U0010ffff"))
+            yield from (keys[index].removeprefix(self._inside) for index in own)
+            return
         if self.path:
             # Plain strings, because pathlib would take most of the time of a resume.
             root = os.path.join(self._root, "")

@@ -12,8 +12,6 @@ from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
 from ensemble.store.format.upgrades import FORMAT_VERSION
 
-BUDGET = "convergence"
-TIGHTENED = "tightened"  # holds a whole store for each run of the error budget
 _SYSTEM = "provenance/system"
 _WHOLE_GROUPS = ("wire", "summary")
 

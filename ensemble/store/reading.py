@@ -193,11 +193,3 @@ def open_summary(folder: Folder) -> xr.Dataset:
     """As the last finished run left it."""
     summary = groups.read_group(folder, "summary")
     return summary.set_coords({"length", _SPIN, *read_manifest(folder).coordinates} & set(summary))
-
-
-def open_budget(folder: Folder) -> xr.Dataset | None:
-    """None if there is none, or if it is damaged: `converge` then makes it again."""
-    try:
-        return groups.read_group(folder, groups.BUDGET)
-    except InputError:
-        return None

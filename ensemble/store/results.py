@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.core.blocks import Array
-from ensemble.store import groups
-from ensemble.store.arrays import ChunkedArray, Index, group_metadata
+from ensemble.store.arrays import ChunkedArray, Index, ensure_whole, group_metadata
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.layout import LOG_TRANSMISSION
@@ -65,7 +64,7 @@ class Results:
             array.ensure_metadata()
         axes = {} if self.manifest.role else layout.index_axes(self.manifest)
         for name, (_, values, about) in axes.items():
-            groups.ensure_whole(self.folder, name, (name,), values, about)
+            ensure_whole(self.folder, name, (name,), values, about)
 
     def _having(self, *dimensions: str) -> list[ChunkedArray]:
         return [a for a in self.arrays.values() if a.dimensions[: len(dimensions)] == dimensions]

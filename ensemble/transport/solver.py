@@ -28,7 +28,7 @@ def chosen_method(problem: Problem, asked: str) -> str:
     if asked.startswith("rgf") and "anderson" in problem.methods:
         return "anderson"  # what is left of those where no layer is ideal
     if asked.startswith("rgf") and asked not in problem.methods:
-        asked = "rgf-rda"  # a junction has only this one of them
+        asked = "rgf-rda"  # the only one of them that a junction has
     return asked if asked in problem.methods else next(iter(problem.methods))
 
 

@@ -17,10 +17,10 @@ from ensemble.estimates.resolved import chebyshev
 from ensemble.estimates.resolved.alignment import aligned_bases
 from ensemble.estimates.resolved.intervals import smooth
 from ensemble.estimates.resolved.quadrature import Samples
-from ensemble.transport.bloch.recursion import k_matrices
 from ensemble.transport.bloch.gaps import Gaps, cross_gap, modes_across
 from ensemble.transport.bloch.kernel import cross_defect
 from ensemble.transport.bloch.prepared import phases
+from ensemble.transport.bloch.recursion import k_matrices
 from ensemble.transport.bloch.state import Work, begin, close, workspace
 from ensemble.transport.bloch.truncation import truncate
 from ensemble.transport.modes import Modes

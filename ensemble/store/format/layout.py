@@ -23,6 +23,8 @@ METHOD_CODES = (
 )
 FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
 
+BUDGET = "convergence"
+TIGHTENED = "tightened"  # holds a whole store for each run of the error budget
 LOG_TRANSMISSION = "log_transmission"
 _VALUES = "realization energy length target source"
 # Each one's dimensions, type, value where nothing is computed yet, and attributes.

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -210,6 +211,15 @@ def read_manifest(folder: Folder) -> Manifest:
             f"There is no store at {folder}. Check the path, or run the campaign first."
         )
     return manifest
+
+
+def stores_in(folder: Folder) -> Iterator[tuple[str, Folder, Manifest | None]]:
+    """The store itself, or each point of a sweep; one that has not begun has no manifest."""
+    manifest = read_manifest(folder)
+    if manifest.points is None:
+        yield "", folder, manifest
+    for name in manifest.points or ():
+        yield name, folder / name, find_manifest(folder / name)
 
 
 def _refuse_newer(folder: Folder, version: Any) -> None:

@@ -21,12 +21,19 @@ from ensemble.transport.bloch.gaps import Gaps, Kept, cross_gap, modes_across
 from ensemble.transport.bloch.kernel import Halves
 from ensemble.transport.bloch.prepared import Prepared
 
-MOST_BYTES = 150e6
+_MOST_BYTES = 150e6
 _FEWEST_MODES = 24  # in a layer. With fewer, a step's cost is not in its arithmetic.
 _FEWEST_PAIRS = 5  # in a realization, for it to use them
 _LONGEST_GAP = 4  # layers
 _LARGEST = 1e3  # an entry of a pair's K. Nearer to a pole, the two defects stay apart.
 _UNKNOWN, _APART = -2, -1
+
+
+def most_bytes(wire: Wire) -> float:
+    """That its pairs can take."""
+    modes = wire.lead.size * (1 + wire.is_complex)
+    count = _LONGEST_GAP * len(wire.scatterers) * len(wire.placements) * (1 + wire.is_complex)
+    return min(_MOST_BYTES, 32.0 * count * modes**2) * (modes >= _FEWEST_MODES)
 
 
 class _Through(NamedTuple):
@@ -75,7 +82,9 @@ class Pairs:
             self._set_up()
         if not len(self._rows) or not len(first := _close(batch, len(self._rows))):
             return found
-        (a, turns), (b, more) = (self._placements[batch.placements[j]].T for j in (first, first + 1))
+        (a, turns), (b, more) = (
+            self._placements[batch.placements[j]].T for j in (first, first + 1)
+        )
         keys = (batch.gaps[first + 1] - 1, a, b, (turns - more) % self._order)
         for key in np.unique(np.transpose(keys)[self._rows[keys] == _UNKNOWN], axis=0).tolist():
             began = time.perf_counter()
@@ -91,7 +100,7 @@ class Pairs:
         n, most = prepared.matrices.shape[1] // 2, counts[:, 1].max()
         turns = np.unique(self._placements[:, 1])
         for_a_gap = len(waves) ** 2 * len(np.unique((turns[:, None] - turns) % self._order))
-        fitting = min(_LONGEST_GAP, int(MOST_BYTES / (for_a_gap * 32 * most**2)))
+        fitting = min(_LONGEST_GAP, int(_MOST_BYTES / (for_a_gap * 32 * most**2)))
         paired_cost = np.mean([_cost(own) for own in counts])
         longest = sum(
             _cost(modes_across(prepared.gaps, gap + 1)) > 2 * paired_cost for gap in range(fitting)

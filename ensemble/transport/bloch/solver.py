@@ -15,10 +15,10 @@ from ensemble.transport.algebra import Breakdown
 from ensemble.transport.bloch import defects, kernel, state
 from ensemble.transport.bloch.basis import real_basis
 from ensemble.transport.bloch.gaps import cross_gap, modes_across
+from ensemble.transport.bloch.pairs import Pairs
 from ensemble.transport.bloch.prepared import Prepared, phases
 from ensemble.transport.bloch.real_form import doubled
 from ensemble.transport.bloch.recursion import k_matrices
-from ensemble.transport.bloch.pairs import Pairs
 from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
 from ensemble.transport.problem import Method, Setting

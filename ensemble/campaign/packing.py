@@ -1,0 +1,52 @@
+"""A store as one compressed file."""
+
+import os
+import zipfile
+from pathlib import Path
+
+from ensemble.errors import InputError
+from ensemble.store.files import PARTIAL, Folder
+from ensemble.store.format.manifest import LEASE, read_manifest
+from ensemble.store.lock import holder_of
+
+
+def pack(store: str | Path, output: str | Path) -> Path:
+    """Write a store, finished or not, into a new .zip file, and return its path.
+
+    Everything that reads a store also reads that file. Unpack it to go on with its campaign.
+    """
+    folder, path = Folder(store), Path(output).expanduser()
+    read_manifest(folder)
+    if path.suffix.lower() != ".zip":
+        raise InputError(f"{path} must end in .zip, by which a packed store is known.")
+    if path.exists():
+        raise InputError(f"{path} exists, and is left as it is. Name another file.")
+    if folder.path and path.resolve().is_relative_to(folder.path.resolve()):
+        raise InputError(f"{path} lies inside the store. Name a place beside it.")
+    before = _state(folder)
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        # Most bytes are the digits of ln T, which more effort does not compress any further.
+        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            keys = (key for key in folder.files() if not key.endswith((PARTIAL, LEASE)))
+            for key, content in folder.contents(keys):
+                archive.writestr(key, content or b"")
+        if _state(folder) != before:
+            raise InputError(f"A run changed {folder} while it was packed. Pack it again.")
+        with partial.open("rb+") as file:  # the user may now delete the store
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Name another place."
+        ) from None
+    finally:
+        if partial.is_file():
+            partial.unlink()
+    return path
+
+
+def _state(folder: Folder) -> tuple[bytes | None, ...]:
+    if holder := holder_of(folder):
+        raise InputError(f"{folder} is in use by a run ({holder}). Wait for it, or stop it.")
+    return folder.read("zarr.json"), folder.read("provenance/zarr.json")

@@ -1,0 +1,89 @@
+"""Roughly what a campaign will find: ℓ and ξ, from a few wires that are lengthened."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ensemble.core.blocks import Array
+from ensemble.disorder.placing import Disorder
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
+from ensemble.transport.solver import Solver
+
+_SECONDS = 1.0  # for each energy, after which the wires grow no longer
+_CLEAR_FALL = 4.0  # of ⟨ln T⟩ over a wire's second half
+_FIRST_WIRES, _MOST_WIRES = 24, 96  # at that fall, these give ξ to 14% and 7%
+_LONGEST = 1e9  # layers
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Lengths are in nm."""
+
+    energy: float
+    channels: int
+    mean_free_path: float
+    localization_length: float
+    cut: tuple[float, float] | None = None  # the share of the wires that is cut within a length
+    is_measured: bool = True  # or else the wires did not localize, and ξ is from ℓ
+
+
+def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
+    job, channels, at = experiment.job, int(solver.channels), float(experiment.energies[energy])
+    (disorder,) = job.disorders
+    if not channels or (not disorder.terms and solver.least_eigenvalue > 1 - 1e-10):
+        return Estimate(at, channels, np.inf, np.inf)
+    nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SECONDS
+    can_grow, path = all(term.continues for _, term in disorder.terms), np.inf
+    if can_grow:
+        disorder = _shortest(disorder, job)
+    while True:
+        logs, half = _logs(job, solver, disorder, 0, _FIRST_WIRES), nm * -(-disorder.layers // 2)
+        means = np.exp(logs).mean(axis=0)
+        with np.errstate(all="ignore"):
+            if path == np.inf or means[1] > channels / 2:  # resistances add
+                path = half / max(np.diff(channels / means).item(), 1e-300)
+        is_over = time.monotonic() > deadline or disorder.layers > _LONGEST
+        if not _fall(logs) < _CLEAR_FALL or not can_grow or is_over:
+            break
+        disorder = replace(disorder, layers=2 * disorder.layers)
+    while len(logs) < _MOST_WIRES and _fall(logs) > 1 and time.monotonic() < deadline + _SECONDS:
+        logs = np.vstack([logs, _logs(job, solver, disorder, len(logs), _FIRST_WIRES)])
+    if not disorder.terms:
+        path = _free_path(experiment, solver)
+    fall, cut = _fall(logs), np.isinf(logs[:, 1]).mean()
+    xi = 2 * half / fall if fall > 1 else (channels * job.system.spin_degeneracy / 2 + 1) * path
+    # Wires that should have localized, and have not, have a channel that the disorder spares.
+    xi = xi if fall > 1 or disorder.terms else max(xi, 2 * half / max(fall, 0.3))
+    within = (cut, disorder.layers * nm) if cut else None
+    return Estimate(at, channels, path, xi if xi < 1e30 else np.inf, within, fall > 1)
+
+
+def _shortest(disorder: Disorder, job: Job) -> Disorder:
+    """As dense as it is, in any length."""
+    density = disorder.count / disorder.layers if disorder.count else disorder.density
+    layers = max(16, 4 * disorder.cap_layers(job.sites(0))) if disorder.terms else 8 / density
+    return replace(disorder, count=0, density=density, layers=round(min(layers, _LONGEST)))
+
+
+def _logs(job: Job, solver: Solver, disorder: Disorder, first: int, count: int) -> Array:
+    """ln T of each wire, at half its length and at its end."""
+    own = replace(disorder, stops=np.array([disorder.layers // 2, disorder.layers]))
+    batches = job.draws([own], first, first + count)
+    return np.vstack([solver.solve(draws).log_transmission for _, draws in batches])
+
+
+def _fall(logs: Array) -> float:
+    """NaN if all wires are cut."""
+    whole = logs[np.isfinite(logs[:, 1])]
+    return float(-np.diff(whole).mean()) if len(whole) else np.nan
+
+
+def _free_path(experiment: Experiment, solver: Solver) -> float:
+    """The defects' own resistances add."""
+    system, job = experiment.arms[0], experiment.job
+    share = job.records(solver)["defect_transmission"] / solver.channels
+    per_nm = np.bincount(system.classes, system.weights) * job.disorders[0].mean_count
+    with np.errstate(divide="ignore"):
+        return float(experiment.length / (per_nm @ np.maximum(1 / share - 1, 0)))

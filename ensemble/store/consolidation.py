@@ -1,0 +1,47 @@
+"""All of a finished store's metadata once more, in its root, where Zarr's readers look first.
+
+A run removes that copy before it changes anything else, so it is never out of date.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ensemble.store.arrays import group_metadata
+from ensemble.store.files import Folder
+from ensemble.store.format.layout import TIGHTENED
+
+_KEY = "consolidated_metadata"
+_LEFT_OUT = ("zarr.json", TIGHTENED)  # the user may delete the latter
+
+
+def consolidate(folder: Folder) -> None:
+    listed = {"kind": "inline", "must_understand": False, "metadata": dict(_nodes(folder, ""))}
+    _rewrite(folder, **{_KEY: listed})
+
+
+def withdraw(folder: Folder) -> None:
+    if _KEY in folder.document("zarr.json"):
+        _rewrite(folder)
+
+
+@contextmanager
+def suspended(folder: Folder) -> Iterator[None]:
+    """While a finished store changes."""
+    withdraw(folder)
+    yield
+    consolidate(folder)
+
+
+def _rewrite(folder: Folder, **more: Any) -> None:
+    attributes = folder.document("zarr.json")["attributes"]
+    folder.ensure("zarr.json", group_metadata(attributes, **more), durable=True)
+
+
+def _nodes(folder: Folder, group: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    for name in (group + each for each in folder.names(group) if each not in _LEFT_OUT):
+        if node := folder.document(f"{name}/zarr.json"):
+            node.pop(_KEY, None)  # of a sweep's point
+            yield name, node
+        if node.get("node_type") == "group":
+            yield from _nodes(folder, f"{name}/")
