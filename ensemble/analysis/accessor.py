@@ -12,6 +12,7 @@ from ensemble.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SIZE = (7.0, 4.2)  # inches: the two columns of a page
 _STATISTICS = ("temperatures", "chemical_potentials", "fit_range", "biases")
 # Each with its options. The function that draws it has the same name.
 PLOTS = {
@@ -78,7 +79,7 @@ class Accessor:
         if ax is None:
             from matplotlib import pyplot
 
-            ax = pyplot.subplots(layout="constrained")[1]
+            ax = pyplot.subplots(figsize=_SIZE, layout="constrained")[1]
         return getattr(module, name)(data, ax, **options)
 
 
@@ -92,14 +93,14 @@ def save_plot(
 ) -> None:
     from matplotlib.figure import Figure
 
-    from ensemble.analysis.plots import is_empty
+    from ensemble.analysis.axes import is_empty, save
 
     check_figure_name(path)
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    figure = Figure(figsize=_SIZE, layout="constrained")
     ax = Accessor(dataset).plot(kind, ax=figure.add_subplot(), **options)
     if refuse_empty and is_empty(ax):
         raise InputError(f"The plot '{kind}' would be empty. {_why_empty(dataset, kind, options)}")
-    figure.savefig(path, dpi=130)
+    save(figure, path)
 
 
 def _why_empty(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> str:

@@ -1,15 +1,13 @@
 """Figures of the wire itself: a defect's atoms, and the bands beside T(E)."""
 
-from itertools import cycle
-
 import numpy as np
 import xarray as xr
 from ase.data import chemical_symbols, covalent_radii
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-from ensemble.analysis.plots import COLOURS, plain
+from ensemble.analysis.axes import key, plain
+from ensemble.analysis.curves import distinct_colours
 from ensemble.errors import InputError
 
 
@@ -33,7 +31,7 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
     plane = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(-1j * float(one.defect_azimuth))
     points = np.column_stack([positions[:, 2], plane.imag])
     front = plane.real > -0.3
-    radii = covalent_radii[numbers]
+    radii, elements = covalent_radii[numbers], np.unique(numbers)
     i, j = np.nonzero(
         np.triu(
             np.linalg.norm(positions[:, None] - positions, axis=-1)
@@ -51,7 +49,7 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
                 zorder=1,
             )
         )
-        for number, colour in zip(np.unique(numbers), cycle(COLOURS)):
+        for number, colour in zip(elements, distinct_colours(len(elements)), strict=True):
             chosen = (numbers == number) & (front == is_front)
             label = chemical_symbols[number] if is_front else None
             ax.scatter(
@@ -66,9 +64,8 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
         aspect="equal",
         xlabel="along the wire (Å)",
         ylabel="across the wire (Å)",
-        title=plain(one.defect_class.item()),
     )
-    ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    key(ax, plain(one.defect_class.item()))
     return ax
 
 
@@ -87,17 +84,20 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
         xlabel="k (π per layer)",
         ylabel="E - E$_F$ (eV)",
     )
-    side = make_axes_locatable(ax).append_axes("right", "130%", pad=0.25, sharey=ax)
+    place = ax.get_subplotspec() or ax.figure.add_gridspec()[0]
+    panels = place.subgridspec(1, 2, width_ratios=(1, 1.3))
+    ax.set_subplotspec(panels[0])
+    side = ax.figure.add_subplot(panels[1], sharey=ax)
     side.plot(
         wire.channels.where(wire.channels >= 0),
         wire.energy,
         ".-",
         drawstyle="steps-mid",
-        color="0.2",
+        color="0.55",
         label="ideal",
     )
     if "defect_transmission" in wire:
-        for index, colour in zip(range(wire.sizes["defect_class"]), cycle(COLOURS)):
+        for index, colour in enumerate(distinct_colours(wire.sizes["defect_class"])):
             one = wire.isel(defect_class=index)
             style = ("-", "--", ":")[index % 3]
             side.plot(
@@ -108,7 +108,7 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
                 color=colour,
                 label=plain(one.defect_class.item()),
             )
-    side.set(xlabel="transmission of one defect", xlim=(0, None))
+    side.set(xlabel="T of one defect", xlim=(0, None))
     side.tick_params(labelleft=False)
-    side.legend(fontsize="small", frameon=False)
+    key(side)
     return ax

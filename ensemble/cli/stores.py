@@ -13,9 +13,7 @@ from ensemble.errors import InputError, UnfinishedError
 
 Store = Annotated[
     str,
-    Argument(
-        callback=store_of, help="A path, a packed store, an fsspec URL, or the campaign file."
-    ),
+    Argument(callback=store_of, help="A folder, a .zip file, an fsspec URL, or the campaign file."),
 ]
 Temperatures = Annotated[str | None, Option(help="In K, as in 0,300. Default: the campaign's.")]
 Potentials = Annotated[str | None, Option(help="In eV from the Fermi level.")]

@@ -36,11 +36,12 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
-    from ensemble.analysis.plots import COLOURS
+    from ensemble.analysis.axes import key, save
+    from ensemble.analysis.curves import COLOURS, distinct_colours
 
     check_figure_name(path)
     result, panels = result.sortby("energy"), 1 + ("density_of_states" in result)
-    figure = Figure(figsize=(6.4, 3.4 * panels), layout="constrained")
+    figure = Figure(figsize=(7.0, 3.4 * panels), layout="constrained")
     top, *below = figure.subplots(panels, squeeze=False)[:, 0]
     marker = "o" if result.sizes["energy"] < 30 else ""
     top.plot(
@@ -60,19 +61,20 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     top.set(xlabel="energy from the Fermi level (eV)", ylabel="transmission")
     if _is_mostly_dark(result):
         top.set_yscale("log", nonpositive="mask")
-    top.legend(fontsize="small", frameon=False)
+    key(top)
     for ax in below:
         density = result.density_of_states
         label = f"density of states (1/eV{' per spin' * (result.attrs['spin_degeneracy'] == 2)})"
         along = density[density.dims[1]]
         ax.set_xlabel("position (nm)" if along.name == "position" else "orbital")
         if len(density) <= _MOST_CURVES or not density.any():
-            for curve, colour in zip(density[:_MOST_CURVES], cycle(COLOURS)):
+            shown = density[:_MOST_CURVES].sortby("energy")
+            for curve, colour in zip(shown, distinct_colours(len(shown), True), strict=True):
                 ax.plot(
                     along, curve, color=colour, linewidth=1, label=f"E = {float(curve.energy):g} eV"
                 )
             ax.set_ylabel(label)
-            ax.legend(fontsize="small", frameon=False)
+            key(ax)
         else:
             scale = LogNorm(*np.quantile(density.values[density.values > 0], [0.01, 1]))
             mesh = ax.pcolormesh(
@@ -80,4 +82,4 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
             )
             figure.colorbar(mesh, label=label)
             ax.set_ylabel("energy (eV)")
-    figure.savefig(path, dpi=130)
+    save(figure, path)

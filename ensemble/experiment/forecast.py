@@ -14,6 +14,7 @@ from ensemble.transport.solver import Solver
 _SECONDS = 1.0  # for each energy, after which the wires grow no longer
 _CLEAR_FALL = 4.0  # of ⟨ln T⟩ over a wire's second half
 _FIRST_WIRES, _MOST_WIRES = 24, 96  # at that fall, these give ξ to 14% and 7%
+_DILUTE = 0.05  # defects in a layer
 _LONGEST = 1e9  # layers
 
 
@@ -34,6 +35,11 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
     (disorder,) = job.disorders
     if not channels or (not disorder.terms and solver.least_eigenvalue > 1 - 1e-10):
         return Estimate(at, channels, np.inf, np.inf)
+    if channels == 1 and not disorder.terms and disorder.mean_count < _DILUTE * disorder.layers:
+        per_nm, shares = _defects(experiment, solver)  # with random phases, their ln T add
+        with np.errstate(divide="ignore"):
+            xi = 2 / abs(per_nm @ np.log(shares))
+        return Estimate(at, channels, _free_path(per_nm, shares), float(xi))
     nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SECONDS
     can_grow, path = all(term.continues for _, term in disorder.terms), np.inf
     if can_grow:
@@ -51,7 +57,7 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
     while len(logs) < _MOST_WIRES and _fall(logs) > 1 and time.monotonic() < deadline + _SECONDS:
         logs = np.vstack([logs, _logs(job, solver, disorder, len(logs), _FIRST_WIRES)])
     if not disorder.terms:
-        path = _free_path(experiment, solver)
+        path = _free_path(*_defects(experiment, solver))
     fall, cut = _fall(logs), np.isinf(logs[:, 1]).mean()
     xi = 2 * half / fall if fall > 1 else (channels * job.system.spin_degeneracy / 2 + 1) * path
     # Wires that should have localized, and have not, have a channel that the disorder spares.
@@ -80,10 +86,14 @@ def _fall(logs: Array) -> float:
     return float(-np.diff(whole).mean()) if len(whole) else np.nan
 
 
-def _free_path(experiment: Experiment, solver: Solver) -> float:
-    """The defects' own resistances add."""
+def _defects(experiment: Experiment, solver: Solver) -> tuple[Array, Array]:
+    """For each class, their number in a nm, and the share of the channels that one transmits."""
     system, job = experiment.arms[0], experiment.job
-    share = job.records(solver)["defect_transmission"] / solver.channels
-    per_nm = np.bincount(system.classes, system.weights) * job.disorders[0].mean_count
+    counts = np.bincount(system.classes, system.weights) * job.disorders[0].mean_count
+    return counts / experiment.length, job.records(solver)["defect_transmission"] / solver.channels
+
+
+def _free_path(per_nm: Array, shares: Array) -> float:
+    """The defects' own resistances add."""
     with np.errstate(divide="ignore"):
-        return float(experiment.length / (per_nm @ np.maximum(1 / share - 1, 0)))
+        return float(1 / (per_nm @ np.maximum(1 / shares - 1, 0)))

@@ -1,8 +1,8 @@
 """A centre with any number of arms: the transmission between every pair of leads.
 
 The fast method is in bloch/arms.py. In real space, each arm is swept from its lead towards the
-centre, with its ideal runs decimated. The centre is then solved once, with the arms' last equations,
-and the waves are followed back out to the leads.
+centre, with its ideal runs decimated. The centre is then solved once, with the arms' last
+equations, and the waves are followed back out to the leads.
 """
 
 from collections.abc import Iterator, Sequence

@@ -9,7 +9,7 @@ from scipy import constants
 
 import ensemble
 from ensemble import EnsembleWarning, InputError
-from ensemble.analysis.plots import is_empty
+from ensemble.analysis.axes import is_empty
 from tests.campaigns import small
 
 QUANTUM = 2 * constants.e**2 / constants.h

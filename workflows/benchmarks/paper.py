@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.optimize import curve_fit
 
 from ensemble._util.threads import one_thread
-from ensemble.analysis.plots import COLOURS
+from ensemble.analysis.curves import COLOURS
 from ensemble.core.blocks import Batch, Block, Draws, Lead, Realization, Scatterer, Wire
 from ensemble.transport.algebra import counting
 from ensemble.transport.solver import Solver

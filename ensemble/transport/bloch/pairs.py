@@ -1,7 +1,7 @@
 """Close pairs of defects, each combined once for an energy.
 
-Across a gap of a layer or two every mode matters, but few waves get through a defect: t ≈ U Vᵀ, with
-a few dozen *through-waves* as columns. So a defect is cut into an entrance and an exit,
+Across a gap of a layer or two every mode matters, but few waves get through a defect: t ≈ U Vᵀ,
+with a few dozen *through-waves* as columns. So a defect is cut into an entrance and an exit,
 
     K_entrance = [[r, V], [Vᵀ, 0]]        K_exit = [[0, Uᵀ], [U, r']]
 
