@@ -108,7 +108,7 @@ def test_every_plot_is_drawn_with_labels_and_saved_in_every_format(cli, store, t
         ax, options = Figure().add_subplot(), {"biases": [0.2, 0.3]} if kind == "current" else {}
         assert ensemble.open(store).ensemble.plot(kind, ax=ax, **options) is ax
         assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
-        assert "localization" not in kind or "2L/ξ" in ax.get_title()
+        assert "localization" not in kind or "2L/ξ" in ax.get_legend().get_title().get_text()
     for ending, magic in (("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")):
         options = f"-o a.{ending} --kind variance --select energy=0.4"
         assert cli("plot", store, *options.split())[0] == 0

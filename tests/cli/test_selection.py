@@ -37,9 +37,8 @@ def drawn(monkeypatch):
 
 
 def shows(curves, log_conductance):
-    """The plot has decimal logarithms."""
-    expected = log_conductance / np.log(10)
-    return any(len(y) == len(expected) and np.allclose(y, expected) for y in curves)
+    expected = np.exp(log_conductance)
+    return any(len(y) == len(expected) and np.allclose(y, expected, atol=0) for y in curves)
 
 
 def typical(data):
