@@ -3,16 +3,18 @@ from itertools import permutations
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
 from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
 from ensemble.models.pi import PiModel
+from ensemble.spec.building import build
 from ensemble.transport import solver as solvers
 from ensemble.transport.junction import Branches
 from ensemble.transport.mirror import mirrored
+from tests.campaigns import small
 from tests.support import (
     ROOT,
     after_every_defect,
@@ -81,6 +83,40 @@ def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, metho
     np.testing.assert_allclose(found[others], expected[others], rtol=1e-6, atol=1e-9)
     for axis in (0, 1):
         np.testing.assert_allclose(found.sum(axis), solver.channels, atol=1e-9)
+
+
+@given(st.integers(0, 999), st.integers(2, 4))
+def test_the_fast_solver_gives_every_length_of_a_junction_as_a_dense_solve_does(seed, count):
+    rng, energy = np.random.default_rng(seed), 0.1
+    wires = [random_wire(seed + i, 4 + i, complex_blocks=False) for i in range(count)]
+    centre = random_wire(seed, 5, complex_blocks=False).lead.onsite
+    couplings = [Block.coupling(rng.normal(size=(5, wire.lead.size)) / 2) for wire in wires]
+    arms = [realization(rng.integers(3, size=3), rng.integers([0, 1, 1], 30)) for _ in wires]
+    counts = np.sort(rng.integers(0, 4, (count, 3)))
+    solver = solvers.solver_at(Branches(centre, couplings, wires), energy)
+    assume(solver.channels.all())
+    draws = [Draws(Batch.of(arm), own[None]) for arm, own in zip(arms, counts, strict=True)]
+    result, others = solver.solve(draws), ~np.eye(count, dtype=bool)
+    assert solver.method == "bloch" and not result.fallback.any()
+    for found, own in zip(np.exp(result.log_transmission[0]), counts.T, strict=True):
+        parts = [realization(a.placements[:n], a.gaps[:n]) for a, n in zip(arms, own, strict=True)]
+        expected = dense_junction(centre, couplings, wires, parts, energy)
+        np.testing.assert_allclose(found[others], expected[others], rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(found.sum(axis=0), solver.channels, atol=1e-8)
+
+
+def test_arms_with_rotated_defects_are_those_of_the_plain_tube():
+    wire = build(small(wire={"chirality": [4, 4]}, model={"decay": 2})).wire
+    lead, rng = wire.lead, np.random.default_rng(2)
+    right = realization(rng.integers(len(wire.placements), size=30), rng.integers(1, 9, 30))
+    couplings = [mirrored(wire).lead.coupling, lead.coupling]
+    solver = solvers.solver_at(Branches(lead.onsite, couplings, [mirrored(wire), wire]), 0.2)
+    found = log_transmissions(solver, [right, right], [1, 30])
+    whole = realization(
+        [right.placements[0], *right.placements], [0, 2 * right.gaps[0] + 3, *right.gaps[1:]]
+    )
+    expected = after_every_defect(solver_at(wire, 0.2, "rgf-fis"), whole)[-1]
+    assert solver.method == "bloch" and found[1, 0] == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize(("wire", "defects"), [(random_wire(3), 4), (chain([3, 2, 1]), 900)])

@@ -1,0 +1,33 @@
+"""The ξ that `plan` gives, against that of the campaign itself."""
+
+import pytest
+
+import ensemble
+from tests.campaigns import small
+from tests.support import slow_but
+
+DIVACANCY = {"kind": "divacancy", "relax": "dftb"}
+MIXTURES = {
+    "divacancies": [DIVACANCY],
+    "strong and weak": [{"kind": "vacancy"}, {"kind": "substitution", "onsite": 1, "weight": 5}],
+    "mostly symmetric": [
+        DIVACANCY | {"orientation": "perpendicular", "weight": 9},
+        {"kind": "stone-wales"},
+    ],
+}
+
+
+@pytest.mark.parametrize("name", slow_but(MIXTURES, "divacancies"))
+def test_plan_gives_the_xi_of_a_mixture(name, run, monkeypatch):
+    monkeypatch.setattr("ensemble.experiment.forecast._SECONDS", 100)  # so no clock decides
+    campaign = small(
+        wire={"chirality": [4, 4]},
+        defects=MIXTURES[name],
+        disorder={"cells": 100_000, "count": 1000},
+        sampling={"energies": [-0.2, 0.1, 0.3], "realizations": 40},
+        solver=None,
+    )
+    planned = [each.localization_length for each in ensemble.plan(campaign).points[0].estimates]
+    found = ensemble.reduce(run(campaign)).localization_length.values
+    # What the manual promises. The pilot has a standard error of 7%.
+    assert planned == pytest.approx(found, rel=0.3)
