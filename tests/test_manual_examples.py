@@ -53,6 +53,7 @@ def test_a_disorder_term(example, run, tmp_path):
     (point,) = tmp_path.glob("store.zarr/0.25-*")
     atoms = ensemble.export(point, 1)
     shifts = atoms.arrays["onsite"]
+    # Three standard errors of 3,600 sites.
     assert set(shifts) == {0, 0.5} and (shifts > 0).mean() == pytest.approx(0.25, abs=0.025)
     expected = np.log(atoms_transmission(atoms, PiModel(), 0.4))
     assert float(data.log_transmission[0, 1, 0, -1]) == pytest.approx(expected)

@@ -64,9 +64,11 @@ def test_errors_match_the_scatter_of_independent_ensembles():
     logs = random_walks(1, 300, xi=40, energies=300)
     found = summary_of(dataset(logs, np.arange(300.0))).isel(length=5)
     for name in ("localization_length", "running_localization_length", "var_log_transmission"):
+        # Three standard errors of a spread from 300 ensembles are 12%.
         assert float(found[f"{name}_error"].mean()) == pytest.approx(
             float(found[name].std()), rel=0.15
         )
+    # The mean of 1 / slope is biased upwards by the square of its relative error.
     assert float(found.localization_length.mean()) == pytest.approx(40, rel=0.02)
 
 
@@ -77,6 +79,7 @@ def test_the_arithmetic_mean_decays_on_its_own_length():
     found = summary_of(dataset(logs, np.arange(200.0)))
     decay = found.arithmetic_decay_length
     assert float(decay.mean()) == pytest.approx(2 / (0.2 - 0.01 / 5 / 2), rel=1e-3)
+    # Three standard errors of a spread from 200 ensembles are 15%.
     assert float(found.arithmetic_decay_length_error.mean()) == pytest.approx(
         float(decay.std()), rel=0.2
     )
@@ -201,6 +204,7 @@ def test_the_distribution_is_a_normalized_histogram():
     assert float(found.length) == 50 and float(
         found.density.sum() * (x[1] - x[0])
     ) == pytest.approx(1)
+    # Three standard errors of the highest bin.
     np.testing.assert_allclose(
         found.density, np.exp(-((x + 10) ** 2) / 40) / np.sqrt(40 * np.pi), atol=0.015
     )
@@ -245,6 +249,7 @@ def test_armchair_tube_has_the_known_mean_free_path(run):
 @pytest.mark.thorough
 def test_armchair_tube_localizes_within_about_three_mean_free_paths(run):
     found, path = tube_summary(run, "long.zarr", 5000, 200)
+    # DMPK is approximate for two channels, and 200 wires give 3%.
     assert found.localization_length / path == pytest.approx(3, rel=0.15)
 
 

@@ -25,9 +25,12 @@ def test_the_error_of_a_shift_covers_the_truth_and_narrows_with_pairing(correlat
     slopes = -1 + 0.3 * shared
     tightened = (-1 + 0.3 * (correlation * shared + np.sqrt(1 - correlation**2) * own)) / 1.2
     shifts, errors = paired_shift(slopes, tightened)
+    # Three standard errors of a share among 2,000.
     assert np.mean(abs(shifts[:-1] - 0.2) < 1.96 * errors[:-1]) == pytest.approx(0.95, abs=0.015)
     expected = 1.2 * 0.3 * np.sqrt(2 * (1 - correlation) / 300)
+    # The formula is first order in the error, which is 3% of the shift here.
     assert errors[:-1].mean() == pytest.approx(expected, rel=0.02)
+    # Three standard errors of a spread from 300 values are 12%.
     assert errors[-1] == pytest.approx(expected / np.sqrt(2000), rel=0.15)
 
 

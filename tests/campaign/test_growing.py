@@ -149,6 +149,7 @@ def test_auto_finds_a_length_for_every_energy_that_has_a_localization_length(run
     summary = ensemble.reduce(at(0.7, 1.9, 2.5))
     statuses = [Verdict.RELIABLE, Verdict.RELIABLE, Verdict.NO_TRANSMISSION]
     assert list(summary.localization_status.values) == statuses
+    # Three standard errors of a wire that is six ξ long, with the weak-disorder formula.
     assert float(summary.localization_length[0]) == pytest.approx(24 * 3.51 / 0.25, rel=0.15)
 
 

@@ -90,4 +90,5 @@ def test_a_concentration_counts_defects_for_each_atom(wire, carbons, run):
     disorder = {"cells": 5000, "count": None, "concentration": "0.3 %"}
     sampling = {"realizations": 100, "energies": [20], "lengths": 1}
     data = run(wire=wire, disorder=disorder, sampling=sampling, solver={"tile": None})
+    # Three standard errors of 21,000 defects.
     assert float(data.defect_count.mean()) == pytest.approx(0.003 * carbons * 5000, rel=0.02)

@@ -76,6 +76,7 @@ def test_auto_falls_back_to_real_space_and_records_it(run, tmp_path):
     }
     data = run(**changes, disorder={"count": 1}, sampling={"energies": [0.4]})
     assert data.method.attrs["flag_meanings"].split()[int(data.method[0])] == "rgf-rda"
+    # The closed form is the leading order in 1 / 1000.
     assert float(data.log_transmission[0, 0, -1]) == pytest.approx(
         np.log(3.84) - 8 * np.log(999.6), abs=1e-3
     )
@@ -281,6 +282,7 @@ def test_verify_finds_a_wrong_number_behind_a_right_checksum(run, tmp_path):
     array = ChunkedArray(Folder(store), "log_transmission", (), (12, 3, 5), (12, 3, 5), "<f8", 0)
     array.folder.write(array.key(()), array.encode(array.read() * 1.001))
     result = ensemble.verify(store, seed=1)
+    # The difference is relative to max(1, |ln T|), so it is a little less for a short wire.
     assert not result.passed and result.largest_difference == pytest.approx(1e-3, rel=0.01)
 
 

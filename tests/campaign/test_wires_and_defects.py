@@ -199,7 +199,8 @@ def test_a_divacancy_takes_every_bond_once_and_its_atoms_are_bonded(chirality):
         ideal = geometry.lattice.units(0, geometry.patches[scatterer].units).positions
         present = geometry.rotated(scatterer, turns).atoms.positions
         first, second = ideal[np.linalg.norm(ideal[:, None] - present, axis=-1).min(axis=1) > 0.1]
-        assert np.linalg.norm(first - second) == pytest.approx(1.42, abs=0.03)
+        # Rolling up a narrow tube shortens a bond: in (4,4), by 0.016 Å.
+        assert np.linalg.norm(first - second) == pytest.approx(1.42, abs=0.02)
         bonds.add(tuple((first + second).round(3) + 0.0))
     assert len(bonds) == len(system.weights) == 1.5 * system.wire.lead.size
     np.testing.assert_allclose(system.weights, 1 / len(bonds))
@@ -261,6 +262,7 @@ def test_relaxations_run_on_the_cluster_once_and_match_the_reference(run, skf, t
     spectra = (
         np.sort(a.get_all_distances(), axis=None) for a in (patch.atoms, ase.io.read(DIAGONAL))
     )
+    # Two optimizers, each stopped at its force threshold. These are distances of up to 8 Å.
     np.testing.assert_allclose(*spectra, atol=0.05)
     assert list(data.defect_class.values) == ["divacancy diagonal-1"]
 
@@ -291,11 +293,31 @@ def test_a_defect_file_may_be_in_any_order_shifted_turned_or_along_x(run, tmp_pa
     np.testing.assert_allclose(
         found.log_transmission, expected.log_transmission, rtol=1e-7, atol=1e-7
     )
-    shuffled.rotate(17, "z")
-    shuffled.translate([20, 20, -0.615])
-    shuffled.rotate("z", "x", rotate_cell=True)
-    found = run(name="b.zarr", **from_file(shuffled, tmp_path))
-    np.testing.assert_allclose(found.defect_transmission, expected.defect_transmission, atol=0.03)
+    # Its ends are relaxed, and so do not tell exactly where it lay. Any motion gives the same fit.
+    one, other = (
+        run(name=f"{angle}.zarr", **from_file(moved_rigidly(shuffled, angle), tmp_path))
+        for angle in (17, 140)
+    )
+    np.testing.assert_allclose(one.defect_transmission, other.defect_transmission, atol=1e-6)
+
+
+def moved_rigidly(atoms, angle):
+    atoms = atoms.copy()
+    atoms.rotate(angle, "z")
+    atoms.translate([20, angle, -0.615])
+    atoms.rotate("z", "x", rotate_cell=True)
+    return atoms
+
+
+def test_a_rigid_motion_does_not_change_a_defect_whose_ends_are_ideal(run, tmp_path):
+    system = build(small(**from_file(ase.io.read(DIAGONAL), tmp_path)))
+    lattice, patch = system.geometry.lattice, system.geometry.patches[0]
+    longer = lattice.padded(patch, lattice.units_per_cell, lattice.units_per_cell)
+    atoms = longer.atoms.copy()
+    atoms.cell, atoms.pbc = [0, 0, longer.units * lattice.shift], (False, False, True)
+    expected = run(**from_file(atoms, tmp_path))
+    found = run(name="moved.zarr", **from_file(moved_rigidly(atoms, 17), tmp_path))
+    np.testing.assert_allclose(found.defect_transmission, expected.defect_transmission, atol=1e-6)
 
 
 def test_a_defect_that_does_not_fit_or_overlaps_is_refused(run, tmp_path):

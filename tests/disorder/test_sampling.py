@@ -79,6 +79,7 @@ def test_all_arrangements_are_equally_likely():
 @pytest.mark.parametrize("density", [0.01, 0.2])
 def test_density_is_the_mean_number_per_layer_and_kinds_follow_their_weights(density):
     batch = disorder(20_000, density=density).batch(0, 400)
+    # Three standard errors of 80,000 defects.
     assert len(batch.placements) / (400 * 20_000) == pytest.approx(density, rel=0.01)
     assert batch.placements.mean() == pytest.approx(0.75, abs=0.005)
 

@@ -68,6 +68,7 @@ def test_gaussian_impurities_have_campbells_covariance():
     shapes = [np.exp(-((near - near[i]) ** 2).sum(axis=1) / (2 * 3.0**2)) for i in (400, 432)]
     for shape, lag in zip(shapes, (0, 32), strict=True):
         expected = 0.02 * 0.5**2 / 3 * shapes[0] @ shape
+        # Three standard errors of the 6,400 impurities, which overlap.
         assert (energies * np.roll(energies, lag)).mean() == pytest.approx(expected, rel=0.07)
 
 
@@ -80,10 +81,12 @@ def test_each_edge_is_cut_evenly_up_to_the_depth_with_its_own_correlation():
         np.minimum.at(cut, cells, 15 * 1.23 - side)
     one, other = cuts[:, cells.min() + 1 : -1]
     assert one.min() < 0.1 and 14 < one.max() < 15 + 1.23
+    # 1,400 correlation lengths give the mean to 0.16 Å, and atoms lie 1.23 Å apart.
     assert (one.mean(), one.std()) == pytest.approx((7.5, 15 / 12**0.5), abs=0.6)
     assert abs(np.corrcoef(one, other)[0, 1]) < 0.1
     # Of uniform variables whose normal ones have the correlation 1/e.
     expected = 6 / np.pi * np.arcsin(np.exp(-1) / 2)
+    # Three standard errors of 1,400 correlation lengths.
     assert np.corrcoef(one[7:], one[:-7])[0, 1] == pytest.approx(expected, abs=0.08)
 
 
@@ -133,6 +136,7 @@ def test_a_nanowires_surface_is_rough_all_around_and_passivated(skf, tmp_path):
     assert (bonds[numbers == 14] == 4).all() and heavy[numbers == 14].min() == 2
     ideal, rough = experiment.system.geometry.lattice.unit, inside(experiment)
     sides = [np.bincount((x.positions[x.numbers == 14, :2] > 0.1) @ [1, 2]) for x in (ideal, rough)]
+    # Each side loses some atoms, and none loses most. The shares differ by its shape.
     assert (abs(sides[1] / sides[0] / 100 - 0.8) < 0.17).all() and len(atoms) > 5000
 
 
@@ -206,6 +210,7 @@ def test_a_zigzag_ribbon_keeps_one_channel_open_unless_the_disorder_is_short_ran
         experiment = wire_with(term, wire=ribbon, cells=4000, energies=[1.3])
         found.append(np.exp(solved_by(experiment, "auto", 5).log_transmission))
     assert experiment.job.solver(0).channels == 3
+    # The other two channels have not quite died out.
     np.testing.assert_allclose(found[0], 1, atol=0.02)
     assert found[1].max() < 1e-6
 
@@ -256,6 +261,7 @@ def test_plan_estimates_xi(term, run, monkeypatch):
     campaign = small(wire=TUBE, defects=None, disorder=disorder, sampling=sampling, solver=None)
     (estimate,) = ensemble.plan(campaign).points[0].estimates
     found = float(ensemble.reduce(run(campaign)).localization_length[0])
+    # What the manual promises. The pilot has a standard error of 7%.
     assert estimate.localization_length == pytest.approx(found, rel=0.3)
 
 

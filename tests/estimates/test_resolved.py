@@ -83,11 +83,13 @@ def test_each_wire_of_a_long_chain_is_right_and_so_is_its_seebeck_coefficient(ru
         )
         seebeck.append(1e6 * (0.3 - ends[0] - lifted / g) / 30)
         longer = chased_integral(exact_chain(campaign, row), window, *ends, 400)
+        # The accuracy that the bins and their window are made for.
         np.testing.assert_allclose(data.log_conductance[row, 0, 0], np.log([g, longer]), atol=0.01)
     summary = ensemble.reduce(data).squeeze()
     np.testing.assert_allclose(
         summary.mean_log_conductance, data.log_conductance.mean("realization").squeeze()
     )
+    # kB/e = 86 µV/K, times that accuracy.
     assert float(summary.seebeck_coefficient[0]) == pytest.approx(np.mean(seebeck), abs=1.0)
     assert "every resonance" in summary.mean_log_conductance.method
     assert summary.quadrature_error.max() < 0.01
@@ -173,6 +175,7 @@ def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run
     low, high = float(data.bin.min()) - 0.003, float(data.bin.max()) + 0.003
     for row in range(2):
         expected = chased_integral(direct_transmission(campaign, row), window, low, high, 40, 3e-4)
+        # The accuracy that the bins and their window are made for.
         assert float(data.log_conductance[row, 0, 0, -1]) == pytest.approx(
             np.log(expected), abs=0.01
         )
@@ -201,6 +204,7 @@ def test_other_temperatures_and_potentials_need_no_transport_or_say_that_they_do
     with warnings.catch_warnings():
         warnings.simplefilter("error", EnsembleWarning)
         later = ensemble.reduce(data, temperatures=35, chemical_potentials=0.31).compute()
+    # Each window may leave out 0.4% of G.
     np.testing.assert_allclose(later.mean_log_conductance, direct, atol=0.005)
     for temperature, cause in ((5, "too wide"), (300, "end too soon")):
         with pytest.warns(EnsembleWarning, match=cause):
@@ -227,6 +231,7 @@ def test_a_sweep_with_both_estimates_and_a_bias(run, cli, tmp_path):
     expected = 1e-4 * 7.748092e-5 * summary.typical_conductance
     np.testing.assert_allclose(summary.typical_current.isel(bias=0), expected, rtol=1e-3)
     plain = np.exp(data.log_conductance).mean("realization")
+    # Two independent samples, the plain one of 30 wires only.
     np.testing.assert_allclose(summary.mean_conductance, plain, rtol=0.35)
     selections = ("--select", "anderson=1", "--select", "length=300")
     assert cli("plot", tmp_path / "store.zarr", "--kind", "current", *selections)[0] == 0

@@ -104,6 +104,7 @@ def test_a_ribbons_edge_channels_are_quantized_and_survive_disorder():
     )
     for index, channels in enumerate((1, 3)):
         found = np.exp(logs(in_400_tesla, energy=index))
+        # The two edges are 7 magnetic lengths apart, so a little tunnels across.
         np.testing.assert_allclose(found, channels, atol=0.02)
     assert (without.job.solver(1).channels - np.exp(logs(without, energy=1)) > 0.3).all()
 
@@ -115,6 +116,7 @@ def test_edge_currents_of_electrons_run_clockwise_about_the_field():
     del tables["junction"]["arms"][2]["probability"], tables["defects"]
     more = {"disorder": {"length": 1}, "sampling": {"energies": [1.0], "lengths": 1}}
     (found,) = np.exp(logs(experiment_of(**tables | more, field={"magnetic": 15000}), 1))
+    # The ribbons are a few magnetic lengths wide. This checks the sense of rotation.
     np.testing.assert_allclose(found, [[0, 0, 1], [1, 0, 0], [0, 1, 0]], atol=0.15)
 
 
@@ -133,6 +135,7 @@ def test_breaking_time_reversal_lengthens_xi_by_2n_over_n_plus_1():
         found.append(((every[:, 0] - every[:, -1]).mean(), int(experiment.job.solver(0).channels)))
     (without, channels), (within, same) = found
     assert channels == same and within > 5
+    # DMPK holds for channels that mix completely, and the ratio has a standard error of 5%.
     assert without / within == pytest.approx(2 * channels / (channels + 1), rel=0.1)
 
 

@@ -112,6 +112,7 @@ def test_loads_in_a_bent_wire_are_those_in_a_long_molecule(charges, skf):
     forces, far = molecule.get_forces(), slice(first + 4 * size, None)
     np.testing.assert_allclose(found.on_atoms, forces[first : far.start], atol=5e-3)
     torque = np.cross(molecule.positions[far], forces[far]).sum(axis=0)
+    # The molecule ends where the wire goes on. This sums the forces above over 60 atoms.
     np.testing.assert_allclose(found.on_far_side, np.r_[forces[far].sum(0), torque], atol=0.02)
     assert abs(torque).max() > 1
 

@@ -30,6 +30,7 @@ def test_siesta_graphene_gives_tbtrans_transmission_at_every_k_point(data, sisl)
         campaign = from_files(folder / "electrode.TSHS", folder / "graphene.TSHS", axis="a", k=k)
         system = build(campaign)
         for energy, expected in (map(float, row.split()) for row in rows):
+            # TBtrans broadens its leads by a small η, and we do not.
             assert alone(system, energy) == pytest.approx(expected, abs=1e-3)
 
 

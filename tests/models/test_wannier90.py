@@ -63,6 +63,7 @@ def test_a_real_supercell_that_is_too_short_for_its_dopant_is_reported():
     with pytest.warns(EnsembleWarning, match="changes its T by up to"):
         found = transmitted(REAL / "nitrogen.win", REAL / "wire.win", [-1, 0.3, 1], **options)
     # TBtrans gives 1.78 to 1.89 for this atom, in the atomic orbitals of the same chain.
+    # Another basis, and the too short supercell that the warning is about.
     assert found == pytest.approx([1.86, 1.85, 1.79], abs=0.1)
 
 

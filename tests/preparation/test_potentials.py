@@ -35,7 +35,9 @@ def test_a_nitrogen_atom_reflects_as_in_dftbplus(cutoff, allowed, skf):
     energies, expected = np.loadtxt(OPEN / "nitrogen.txt").T
     doped = system({"chirality": (5, 5)}, NITROGEN, cutoff=cutoff)
     (found,), below = defect_transmissions(doped, energies), energies < 0.73
+    # DFTB+ has no cutoff. Ours costs 12.5% at 3 Å, and 2.2% at 5 Å.
     np.testing.assert_allclose(2 - found[below], 2 - expected[below], rtol=allowed)
+    # One step of the reference's grid.
     assert energies[found.argmin()] == pytest.approx(energies[expected.argmin()], abs=0.05)
 
 
@@ -48,6 +50,7 @@ def test_other_defects_and_sets_reflect_as_in_dftbplus(name, skf, tmp_path):
     defect = {"kind": "structure", "file": tmp_path / "defect.extxyz"}
     built = system({"chirality": (4, 4)}, defect, cutoff=5.0, parameters=case["parameters"])
     (found,) = defect_transmissions(built, case["energies"])
+    # DFTB+ has no cutoff, and its leads begin elsewhere. That leaves up to 1.4%.
     np.testing.assert_allclose(2 - found, 2 - np.array(case["transmission"]), rtol=0.05, atol=2e-3)
 
 
@@ -57,6 +60,7 @@ def test_transmit_makes_a_given_structure_self_consistent(skf):
     energies, expected = np.loadtxt(OPEN / "nitrogen.txt")[[5, 21, 36]].T
     model = {"charges": "dftb2", "charge_margin": 8}
     found = ensemble.transmit(tube, energies, model=model, lead=cell).transmission
+    # The default cutoff of 3 Å costs 12.5%.
     np.testing.assert_allclose(2 - found, 2 - expected, rtol=0.15)
 
 

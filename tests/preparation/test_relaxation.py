@@ -50,6 +50,7 @@ def test_the_relaxed_tube_and_its_free_divacancy_are_those_of_dftbplus(skf):
     radii = np.linalg.norm(system.geometry.lattice.unit.positions[:, :2], axis=1)
     assert system.period == pytest.approx(DFTBPLUS["period"], abs=1e-3)
     np.testing.assert_allclose(radii, DFTBPLUS["radius"], atol=1e-3)
+    # The target. A force of fmax = 0.02 eV/Å on a soft bond leaves a few 0.001 Å.
     np.testing.assert_allclose(bonds_near_the_pentagons(system), DFTBPLUS["free"], atol=0.01)
 
 
@@ -57,6 +58,7 @@ def test_the_relaxed_tube_and_its_free_divacancy_are_those_of_dftbplus(skf):
 def test_a_clamped_divacancy_with_charges_has_the_bonds_that_dftbplus_finds(skf):
     system = build(campaign(4, ACROSS | {"relax_margin": 7}, charges="dftb2", charge_margin=1))
     assert system.geometry.patches[0].motion is None
+    # As above, and DFTB+'s cell is periodic where ours has leads.
     np.testing.assert_allclose(bonds_near_the_pentagons(system), DFTBPLUS["clamped"], atol=0.01)
 
 
@@ -85,12 +87,14 @@ def test_a_longer_margin_changes_little_and_the_diagonal_divacancies_agree(n, ch
     model = {"kind": "dftb", "charges": charges, "cutoff": 5.0}
     system = build(campaign(n, DIVACANCY, **model))
     found = dict(zip(system.labels, defect_transmissions(system, WINDOW), strict=True))
+    # Each has settled to 0.01 only.
     np.testing.assert_allclose(
         found["divacancy diagonal-1"], found["divacancy diagonal-2"], atol=0.02
     )
     for label, details in list(zip(system.labels, system.details, strict=True))[:2]:
         longer = {"orientation": label.split()[1], "relax_margin": 1.5 * details["margin"]}
         other = build(campaign(n, DIVACANCY | longer, {"relax": "dftb"}, **model))
+        # Twice the change at which a margin counts as converged.
         np.testing.assert_allclose(defect_transmissions(other, WINDOW)[0], found[label], atol=0.02)
 
 

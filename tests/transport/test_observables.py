@@ -165,4 +165,5 @@ def test_a_diffusive_wire_has_a_fano_factor_of_one_third(run):
     summary = ensemble.reduce(data).compute()
     assert 2 < summary.mean_transmission.item() < data.channels.values[0] / 4
     expected = 1 / 3 + 4 / (45 * summary.mean_transmission.item())
+    # Three standard errors of 60 wires, and the next order in 1 / T.
     assert summary.mean_fano_factor.item() == pytest.approx(expected, abs=0.02)
