@@ -1,5 +1,7 @@
 """Dense defects, whose close pairs are combined once, and the K matrices that they start from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -81,6 +83,24 @@ def test_a_defect_is_right_where_a_part_of_it_has_a_pole(energy, distance, singu
     whole = realization([0, 0], [0, 3])
     found = after_every_defect(solver_at(wire, energy), whole)[-1]
     assert found == pytest.approx(np.log(dense_transmission(wire, whole, energy)), abs=1e-7)
+
+
+def test_rounding_errors_do_not_grow_at_the_poles_of_many_channels():
+    """Six weakly scattered channels pass many poles. The worst of these wires passes a close one."""
+    experiment = experiment_of(
+        wire={"chirality": (14, 14)},
+        model={"decay": 2},
+        defects={"kind": "divacancy"},
+        disorder={"cells": 1000, "count": 100},
+        sampling={"energies": [0.7], "lengths": 10},
+    )
+    job = experiment.job
+    ((_, (draws,)),) = job.draws(job.disorders, 0, 200)
+    found = job.solver(0).solve([draws]).log_transmission
+    other = replace(job, tolerance=1e-13).solver(0).solve([draws]).log_transmission
+    worst = abs(found - other).max(axis=1).argsort()[-1:]
+    expected = job.solver(0, "rgf-fis").solve([draws.of(worst)]).log_transmission
+    np.testing.assert_allclose(found[worst], expected, rtol=3e-7, atol=3e-7)
 
 
 def test_the_pivoted_elimination_is_rarely_needed(skf, monkeypatch):

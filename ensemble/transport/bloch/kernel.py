@@ -71,10 +71,20 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
         row, reflection = state[top + i], k[right + i, right:]
         for j in range(next_kept):
             row[j] += reflection[j]
+    _symmetrize(state, next_slow)
     if top > p + 1:
         orthonormalize(state[p + 1 : top], next_kept, work.grading)
     magnification = settle(state, work.log_sigma, p, next_kept)
     return resonance + magnification < limit * max(1.0, -2 * work.log_sigma[0])
+
+
+@compiled_in_place
+def _symmetrize(state: Array, slow: int) -> None:
+    """The steps use R and Rᵀ as one. A difference between them would grow at every pole."""
+    top = first_of_r(state)
+    for i in range(slow):
+        for j in range(i):
+            state[top + i, j] = state[top + j, i] = (state[top + i, j] + state[top + j, i]) / 2
 
 
 @compiled_in_place
@@ -89,6 +99,7 @@ def _leave(work: Work, target: Array, k: Array, u: Array, before: Kept, after: K
     copy((target, top, 0), (k, right, right), next_slow, next_kept)
     product((target, 0, 0), (x, 0, 0), (u, 0, 0), (top, n, next_kept), True, 1.0, 0.0)
     product((target, top, 0), (x, top, 0), (u, 0, 0), (next_slow, n, next_kept), True, 1.0, 1.0)
+    _symmetrize(target, next_slow)
 
 
 @compiled_in_place

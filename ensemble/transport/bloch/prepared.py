@@ -12,7 +12,7 @@ from ensemble.transport.bloch.truncation import truncate
 _GAUGES = 6
 _LARGEST_OPEN, _LARGEST_CLOSED = 30.0, 1e8  # entries of K
 _LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
-_SENSITIVITY = (5e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
+_SENSITIVITY = (2e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
 
 
 def phases(channels: int, gauge: int) -> Array:
@@ -58,7 +58,7 @@ class Prepared:
             cut.reach,
             cut.bounce_reach,
             cut.dense_powers,
-            float(np.clip(5e-7 / tolerance, *_SENSITIVITY)),
+            float(np.clip(2e-7 / tolerance, *_SENSITIVITY)),
             np.zeros(n),
         )
 

@@ -23,6 +23,7 @@ from ensemble.transport.chain import Chain
 from ensemble.transport.leads import lead_modes
 from ensemble.transport.problem import Method, Setting
 
+_FINER = 1e-3  # times the tolerance, for a wire that magnifies errors
 _FINEST = 1e-18  # a tolerance below rounding
 
 
@@ -44,7 +45,7 @@ class Bloch(Method):
             wire, self.copies = doubled(wire), 2
             modes = lead_modes(wire.lead, energy)
         self._wire, self._energy, self._scale = wire, energy, modes[0].scale
-        basis = real_basis(modes)
+        basis, self._tolerance = real_basis(modes), setting.tolerance
         basis = basis.shifted(phases(basis.channels, 1))
         matrices = k_matrices(wire, energy, self._scale, basis)
         self.prepared = Prepared(basis, matrices, setting.tolerance, bool(wire.touching))
@@ -66,7 +67,9 @@ class Bloch(Method):
             with suppress(Breakdown):
                 if (batch[row].gaps[1:] == 0).any():
                     self._with_clusters(batch[row], *own)
-                else:
+                    continue
+                self._sweep(self._finer, Batch.of(batch[row]), *own)
+                if np.isnan(logs[row, -1]):
                     self._sweep(self._untruncated, Batch.of(batch[row]), *own)
         result.log_transmission[rows] = logs[rows] - np.log(self.copies)
         if result.amplitudes is not None and result.log_sizes is not None:
@@ -76,6 +79,11 @@ class Bloch(Method):
             result.log_sizes[rows] = sizes = sizes[..., :: self.copies]
             diagonal = np.exp(sizes)[..., None] * np.eye(sizes.shape[-1])
             result.amplitudes[rows] = diagonal if self.copies > 1 else matrices
+
+    @cached_property
+    def _finer(self) -> Prepared:
+        tolerance = max(_FINER * self._tolerance, _FINEST)
+        return Prepared(self.prepared.basis, list(self.prepared.matrices), tolerance)
 
     @cached_property
     def _untruncated(self) -> Prepared:
@@ -88,8 +96,8 @@ class Bloch(Method):
         )
 
     def _sweep(self, prepared: Prepared, batch: Batch, counts: Array, *outputs: Array) -> None:
-        is_truncated, work = prepared is self.prepared, self._workspace(outputs[1])
-        paired = self._pairs.rows_for(batch) if is_truncated else np.full(len(batch.gaps), -1)
+        is_first, work = prepared is self.prepared, self._workspace(outputs[1])
+        paired = self._pairs.rows_for(batch) if is_first else np.full(len(batch.gaps), -1)
         kernel.sweep(
             work,
             state.aside_of(work),
