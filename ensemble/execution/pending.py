@@ -78,5 +78,6 @@ class Pending:
             ) from None
         awaited = self._pool.awaited(self._bar.total - done)
         key_split.cache_clear()  # it would keep the last 100,000 tasks' keys alive
+        self._pool.forget_tasks()
         self._bar.show(done, self.threads, "; ".join(filter(None, (stall, awaited))))
         self._next_tick = time.monotonic() + _TICK

@@ -42,6 +42,7 @@ class Pool:
 
     def __init__(self) -> None:
         self._stack, self._client = ExitStack(), None
+        self._scheduler: Any = None  # if it runs in this process
 
     def __enter__(self) -> "Pool":
         return self
@@ -64,6 +65,12 @@ class Pool:
         """Called often while tasks are out. Says what keeps more workers from coming."""
         return ""
 
+    def forget_tasks(self) -> None:
+        """Our own scheduler would keep a note of every task, and has no setting against that."""
+        with suppress(AttributeError, KeyError, TypeError):
+            for span in list(self._scheduler.extensions["spans"].spans.values()):
+                span._metadata["collections"].clear()
+
     def _own_cluster(self, **options: Any) -> Client:
         self._stack.enter_context(dask.config.set(SETTINGS))
         self._stack.enter_context(quiet("distributed"))
@@ -75,6 +82,7 @@ class Pool:
             cluster = self._stack.enter_context(
                 LocalCluster(silence_logs=logging.CRITICAL, **options)
             )
+            self._scheduler = cluster.scheduler
             return self._stack.enter_context(Client(cluster, set_as_default=False))
 
 
