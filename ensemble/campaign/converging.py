@@ -120,7 +120,9 @@ def _budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dataset:
             if other:
                 log.info("Tightening the %s: %s.", setting, change)
                 name = f"{setting.replace(' ', '-')}-{hashing.of_bytes(remedy.encode())[:6]}"
-                slopes = _run(runner, other, folder / TIGHTENED / name, energies)
+                # A few of the same wires must not choose another range to fit.
+                fitted = summary if other.sampling.realizations < count else None
+                slopes = _run(runner, other, folder / TIGHTENED / name, energies, fitted)
         except InputError as error:
             change = f"{change}. {error}"
         rows.append(budget.Row(setting, change, remedy, slopes))
@@ -136,12 +138,19 @@ def _budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dataset:
     return found
 
 
-def _run(runner: Runner, campaign: Campaign, folder: Folder, energies: list[float]) -> Array:
-    """Gives its realizations' slopes."""
+def _run(
+    runner: Runner,
+    campaign: Campaign,
+    folder: Folder,
+    energies: list[float],
+    fitted: xr.Dataset | None,
+) -> Array:
+    """Gives its realizations' slopes, over the range of `fitted` or else its own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EnsembleWarning)  # the campaign itself has given them
         summary = runner.finish(runner.begin(campaign, folder), folder).sel(energy=energies)
     data = open_store(folder).isel(realization=slice(campaign.sampling.realizations))
+    ranges = summary if fitted is None else fitted
     return budget.slopes_of(
-        data.sel(energy=energies), summary.fit_start.values, summary.fit_stop.values
+        data.sel(energy=energies), ranges.fit_start.values, ranges.fit_stop.values
     )
