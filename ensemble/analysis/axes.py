@@ -55,7 +55,7 @@ def logarithmic(ax: Axes, which: str = "y") -> None:
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     elif (ends := np.log10([max(low, 1e-320), high]))[1] - ends[0] > 10:
         powers = ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(*ends)
-        axis.set_major_locator(ticker.FixedLocator((10.0**powers).tolist()))
+        axis.set_major_locator(ticker.FixedLocator([10.0**power for power in powers]))
 
 
 def in_decades(ax: Axes) -> None:
@@ -73,7 +73,7 @@ def key(ax: Axes, *conditions: str, is_above: bool = False) -> None:
     place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     if is_above:  # a colour bar has the right side
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3}
-    size = {"fontsize": "small", "title_fontsize": "small"}
+    size: Any = {"fontsize": "small", "title_fontsize": "small"}
     ax.legend(handles, labels, title=title, frameon=False, alignment="left", **size, **place)
 
 

@@ -127,9 +127,9 @@ class Curves:
             scale = ScalarMappable(Normalize(float(order.min()), float(order.max())), SCALE)
             ax.figure.colorbar(scale, ax=ax, label=axes.title_of(order))
         others = [name for name in self._summary.coords if name not in (*_RESERVOIRS, "energy")]
-        skipped = ("realization", "step", "diameter", "lead", "spin_degeneracy")
-        skipped += ("bias",) * ("current" not in self._name)
-        skipped += ("length",) * ("localization" in self._name)
+        skipped = ["realization", "step", "diameter", "lead", "spin_degeneracy"]
+        skipped += ["bias"] * ("current" not in self._name)
+        skipped += ["length"] * ("localization" in self._name)
         fixed = self._fixed(*(str(name) for name in others if name not in skipped))
         if not self._is_thermal():
             fixed += [*self._fixed("energy"), "0 K"]

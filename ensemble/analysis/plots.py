@@ -20,7 +20,8 @@ _GUIDE = "0.45"
 
 def _band(ax: Axes, x: Any, y: Any, ends: tuple[Any, Any], style: dict[str, Any]) -> None:
     ax.plot(x, y, markevery=max(1, np.size(x) // 8), markersize=4, **style)
-    ax.fill_between(*np.atleast_1d(x, *ends), color=style["color"], alpha=0.25, linewidth=0)
+    x, low, high = np.atleast_1d(x, *ends)
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
 
 
 def _linear_band(ax: Axes, x: Any, curve: xr.Dataset, name: str, style: dict[str, Any]) -> None:

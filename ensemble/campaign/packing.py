@@ -7,7 +7,9 @@ from pathlib import Path
 from ensemble.errors import InputError
 from ensemble.store.files import PARTIAL, Folder
 from ensemble.store.format.manifest import LEASE, read_manifest
-from ensemble.store.lock import holder_of
+from ensemble.store.lock import holder_of, locked
+
+_READABLE = 0o100644 << 16  # by all, as the files were. The default is by their owner alone.
 
 
 def pack(store: str | Path, output: str | Path) -> Path:
@@ -31,6 +33,7 @@ def pack(store: str | Path, output: str | Path) -> Path:
             keys = (key for key in folder.files() if not key.endswith((PARTIAL, LEASE)))
             for key, content in folder.contents(keys):
                 archive.writestr(key, content or b"")
+                archive.filelist[-1].external_attr = _READABLE
         if _state(folder) != before:
             raise InputError(f"A run changed {folder} while it was packed. Pack it again.")
         with partial.open("rb+") as file:  # the user may now delete the store
@@ -47,6 +50,8 @@ def pack(store: str | Path, output: str | Path) -> Path:
 
 
 def _state(folder: Folder) -> tuple[bytes | None, ...]:
-    if holder := holder_of(folder):
-        raise InputError(f"{folder} is in use by a run ({holder}). Wait for it, or stop it.")
+    """Refuses a store that is in use. Only taking the lock tells that of a run on another host."""
+    if holder_of(folder):
+        with locked(folder):
+            pass
     return folder.read("zarr.json"), folder.read("provenance/zarr.json")

@@ -20,7 +20,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")  # ξ and Å, on a terminal that lacks them
     warnings.showwarning = _show_warning
     # Searching the libraries' objects for garbage would take a fifth of a short command.
-    gc.set_threshold(50_000)
+    gc.set_threshold(10_000)
     atexit.register(gc.freeze)
     try:
         app()

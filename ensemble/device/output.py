@@ -1,6 +1,5 @@
 """One device's result as tables and as a figure."""
 
-from itertools import cycle
 from pathlib import Path
 
 import numpy as np

@@ -38,8 +38,8 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
     if channels == 1 and not disorder.terms and disorder.mean_count < _DILUTE * disorder.layers:
         per_nm, shares = _defects(experiment, solver)  # with random phases, their ln T add
         with np.errstate(divide="ignore"):
-            xi = 2 / abs(per_nm @ np.log(shares))
-        return Estimate(at, channels, _free_path(per_nm, shares), float(xi))
+            xi = float(2 / abs(per_nm @ np.log(shares)))
+        return Estimate(at, channels, _free_path(per_nm, shares), xi)
     nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SECONDS
     can_grow, path = all(term.continues for _, term in disorder.terms), np.inf
     if can_grow:

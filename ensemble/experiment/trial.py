@@ -41,7 +41,8 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
                 setups.append(seconds + (solver.first.deferred_seconds if solver.first else 0))
             is_disordered = job.disorders[0].terms or job.disorders[0].mean_count
             if samples > 1 and is_disordered and not job.system.leads:
-                estimates.append(forecast(experiment, energy, solver))
+                quickest = solver if job.method == "auto" else job.solver(energy, "auto")
+                estimates.append(forecast(experiment, energy, quickest))
     estimates.sort(key=lambda each: each.energy)
     setup = float(np.median(setups or [seconds]))
     return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates), channels)

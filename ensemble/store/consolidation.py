@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from ensemble.store.arrays import group_metadata
-from ensemble.store.files import Folder
+from ensemble.store.files import PARTIAL, Folder
 from ensemble.store.format.layout import TIGHTENED
+from ensemble.store.format.manifest import LEASE
 
 _KEY = "consolidated_metadata"
-_LEFT_OUT = ("zarr.json", TIGHTENED)  # the user may delete the latter
+_FILES = ("zarr.json", LEASE, PARTIAL)
 
 
 def consolidate(folder: Folder) -> None:
@@ -39,7 +40,9 @@ def _rewrite(folder: Folder, **more: Any) -> None:
 
 
 def _nodes(folder: Folder, group: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    for name in (group + each for each in folder.names(group) if each not in _LEFT_OUT):
+    for name in (group + each for each in folder.names(group)):
+        if name.endswith((*_FILES, TIGHTENED)):  # the user may delete the latter
+            continue
         if node := folder.document(f"{name}/zarr.json"):
             node.pop(_KEY, None)  # of a sweep's point
             yield name, node

@@ -30,6 +30,7 @@ class Folder:
     """On a disk, on a server with real folders (FTP, SFTP), in an object store (S3), or packed."""
 
     _root: str
+    _archive: archives.Archive | None
 
     def __init__(self, location: str | Path) -> None:
         self.location = str(location).rstrip("/") or "/"
@@ -43,9 +44,8 @@ class Folder:
             raise InputError(f"The store {self} cannot be used: {error}") from None
         self._is_local = isinstance(self._fs, LocalFileSystem)
         packed = archives.split(self._root) if self._is_local else None
-        self._archive, self._inside = (
-            (archives.opened(packed[0]), packed[1]) if packed else (None, "")
-        )
+        self._archive = archives.opened(packed[0]) if packed else None
+        self._inside = packed[1] if packed else ""
         self.path = Path(self._root) if self._is_local and not packed else None
         self.is_serial = not self._is_local and not self._fs.async_impl
 

@@ -75,6 +75,14 @@ def test_bad_packing_is_refused_and_leaves_nothing_behind(run, tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_a_store_whose_run_was_killed_on_another_host_can_be_packed(run, tmp_path, monkeypatch):
+    run()
+    monkeypatch.setattr("ensemble.store.lock.HEARTBEAT", 0.01)
+    lease = '{"host": "node7", "pid": 1, "started": 0, "token": "a"}'
+    (tmp_path / "store.zarr/provenance/lease").write_text(lease)
+    assert not ensemble.status(ensemble.pack(tmp_path / "store.zarr", tmp_path / "a.zip")).running
+
+
 def test_a_damaged_file_gives_an_error_and_no_number(run, tmp_path):
     run()
     packed = ensemble.pack(tmp_path / "store.zarr", tmp_path / "a.zip")

@@ -86,7 +86,7 @@ def test_a_defect_is_right_where_a_part_of_it_has_a_pole(energy, distance, singu
 
 
 def test_rounding_errors_do_not_grow_at_the_poles_of_many_channels():
-    """Six weakly scattered channels pass many poles. The worst of these wires passes a close one."""
+    """Six weakly scattered channels pass many poles, and the worst wire a close one."""
     experiment = experiment_of(
         wire={"chirality": (14, 14)},
         model={"decay": 2},

@@ -1,7 +1,11 @@
 """The default solver beside Kwant with MUMPS, on the same matrices."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
-from common import CASES, WORKFLOWS, megabytes, per_realization, seconds, table, times, tube
+from common import CASES, WORKFLOWS, alternating, megabytes, per_realization, seconds, times, tube
+from pages import table
 from peer import Device, wire_device
 
 from ensemble import Campaign
@@ -15,31 +19,30 @@ def _whole(drawn: Realization) -> Draws:
     return Draws(Batch.of(drawn), np.array([[len(drawn.placements)]]))
 
 
+def _tube(python: str, case: str, n: int) -> tuple[list[str], str]:
+    job = tube(n, *CASES[case])
+    solver, first = job.solver(0), job.disorders[0].batch(0, 1)[0]
+    with wire_device(solver.arms[0], first, CASES[case][0]).in_kwant(python) as solve:
+        rounds = [(solve(), per_realization(job, repeats=1)) for _ in range(3)]
+    ours, theirs = np.median([(own, peer["seconds"]) for peer, own in rounds], axis=0)
+    peer, own = rounds[-1][0], solver.solve([_whole(first)]).log_transmission.item()
+    difference = abs(np.log(peer["transmission"][0][0]) - own)
+    assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
+    found = seconds(ours), seconds(theirs), times(theirs / ours), megabytes(peer["memory"])
+    return [str(CASES[case][1]), f"({n},{n})", *found, f"{difference:.0e}"], peer["version"]
+
+
 def tubes(python: str) -> str:
-    rows, version = [], ""
-    for case, n in ((case, n) for case in "BCD" for n in (4, 10)):
-        job = tube(n, *CASES[case])
-        solver = job.solver(0)
-        first = job.disorders[0].batch(0, 1)[0]
-        peer = wire_device(solver.arms[0], first, CASES[case][0]).solve(
-            python, 1 if case == "D" else 2
-        )
-        ours = per_realization(job, repeats=5 if case == "B" else 1)
-        row = [case, f"({n},{n})", seconds(ours), "does not fit in memory", "", "", ""]
-        if peer:
-            own = solver.solve([_whole(first)]).log_transmission.item()
-            difference = abs(np.log(peer["transmission"][0][0]) - own)
-            assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
-            ratio, version = peer["seconds"] / ours, peer["version"]
-            row[3:] = (
-                seconds(peer["seconds"]),
-                megabytes(peer["memory"]),
-                times(ratio),
-                f"{difference:.0e}",
-            )
-        rows.append(row)
-    header = "Case | Tube | ensemble | Kwant | Kwant's memory | Speed-up | Difference in ln T"
-    return f"{table(header, rows)}\n\n{version}."
+    rows, versions = zip(*(_tube(python, case, n) for case in "BC" for n in (4, 10)), strict=True)
+    header = (
+        f"Defects | Tube | ensemble | {versions[0]} | Gain | Kwant's memory | Difference in ln T"
+    )
+    return table(header, list(rows))
+
+
+def headline(text: str) -> str:
+    """The first five columns."""
+    return "\n".join(" | ".join(line.split(" | ")[:5]) + " |" for line in text.splitlines())
 
 
 def junction(python: str) -> str:
@@ -57,11 +60,14 @@ def junction(python: str) -> str:
         device.add_wire(
             device.add(chain.a0, centre, coupling.at(energy)), chain, drawn, disorder.layers
         )
-    expected = np.log(device.solve(python)["transmission"])
+    with device.in_kwant(python) as solve:
+        expected = np.log(solve()["transmission"])
     difference = abs(solver.solve(list(map(_whole, arms))).log_transmission - expected).max()
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
+    jobs = job, replace(job, method="rgf-rda")
+    fast, plain = alternating((partial(per_realization, each, 20, 1) for each in jobs), 3)
     return (
-        "For the first realization of `workflows/t-junction.toml`, with "
-        f"{sum(len(a.placements) for a in arms)} vacancies, all nine entries of ln T are within "
+        f"A realization of `workflows/t-junction.toml` takes {seconds(fast)} with all its lengths, "
+        f"and in real space {seconds(plain)}. All nine entries of ln T are within "
         f"{difference:.0e} of Kwant's."
     )

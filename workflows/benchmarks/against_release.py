@@ -1,48 +1,100 @@
-"""The default solver beside that of the first release, each through its own benchmark code."""
+"""This checkout beside the first release. The two take turns, each in processes of its own."""
 
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from itertools import count
 from pathlib import Path
 
 import numpy as np
-from common import WORKFLOWS, seconds, table
+from common import WORKFLOWS, seconds, timed, times
+from pages import table
 
 COMMIT = "111d970"
-_ROUNDS = 15
+# Both have these names in their benchmarks. Each call takes another twentieth of the grid.
 _MEASURE = """
 import sys
-from common import CASES, per_realization, tube
-jobs = {(case, n): tube(n, *CASES[case]) for case in "BC" for n in (4, 10)}
+from common import CASES, timed, tube
+grid = {"energies": {"start": -0.3, "stop": 0.3, "count": 100}}
 for line in sys.stdin:
-    case, n = line.split()
-    count = 1000 if case == "B" else 400 if n == "4" else 60
-    print(per_realization(jobs[case, int(n)], count, 3 if case == "B" else 1), flush=True)
+    case, n, realizations, turn = line.split()
+    job = tube(int(n), *CASES[case], sampling=grid if case == "B" else {})
+    energies = range(int(turn), 100, 20) if case == "B" else range(1)
+    job.compute(0, 1, range(1))
+    seconds = timed(lambda: job.compute(0, int(realizations), energies))
+    print(seconds / len(energies) / int(realizations), flush=True)
 """
+# What is timed: the case, the tube, the realizations, and the rounds.
+_SOLVING = {
+    "Case C, (10,10), for each of 1,000 realizations": ("C", 10, 1000, 3),
+    "Case C, (4,4)": ("C", 4, 1000, 3),
+    "Case B, (10,10), on a grid of 100 energies": ("B", 10, 1000, 7),
+    "Case B, (4,4)": ("B", 4, 1000, 7),
+    "The set-up for each of those energies, (10,10)": ("B", 10, 1, 7),
+}
 
 
-def _started(root: Path) -> subprocess.Popen:
-    environment = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'workflows/benchmarks'}"}
+def _environment(root: Path) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'workflows/benchmarks'}"}
+
+
+def _row(what: str, measure: Callable[[int, int], float], rounds: int) -> list[str]:
+    """`measure` is given 0 for the release or 1 for this checkout, and the round."""
+    found = np.array([[measure(which, turn) for which in (0, 1)] for turn in range(rounds)])
+    ratios = found[:, 0] / found[:, 1]
+    spread = f"{times(np.median(ratios))} ({ratios.min():.1f} to {ratios.max():.1f})"
+    return [what, *map(seconds, np.median(found, axis=0)), spread]
+
+
+def _solving(roots: list[Path]) -> Iterator[list[str]]:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", _MEASURE], cwd=root, env=environment, **pipes)
+    line = [sys.executable, "-c", _MEASURE]
+    then, now = (subprocess.Popen(line, cwd=r, env=_environment(r), **pipes) for r in roots)
+    with then, now:
+        for what, (*asked, rounds) in _SOLVING.items():
+
+            def measure(which: int, turn: int, asked: list = asked) -> float:
+                print(*asked, 3 * turn, file=(then, now)[which].stdin, flush=True)
+                return float((then, now)[which].stdout.readline())
+
+            yield _row(what, measure, rounds)
 
 
-def _measured(process: subprocess.Popen, case: str, n: int) -> float:
-    print(case, n, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
+def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
+    def python(which: int, *arguments: object) -> float:
+        line, options = [sys.executable, *map(str, arguments)], {"capture_output": True}
+        return timed(
+            lambda: subprocess.run(line, cwd=folder, env=_environment(roots[which]), **options)
+        )
+
+    def run(which: int, _turn: int) -> float:
+        store = folder / f"{which}-{next(numbers[which])}.zarr"
+        took = python(which, "-m", "ensemble", "run", first, "--store", store)
+        assert (store / "summary/zarr.json").exists()
+        return took
+
+    first, numbers = WORKFLOWS / "first.toml", (count(), count())
+    (folder / "misspelt.toml").write_text(first.read_text().replace("chirality", "chirallity"))
+    run(0, 0), run(1, 0)  # these compile
+    yield _row("A second `ensemble run workflows/first.toml`, on two cores", run, 3)
+    yield _row(
+        "`ensemble status`", lambda w, _: python(w, "-m", "ensemble", "status", f"{w}-0.zarr"), 5
+    )
+    yield _row(
+        "Refusing a misspelt key",
+        lambda w, _: python(w, "-m", "ensemble", "run", "misspelt.toml"),
+        5,
+    )
+    plain = np.median([python(1, "-c", "import numpy, zarr") for _ in range(5)])
+    yield ["For comparison, `import numpy, zarr`", "", seconds(plain), ""]
 
 
-def tubes() -> str:
-    rows = []
-    with tempfile.TemporaryDirectory() as name:
+def compared() -> str:
+    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=WORKFLOWS.parent)
-        subprocess.run(["tar", "-x", "-C", name], input=archive, check=True)
-        with _started(Path(name)) as then, _started(WORKFLOWS.parent) as now:
-            for case, n in ((case, n) for case in "BC" for n in (4, 10)):
-                rounds = [[_measured(p, case, n) for p in (then, now)] for _ in range(_ROUNDS + 1)]
-                times = np.array(rounds[1:])  # the first one compiles
-                ratios = times[:, 1] / times[:, 0]
-                spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-                rows.append([case, f"({n},{n})", *map(seconds, np.median(times, axis=0)), spread])
-    return table("Case | Tube | Release 0.1.0 | This one | Ratio", rows)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        roots = [Path(release), WORKFLOWS.parent]
+        rows = [*_solving(roots), *_commands(roots, Path(scratch))]
+    return table("What | Release 0.1.0 | This one | Gain", rows)

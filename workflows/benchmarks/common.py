@@ -1,14 +1,19 @@
 """What the benchmarks share: the paper's tubes, timing, and the peak memory of a fresh process."""
 
 import multiprocessing
+import os
+import platform
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 
 from ensemble import Campaign
 from ensemble._util.threads import one_thread
@@ -20,7 +25,7 @@ from ensemble.store.format.system import pack
 
 WORKFLOWS = Path(__file__).resolve().parent.parent
 DOCS = WORKFLOWS.parent / "docs"
-CASES = {"A": (100, 10), "B": (1000, 10), "C": (1000, 100), "D": (10_000, 100), "E": (10_000, 1000)}
+CASES = {"B": (1000, 10), "C": (1000, 100), "D": (10_000, 100)}
 ENERGY = 0.1  # eV from the Fermi level
 
 
@@ -45,6 +50,20 @@ def tube(n: int, cells: int, count: int, relax: str = "dftb", **tables: Any) -> 
     return Experiment.of(campaign(n, cells, count, relax, **tables), _packed(n, relax)).job
 
 
+def chain(realizations: int, energies: int, lengths: int, tile: tuple[int, int]) -> Campaign:
+    return Campaign(
+        wire={"kind": "matrices", "file": WORKFLOWS / "structures/chain.npz"},
+        defects={"kind": "matrices", "file": WORKFLOWS / "structures/chain-impurity.npz"},
+        disorder={"cells": 1000, "count": 2},
+        sampling={
+            "realizations": realizations,
+            "energies": np.linspace(-0.25, 0.25, energies),
+            "lengths": lengths,
+        },
+        solver={"tile": tile},
+    )
+
+
 def timed(work: Callable[[], Any], repeats: int = 1) -> float:
     """The median, in seconds, on one thread."""
     times = []
@@ -54,6 +73,26 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> float:
             work()
             times.append(time.perf_counter() - began)
     return float(np.median(times))
+
+
+def alternating(measures: Iterable[Callable[[], float]], rounds: int) -> np.ndarray:
+    """The median of each. They take turns, because a machine's speed drifts."""
+    measures = list(measures)
+    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0)
+
+
+def machine() -> str:
+    about = dict(re.findall(r"^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE))
+    blas = next(x for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas")
+    matrix = np.ones((320, 320))
+    rate = 2 * 320**3 / timed(lambda: matrix @ matrix, 51) / 1e9
+    return (
+        f"{os.cpu_count()} virtual cores of an {about['model name']} (family "
+        f"{about['cpu family']}, model {about['model']}), which multiply real matrices at "
+        f"{rate:.0f} GFlop/s each. "
+        f"Python {platform.python_version()}, NumPy {np.__version__}, Numba {version('numba')}, "
+        f"{blas['internal_api']} {blas['version']}."
+    )
 
 
 def per_realization(job: Job, realizations: int = 1000, repeats: int = 3) -> float:
@@ -99,8 +138,3 @@ def times(ratio: float) -> str:
 
 def megabytes(count: float) -> str:
     return f"{count / 1e6:,.0f} MB"
-
-
-def table(header: str, rows: list[list[Any]]) -> str:
-    lines = [header.split(" | "), ["---"] * len(header.split(" | ")), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -12,7 +12,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import seconds, table, timed, times
+from common import seconds, timed, times
+from pages import table
 
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
@@ -79,8 +80,8 @@ def in_kwant(job: Job, python: str) -> tuple[float, float]:
     hopping = [(i, i + 1, count + 1 + i) for i in range(count)]
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         np.savez(file, onsite=range(count + 1), hopping=hopping, leads=[0, count], **data)
-        line = [python, Path(__file__).with_name("kwant_peer.py"), file.name, "2"]
-        found = json.loads(subprocess.check_output(line))
+        line = [python, Path(__file__).with_name("kwant_peer.py"), file.name]
+        found = json.loads(subprocess.check_output(line, input=b"\n\n").splitlines()[-1])
     return np.log(found["transmission"][0][0]), found["seconds"] / job.disorders[0].layers
 
 

@@ -1,6 +1,6 @@
-"""Runs in Kwant's own environment. Reads a device as blocks of H - E S, and prints T and a time.
+"""Runs in Kwant's own environment, from Python 3.9 on. It solves a device for each line of input.
 
-The file has the lead's `h0` and `h1`, the distinct blocks `b0`, `b1`, ..., and for the device
+The file has the distinct blocks of H - E S, `b0`, `b1`, ..., and for the device
 `onsite` (a block's number for each slice) and `hopping` (rows: slice, slice, block's number).
 `leads` lists the slices to which the leads `h0_i`, `h1_i` attach; `h1_i` points outwards.
 """
@@ -48,18 +48,15 @@ def build(data: dict) -> object:
 if __name__ == "__main__":
     assert "mumps" in kwant.solvers.default.smodule.__name__, "Kwant is built without MUMPS"
     data = dict(np.load(sys.argv[1]))
-    repeats = int(sys.argv[2])
-    system, times = build(data), []
-    every = range(len(data["leads"]))
+    system, every = build(data), range(len(data["leads"]))
     out, into = ([1], [0]) if len(every) == 2 else (every, every)
-    for _ in range(repeats):
+    for _ in sys.stdin:
         began = time.perf_counter()
         matrix = kwant.smatrix(system, 0, out_leads=out, in_leads=into, check_hermiticity=False)
-        times.append(time.perf_counter() - began)
-    found = {
-        "transmission": [[matrix.transmission(i, j) for j in into] for i in out],
-        "seconds": min(times),
-        "memory": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        "version": f"Kwant {kwant.__version__}",
-    }
-    print(json.dumps(found))
+        found = {
+            "seconds": time.perf_counter() - began,
+            "transmission": [[matrix.transmission(i, j) for j in into] for i in out],
+            "memory": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+            "version": f"Kwant {kwant.__version__}",
+        }
+        print(json.dumps(found), flush=True)

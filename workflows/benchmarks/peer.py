@@ -1,14 +1,14 @@
 """Handing a wire or a junction to Kwant."""
 
 import json
-import resource
 import subprocess
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ensemble.core.blocks import Array, Realization, dagger
 from ensemble.transport.chain import Chain, Link
@@ -48,24 +48,21 @@ class Device:
             index = self.add(link.onsite, index, link.coupling)
         self.add_lead(index, chain.a0, chain.a1)
 
-    def solve(self, python: str, repeats: int = 1) -> dict[str, Any] | None:
-        """None if Kwant does not fit in this machine's memory."""
-        limit = int(0.85 * psutil.virtual_memory().total)
+    @contextmanager
+    def in_kwant(self, python: str) -> Iterator[Callable[[], dict[str, Any]]]:
+        """A function that has Kwant solve it once more."""
+        blocks = {f"b{number}": -block for number, block in self._blocks.values()}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+        def solve() -> dict[str, Any]:
+            print(file=peer.stdin, flush=True)
+            return json.loads(peer.stdout.readline())
+
         with tempfile.NamedTemporaryFile(suffix=".npz") as file:
-            np.savez(
-                file.name, **self._data, **{f"b{i}": -block for i, block in self._blocks.values()}
-            )
-            answer = subprocess.run(
-                [python, str(Path(__file__).with_name("kwant_peer.py")), file.name, str(repeats)],
-                capture_output=True,
-                text=True,
-                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (limit, limit)),
-            )
-        if answer.returncode and ("MemoryError" in answer.stderr or "-13" in answer.stderr):
-            return None
-        if answer.returncode:
-            raise RuntimeError(f"Kwant failed: {answer.stderr[-2000:]}")
-        return json.loads(answer.stdout.splitlines()[-1])
+            np.savez(file.name, **self._data, **blocks)
+            line = [python, Path(__file__).with_name("kwant_peer.py"), file.name]
+            with subprocess.Popen(line, **pipes) as peer:
+                yield solve
 
 
 def wire_device(chain: Chain, realization: Realization, layers: int) -> Device:

@@ -1,4 +1,4 @@
-"""The study's temperature campaign on its 1 meV grid, and with every resonance; and rare wires.
+"""A campaign at five temperatures on a 1 meV grid, and with every resonance; and rare wires.
 
     python workflows/benchmarks/resolved.py
 
@@ -7,7 +7,8 @@ underestimates G, and so overestimates the number of bins.
 """
 
 import numpy as np
-from common import WORKFLOWS, seconds, table, timed
+from common import WORKFLOWS, seconds, timed
+from pages import table
 from scipy.special import logsumexp
 
 from ensemble import Campaign
@@ -15,14 +16,19 @@ from ensemble.analysis import bins, thermal
 from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
-from ensemble.spec.toml_files import read_toml
 
-STUDY = read_toml(WORKFLOWS / "study/temperature.toml")
+ON_A_GRID = {
+    "model": {"kind": "dftb"},
+    "defects": {"kind": "divacancy", "relax": "dftb"},
+    "disorder": {"length": 1200, "probability": 0.01},
+    "sampling": {"realizations": 200, "energies": np.linspace(-0.2, 0.2, 401), "lengths": 40},
+    "statistics": {"temperatures": [0, 50, 100, 200, 300]},
+}
 
 
 def resolved(n: int) -> tuple[float, int, float]:
     """The seconds on the grid, the number of bins, and their seconds."""
-    campaign = Campaign(**STUDY | {"wire": {"chirality": (n, n)}, "sweep": None})
+    campaign = Campaign(wire={"chirality": (n, n)}, **ON_A_GRID)
     job, rows = Experiment.of(campaign, build(campaign)).job, campaign.sampling.realizations
     width = estimates.bin_width(campaign.statistics.temperatures)
     sample, found = range(5, len(job.energies), 10), []

@@ -1,20 +1,20 @@
-"""Run the benchmarks, and write their tables and plots into docs/benchmarks.md.
+"""Run the benchmarks, and write their tables into docs/benchmarks.md and the README.
 
 python workflows/benchmarks/run.py [--kwant PYTHON] [SECTION ...]
 """
 
 import argparse
 import os
-import re
 import sys
 from functools import partial
 
 import against_kwant
 import against_release
-import growth
-import paper
-import pipeline
-from common import DOCS
+import common
+import others
+import scale
+import solver
+from pages import fill_in
 
 from ensemble.execution.pool import WORKER_ENVIRONMENT
 
@@ -23,24 +23,22 @@ if __name__ == "__main__":
         os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | WORKER_ENVIRONMENT)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help="default: all")
-    parser.add_argument("--kwant", help="the Python of an environment made by make-kwant.sh")
+    parser.add_argument("--kwant", help="the Python of an environment that has Kwant with MUMPS")
     arguments = parser.parse_args()
     sections = {
+        "machine": common.machine,
         "kwant": partial(against_kwant.tubes, arguments.kwant),
         "junction": partial(against_kwant.junction, arguments.kwant),
-        "release": against_release.tubes,
-        "real-space": growth.against_real_space,
-        "kernel": growth.kernel,
-        "random": paper.random_matrices,
-        "cases": paper.cases,
-        "dense-cases": paper.dense_cases,
-        "length": growth.with_length,
-        "diameter": growth.with_diameter,
-        "auto": growth.auto,
-        "others": growth.others,
-        "workers": pipeline.workers,
-        "driver": pipeline.driver,
-        "reduction": pipeline.reduction,
+        "release": against_release.compared,
+        "profile": solver.profile,
+        "methods": solver.methods,
+        "converged": solver.converged_defects,
+        "length": solver.with_length,
+        "diameter": solver.with_diameter,
+        "workers": scale.workers,
+        "tasks": scale.tasks,
+        "million": scale.million,
+        "others": others.timings,
     }
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"there is no section {min(unknown)}; use {', '.join(sections)}")
@@ -49,7 +47,6 @@ if __name__ == "__main__":
             print(f"{name}: left as it is, because it needs --kwant")
             continue
         print(text := sections[name](), end="\n\n", flush=True)
-        page = DOCS / "benchmarks.md"
-        marks = (f"<!-- {name} -->\n", "<!-- end -->")
-        pattern = re.compile(f"{marks[0]}.*?{marks[1]}", re.DOTALL)
-        page.write_text(pattern.sub(f"{marks[0]}{text}\n{marks[1]}", page.read_text()))
+        fill_in(common.DOCS / "benchmarks.md", name, text)
+        if name == "kwant":
+            fill_in(common.DOCS.parent / "README.md", name, against_kwant.headline(text))

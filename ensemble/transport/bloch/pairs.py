@@ -78,7 +78,7 @@ class Pairs:
         found = np.full(len(batch.gaps), _APART)
         if self._prepared.matrices.shape[1] < 2 * _FEWEST_MODES:
             return found
-        if not self._is_set_up and len(_close(batch, 2)):
+        if not self._is_set_up and len(_close(batch, _LONGEST_GAP)):
             self._set_up()
         if not len(self._rows) or not len(first := _close(batch, len(self._rows))):
             return found
