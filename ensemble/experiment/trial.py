@@ -14,7 +14,7 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.forecast import Estimate, forecast
 from ensemble.experiment.job import Job
 
-_TRIAL_SECONDS = 0.06
+_TRIAL_SECONDS, _REPEATED_SECONDS = 0.03, 3.0
 
 
 class Trial(NamedTuple):
@@ -73,7 +73,8 @@ def _realization_seconds(job: Job, solver: Any) -> float:
     while True:
         seconds = _timed(work, share, realizations)[0]
         if seconds >= _TRIAL_SECONDS or realizations >= 4096:
-            if solver.first and solver.first.deferred_seconds:  # that part is paid only once
+            # The solver may have finished its set-up on the way, which is paid only once.
+            if seconds < _REPEATED_SECONDS or (solver.first and solver.first.deferred_seconds):
                 seconds = _timed(work, share, realizations)[0]
             return seconds / share / realizations
         if share < 1:
