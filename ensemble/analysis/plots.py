@@ -120,16 +120,16 @@ def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") ->
     return curves.finish(ax, "localization length ξ (nm)", convention)
 
 
-def _versus_length(summary: xr.Dataset, ax: Axes, name: str, label: str) -> Axes:
+def _versus_length(summary: xr.Dataset, ax: Axes, name: str, label: str, note: str = "") -> Axes:
     curves = Curves(summary, name, "length")
     for curve, style in curves:
         _linear_band(ax, curve.length, curve, name, style)
-    return curves.finish(ax, label)
+    return curves.finish(ax, label, note)
 
 
 def running_localization_length(summary: xr.Dataset, ax: Axes) -> Axes:
     label = "-2L / ⟨ln(T / channels)⟩ (nm)"
-    return _versus_length(summary, ax, "running_localization_length", label)
+    return _versus_length(summary, ax, "running_localization_length", label, CONVENTION)
 
 
 def resistance(summary: xr.Dataset, ax: Axes) -> Axes:

@@ -4,6 +4,7 @@ import zipfile
 
 import pytest
 import xarray as xr
+import zarr
 
 import ensemble
 from ensemble import InputError
@@ -27,7 +28,9 @@ def test_a_packed_store_reads_as_its_folder_does(tables, run, cli, tmp_path):
     assert cli("pack", store, packed)[0] == 0 and contents(store) == before
     assert packed.stat().st_size < sum(map(len, before.values()))
     xr.testing.assert_identical(ensemble.open(packed).load(), expected)
-    xr.testing.assert_identical(by_xarray(f"zip::{packed}", "summary"), by_xarray(store, "summary"))
+    xr.testing.assert_identical(
+        by_xarray(zarr.storage.ZipStore(packed), "summary"), by_xarray(store, "summary")
+    )
     point = next(store.glob("12-*")).name if tables else ""
     assert ensemble.export(packed / point, 3) == ensemble.export(store / point, 3)
     for command in ("status", "verify", "reduce", "plot"):

@@ -98,11 +98,12 @@ def probability(found: dict[str, xr.Dataset]) -> str:
 
 
 def temperature(found: dict[str, xr.Dataset]) -> str:
+    decay = "thermal_arithmetic_decay_length"
     rows = [
         [
             f"{float(x.temperature):g}",
             *with_errors(x, "thermal_localization_length", "mean_shift"),
-            plus_minus(x, "thermal_arithmetic_decay_length"),
+            "too few wires" if x.mean_conductance_flag[-1] else plus_minus(x, decay),
         ]
         for x in along(found["temperature"], "temperature")
     ]
