@@ -81,7 +81,7 @@ def follow(checkout, cli, client, tmp_path, monkeypatch, skf, sisl):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
-@pytest.mark.parametrize("page", filter(is_runnable, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(is_runnable, PAGES)], ids=lambda page: page.stem)
 def test_a_page_runs(page, follow, tmp_path):
     printed = follow(page)
     assert not any("Traceback" in str(text) for text in printed.values())
