@@ -35,6 +35,11 @@ def is_runnable(page):
     return page.name != "extending.md" and {"sh", "python"} & {kind for kind, _ in blocks(page)}
 
 
+def budget_in(store):
+    budget = xr.open_zarr(store, group="convergence").load()
+    return budget.assign_coords(budget.attrs["labels"])
+
+
 @pytest.fixture(scope="module")
 def checkout(tmp_path_factory):
     """What a reader has after the README's first command, and the outputs of other programs."""
@@ -91,10 +96,7 @@ def test_a_page_runs(page, follow, tmp_path):
         assert re.search(r"Change the .* first", printed["ensemble converge tube.toml"])
         assert "No setting moves ξ" in printed["ensemble converge converged.toml"]
         assert (tmp_path / "tutorial.png").exists() and (tmp_path / "conductance.pdf").exists()
-        budget, converged = (
-            xr.open_zarr(tmp_path / name, group="convergence").load()
-            for name in ("tube.zarr", "converged.zarr")
-        )
+        budget, converged = (budget_in(tmp_path / name) for name in ("tube.zarr", "converged.zarr"))
         is_exposed = (abs(budget["shift"]) > 3 * budget.shift_error + 0.005).any("energy")
         assert set(budget.setting[is_exposed].values) == {"cutoff", "margin", "charges"}
         assert abs(converged["shift"].sel(setting="solver tolerance")).max() < 1e-6

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError, UnfinishedError
@@ -12,6 +10,7 @@ from ensemble.analysis.decay import Verdict
 from ensemble.experiment.job import Job
 from ensemble.store import files
 from tests.campaigns import matrices_wire, small
+from tests.support import thorough_but
 
 pytestmark = pytest.mark.slow
 
@@ -100,8 +99,7 @@ def test_an_energy_with_more_channels_widens_their_axis(run, solved, tmp_path):
     xr.testing.assert_equal(at(0.4, 2.5, 9.0), ensemble.open(tmp_path / "fresh.zarr"))
 
 
-@settings(max_examples=3)
-@given(pace=st.integers(1, 9))
+@pytest.mark.parametrize("pace", thorough_but([1, 4, 9], 9))
 def test_growth_that_is_cut_short_at_any_write_loses_nothing(pace, client, tmp_path_factory):
     folder, write, allowance = tmp_path_factory.mktemp("cut"), files._replace, [0]
     sampling = {"energies": [-0.2, 0.1, 0.0, 0.4], "observables": ["fano", "eigenvalues"]}

@@ -147,7 +147,7 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
     if whole.model.kind == "dftb":
         request.getfixturevalue("skf")
     disorder = {
-        "cells": 6 if "chiral" in path.stem else 90 if whole.model.has_charges else 24,
+        "cells": 90 if whole.model.has_charges and "chiral" not in path.stem else 24,
         "anderson": whole.disorder.anderson,
     }
     disorder |= {"count": 2} if whole.defects else {}
@@ -160,6 +160,10 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
         sampling["energies"] = [0.1]
     sampling["energies"] = sampling["energies"][:1]
     changes = {"disorder": disorder, "sampling": sampling, "statistics": {}}
+    if "chiral" in path.stem:  # a thinner one, which is also a semiconductor
+        changes["wire"] = {"chirality": (4, 2)}
+    if "field.magnetic" in given.get("sweep", {}):
+        changes["sweep"] = {"field.magnetic": given["sweep"]["field.magnetic"][::11]}
     if whole.model.has_charges:  # with short margins
         changes["model"] = whole.model.model_copy(update={"charge_margin": 4.0})
         short = {"relax_margin": 4.0, "fmax": 0.1}

@@ -161,7 +161,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", thorough_but(CASES, "dftb", "field-and-terms"))
+@pytest.mark.parametrize("name", thorough_but(CASES, "dftb"))
 def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run, request):
     if name == "dftb":
         request.getfixturevalue("skf")
