@@ -44,12 +44,12 @@ class Pending:
     def send(self, tag: Any, task: Callable[..., Any], *arguments: Any) -> None:
         future = self._client.submit(task, *arguments, pure=False)
         self._out[future] = tag
-        future.add_done_callback(self._fetch)
+        self._client.loop.add_callback(self._fetch, future)
 
-    def _fetch(self, future: Future) -> None:
-        """In another thread, so that a result lost with its worker never blocks the driver."""
+    async def _fetch(self, future: Future) -> None:
+        """Dask's callbacks share one thread, where a lost result would hold up all the others."""
         try:
-            self._arrived.put((future, future.result()))
+            self._arrived.put((future, await future))
         except BaseException as error:  # cancellation is not an Exception
             self._arrived.put((future, error))
 
