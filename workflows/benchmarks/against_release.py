@@ -95,6 +95,8 @@ def compared() -> str:
     with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=WORKFLOWS.parent)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        needed_then = ["install", "-q", "--target", release, "filelock"]
+        subprocess.run([sys.executable, "-m", "pip", *needed_then], check=True)
         roots = [Path(release), WORKFLOWS.parent]
         rows = [*_solving(roots), *_commands(roots, Path(scratch))]
     return table("What | Release 0.1.0 | This one | Gain", rows)

@@ -133,7 +133,7 @@ def seconds(value: float) -> str:
 
 
 def times(ratio: float) -> str:
-    return f"{float(f'{ratio:.3g}'):,g} ×"
+    return f"{float(f'{ratio:.2g}'):,g} ×"
 
 
 def megabytes(count: float) -> str:

@@ -163,12 +163,11 @@ def _a_million() -> tuple[np.ndarray, float]:
 
 def _row(what: str, stamps: np.ndarray) -> list[str]:
     cpu, memory = stamps[len(stamps) // 5 :].T
-    slope = np.polyfit(100 * np.arange(len(memory)), memory, 1)[0]
     rate = 100 * (len(cpu) - 1) / np.ptp(cpu)
-    return [what, megabytes(memory[0]), megabytes(memory[-1]), f"{slope:.0f} B", f"{rate:,.0f}"]
+    return [what, megabytes(memory[0]), megabytes(memory[-1]), f"{rate:,.0f}"]
 
 
-_HEADER = "Tiles | Memory after a fifth | At the end | Growth for each | Stored in a CPU second"
+_HEADER = "Tiles | Memory after a fifth | At the end | Stored in a CPU second"
 
 
 def tasks() -> str:
