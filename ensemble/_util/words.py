@@ -4,7 +4,12 @@ from collections.abc import Sequence
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+    plural = "energies" if noun == "energy" else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
+def extent(realizations: int, energies: int) -> str:
+    return f"{counted(realizations, 'realization')} × {counted(energies, 'energy')}"
 
 
 def first_few(items: Sequence[str], most: int) -> str:

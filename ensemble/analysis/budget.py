@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ensemble._util.words import counted
 from ensemble.analysis.decay import Fits
 from ensemble.analysis.tables import aligned
 from ensemble.core.attributes import described
@@ -118,7 +119,7 @@ def budget_in_words(budget: xr.Dataset) -> str:
     heading = (
         f"Error budget: how far ξ moves when one setting is tightened, from "
         f"{about['realizations']:,} realizations of {about['length']:.6g} nm at "
-        f"{int(budget.localization_length.count())} energies."
+        f"{counted(int(budget.localization_length.count()), 'energy')}."
     )
     return "\n".join([heading, "", *aligned(table), "", *left_out, advice])
 

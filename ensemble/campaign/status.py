@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ensemble._util.words import first_few
+from ensemble._util.words import extent, first_few
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import stores_in
 from ensemble.store.lock import holder_of
@@ -47,8 +47,8 @@ def status(store: str | Path) -> Status:
         failures += manifest.failures
         lines.append(
             f"{name or folder}: {own:,} of {inventory.begun.size:,} tiles done "
-            f"({own / inventory.begun.size:.0%}), for {manifest.realizations:,} realizations × "
-            f"{results.energies:,} energies"
+            f"({own / inventory.begun.size:.0%}), "
+            f"for {extent(manifest.realizations, results.energies)}"
         )
         if inventory.damaged:
             lines.append(

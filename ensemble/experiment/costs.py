@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from ensemble._util.words import duration, nanometres, size
+from ensemble._util.words import duration, extent, nanometres, size
 from ensemble.experiment.forecast import Estimate
 
 
@@ -31,12 +31,11 @@ class PointPlan:
         return 3600 * self.core_hours + self.preparation
 
     def __str__(self) -> str:
-        extent = f"{self.realizations:,} realizations × {self.energies:,} energies"
-        heading = f"{extent}, {self.length:.6g} nm long"
+        heading = f"{extent(self.realizations, self.energies)}, {self.length:.6g} nm long"
         lines = [
             f"{self.label}: {heading}" if self.label else heading,
-            f"  tiles       {self.tiles:,} of {self.tile[0]:,} realizations × {self.tile[1]} "
-            f"energies, about {self.tile_seconds:.2g} s each",
+            f"  tiles       {self.tiles:,} of {extent(*self.tile)}, "
+            f"about {self.tile_seconds:.2g} s each",
             f"  core-hours  {self.core_hours:.2g} ({duration(3600 * self.core_hours)} on one core "
             "of this machine)",
             f"  memory      {size(self.worker_memory)} for each worker",
