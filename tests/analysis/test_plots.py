@@ -10,6 +10,7 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 import ensemble
+import ensemble.analysis.accessor  # the datasets here are not made by the package
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 WARM = {"temperatures": [300, 100, 200], "chemical_potentials": [0.05]}
