@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import ensemble
-from ensemble import InputError
-from ensemble.analysis.budget import paired_shift
+from ensemble import Campaign, InputError
+from ensemble.analysis.budget import first_to_change, paired_shift
 from tests.campaigns import matrices_wire, small, toml
 from tests.support import ROOT
 
@@ -82,3 +82,17 @@ def test_a_campaign_without_a_localization_length_is_refused(client):
         ensemble.converge(ROOT / "workflows/t-junction.toml", client=client, progress=False)
     with pytest.raises(InputError, match=r"no reliable ξ.*longer"):
         ensemble.converge(small(disorder={"count": 1}), client=client, progress=False)
+
+
+def test_the_cutoff_and_the_margin_of_the_papers_settings_are_exposed(client, skf):
+    campaign = Campaign(
+        wire={"chirality": (5, 5)},
+        model={"kind": "dftb"},
+        defects={"kind": "divacancy", "relax": "dftb"},
+        disorder={"cells": 10000, "count": 100},
+        sampling={"realizations": 400, "energies": [-0.1]},
+    )
+    data = ensemble.converge(campaign, client=client, progress=False).data
+    is_exposed = (abs(data["shift"]) > 3 * data.shift_error + 0.005).squeeze()
+    assert set(data.setting[is_exposed].values) == {"cutoff", "margin", "charges"}
+    assert first_to_change(data.drop_sel(setting="charges")) == "margin"
