@@ -1,10 +1,11 @@
 """Quantities as they stand in messages."""
 
+import re
 from collections.abc import Sequence
 
 
 def counted(count: int, noun: str) -> str:
-    plural = "energies" if noun == "energy" else f"{noun}s"
+    plural = re.sub(r"(?<![aeiou])y$", "ie", noun) + "s"
     return f"{count:,} {noun if count == 1 else plural}"
 
 
