@@ -1,5 +1,7 @@
 """What the package raises and warns with."""
 
+WARNING = "Warning: "  # begins a note that a run also raises as a warning
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause, the value and the remedy."""

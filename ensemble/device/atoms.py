@@ -16,7 +16,7 @@ from ensemble.core.blocks import Array, Realization, Wire
 from ensemble.device import bent
 from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
-from ensemble.errors import EnsembleWarning, InputError
+from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
 from ensemble.models.terms.applying import in_wire, mover, without_rotations
@@ -86,6 +86,8 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
     terms = field.terms() if (field := request.field_table(atoms.info)) else []
     if not all(term.keeps_rotations for term in terms):
         wire = wire._replace(lattice=wire.lattice.in_whole_cells())
+    if field:
+        wire = wire._replace(notes=(*wire.notes, *field.direction_notes(wire.lattice, lead_name)))
     device = _device(atoms, wire, choice, terms, source)
     fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
     return replace(device, fermi_energy=fermi)
@@ -138,6 +140,7 @@ def _device(
         model.check(patch.atoms)
         _check_one_piece(lattice, patch, model, source, start * length - found.origin)
     defects = [Defect(f"defect {n + 1}", patch) for n, (_, patch, _) in enumerate(found.patches)]
+    notes += (x for x in atomistic.cutoff_notes(lead, model, defects) if x.startswith(WARNING))
     scatterers = tuple(
         atomistic.build_scatterer(lead, size, model, defect.patch)[0]
         for defect in (charging.charged(defects) if charging else defects)

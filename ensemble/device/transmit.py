@@ -19,8 +19,7 @@ from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
 from ensemble.device.request import Request, checked
-from ensemble.errors import EnsembleWarning, InputError
-from ensemble.models.system import WARNING
+from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.observables.fano import FANO
 from ensemble.spec.files import is_npz
 from ensemble.transport.device import OneDevice

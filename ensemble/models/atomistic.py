@@ -10,11 +10,11 @@ from ase import Atoms
 from scipy import sparse
 
 from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire, largest
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure, fermi_energy
 from ensemble.models.candidates import Candidates
-from ensemble.models.model import Model
+from ensemble.models.model import Model, element_pairs
 from ensemble.models.system import System
 from ensemble.structures import symmetry
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
@@ -29,6 +29,9 @@ from ensemble.structures.lattice import (
     rotation_about_z,
 )
 from ensemble.structures.symmetry import Defect
+
+_TAIL = 4.0  # Å beyond the cutoff
+_LARGE_COUPLING, _SMALL_COUPLING = 0.25, 0.005  # eV. At 3 Å, carbon loses 0.05 to 0.22.
 
 
 class Share(NamedTuple):
@@ -96,7 +99,7 @@ def build_system(
         np.array(classes, np.int64),
         weights / weights.sum(),
         geometry,
-        _cutoff_notes(lattice, model),
+        cutoff_notes(lattice, model, defects),
         tuple({key: float(x) for key, x in defect.details.items()} for defect in defects),
     )
     if not fuller:
@@ -151,13 +154,40 @@ def units_per_layer(lattice: Lattice, model: Model) -> int:
     return max(1, int(j.max()) // len(lattice.unit))
 
 
-def _cutoff_notes(lattice: Lattice, model: Model) -> tuple[str, ...]:
+def cutoff_notes(lattice: Lattice, model: Model, defects: Sequence[Defect] = ()) -> tuple[str, ...]:
+    """What the cutoff drops in the wire. A warning, if that is much there or around a defect."""
     if not model.has_tails:
         return ()
-    ahead, i, j, vectors = _ideal_pairs(lattice, model.cutoff + 2.0)
+    ahead, *pairs = _ideal_pairs(lattice, model.cutoff + _TAIL)
+    distances, sizes = _dropped(model, lattice.unit, ahead, *pairs)
+    note = (
+        f"The cutoff of {model.cutoff:g} Å drops couplings of up to {sizes.max(initial=0):.2g} eV."
+    )
+    for defect in defects:
+        if set(defect.patch.atoms.numbers) - set(lattice.unit.numbers):
+            margin = lattice.units_across(model.cutoff + _TAIL)
+            atoms = lattice.padded(defect.patch, margin, margin).atoms
+            own = _dropped(model, atoms, atoms, *close_pairs(atoms, None, model.cutoff + _TAIL))
+            distances, sizes = np.r_[distances, own[0]], np.r_[sizes, own[1]]
+    if sizes.max(initial=0) < _LARGE_COUPLING:
+        return (note,)
+    enough = np.ceil(2 * (distances[sizes > _SMALL_COUPLING].max() + 0.01)) / 2
+    return (
+        f"{WARNING}The cutoff of {model.cutoff:g} Å is too short for this wire: it drops "
+        f"couplings of up to {sizes.max():.2g} eV, which moves the bands. Set model.cutoff = "
+        f"{enough:g} (for transmit, --cutoff).",
+    )
+
+
+def _dropped(
+    model: Model, left: Atoms, right: Atoms, i: Array, j: Array, vectors: Array
+) -> tuple[Array, Array]:
+    """The length of each pair beyond the cutoff, and its largest coupling."""
     cut = np.linalg.norm(vectors, axis=1) > model.cutoff
-    lost = abs(model.hoppings(lattice.unit, ahead, i[cut], j[cut], vectors[cut]).h).max()
-    return (f"The cutoff of {model.cutoff:g} Å drops couplings of up to {lost:.2g} eV.",)
+    sizes, vectors = np.zeros(cut.sum()), vectors[cut]
+    for own, first, second in element_pairs(left.numbers[i[cut]], right.numbers[j[cut]]):
+        sizes[own] = abs(model.pair_blocks(first, second, vectors[own])[0]).max(axis=(1, 2))
+    return np.linalg.norm(vectors, axis=1), sizes
 
 
 def in_frames(
@@ -266,12 +296,16 @@ def _touching_couplings(
     geometry: Geometry, model: Model, slices: list[list[Array]]
 ) -> dict[tuple[int, int, int], Block]:
     couplings = {}
-    lattice = geometry.lattice
     count = len(geometry.patches)
     for a, b, rotations in product(range(count), range(count), range(geometry.order)):
-        left = geometry.patches[a]
-        right = lattice.screwed(geometry.rotated(b, rotations).atoms, left.units)
-        angle = left.units * lattice.twist + 2 * np.pi * rotations / geometry.order
-        block = _to_far_side(model, left, carried(right, left.motion), angle)
+        block = touching_coupling(geometry, model, a, b, rotations)
         couplings[a, b, rotations] = block.part(slices[a][-1], slices[b][0])
     return couplings
+
+
+def touching_coupling(geometry: Geometry, model: Model, a: int, b: int, rotations: int) -> Block:
+    """From all orbitals of the scatterer `a` to all of `b`, which follows it with no gap."""
+    lattice, left = geometry.lattice, geometry.patches[a]
+    right = lattice.screwed(geometry.rotated(b, rotations).atoms, left.units)
+    angle = left.units * lattice.twist + 2 * np.pi * rotations / geometry.order
+    return _to_far_side(model, left, carried(right, left.motion), angle)

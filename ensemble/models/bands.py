@@ -75,18 +75,22 @@ def band_edges(lead: Lead, bands: Array, fermi: float) -> tuple[float, float]:
 
 def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
     """The band's minimum (sign 1) or maximum. It may be a cusp between the grid's points."""
-    values, step = sign * bands[:, band], WAVE_NUMBERS[1]
+    values = sign * bands[:, band]
     padded = np.r_[values[1], values, values[-2]]
     dips = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
-    best = values.min()
-    for k in WAVE_NUMBERS[dips[np.argsort(values[dips])[:3]]]:
-        found = minimize_scalar(
-            lambda offset, k=k: sign * levels_at(lead, k + offset)[band],
-            bounds=(-step, step),
-            options={"xatol": 1e-10},
-        )
-        best = min(best, found.fun)
+    lowest = WAVE_NUMBERS[dips[np.argsort(values[dips])[:3]]]
+    best = min(values.min(), *(sign * extremum_near(lead, k, band, sign) for k in lowest))
     return float(sign * best)
+
+
+def extremum_near(lead: Lead, k: float, band: int, sign: int) -> float:
+    """Within one step of the wave numbers."""
+    found = minimize_scalar(
+        lambda offset: sign * levels_at(lead, k + offset)[band],
+        bounds=(-WAVE_NUMBERS[1], WAVE_NUMBERS[1]),
+        options={"xatol": 1e-10},
+    )
+    return float(sign * found.fun)
 
 
 def whole_zone(lead: Lead, bands: Array) -> tuple[Array, Array]:

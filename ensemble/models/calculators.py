@@ -1,5 +1,6 @@
 """ASE calculators for relaxation."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from ensemble.models.dftb import DftbModel
 from ensemble.models.electrons.pairs import Pairs
 from ensemble.models.electrons.periodic import Bands, wave_vectors
 from ensemble.models.electrons.settings import ORDERS, Dftb
-from ensemble.models.parameters import load_tables
+from ensemble.models.parameters import ThirdOrder, load_tables
 from ensemble.structures.bonds import periodic_pairs
 from ensemble.structures.cells import periodic_vector
 
@@ -45,7 +46,7 @@ class DftbCalculator(Calculator):
     "none", or "dftb2" or "dftb3" for self-consistent ones. `kpts` is the number of k-points along
     the wire, or one number for each cell vector. The energy is the free energy, of which the forces
     are the gradient. `results["populations"]` holds the Mulliken charge of every orbital, in the
-    order s, px, py, pz, d.
+    order s, px, py, pz, d. The last two keywords replace or complete what a set has for "dftb3".
     """
 
     implemented_properties: ClassVar = ["energy", "free_energy", "forces", "charges"]
@@ -57,6 +58,8 @@ class DftbCalculator(Calculator):
         smearing: float = 0.086,
         charges: str = "none",
         kpts: int | tuple[int, int, int] = 1,
+        hubbard_derivatives: Mapping[str, float] | None = None,
+        damping_exponent: float | None = None,
     ) -> None:
         super().__init__()
         if (order := choice(charges)) not in ORDERS:
@@ -67,9 +70,16 @@ class DftbCalculator(Calculator):
                 f"kpts = {kpts!r} is not valid. Give a whole number from 1 on, or three."
             )
         self.parameters.update(parameters=str(parameters), smearing=smearing)
-        # A store knows a calculator by its parameters, so these two count only if they are used.
+        # A store knows a calculator by its parameters, so these count only if they are used.
         self.parameters.update({"charges": order} if order != "none" else {})
         self.parameters.update({"kpts": counts.tolist()} if counts.max() > 1 else {})
+        third = {"hubbard_derivatives": hubbard_derivatives, "damping_exponent": damping_exponent}
+        if third := {key: value for key, value in third.items() if value is not None}:
+            if order != "dftb3":
+                raise InputError(
+                    f'{min(third)} needs charges = "dftb3". Add that, or leave it out.'
+                )
+            self.parameters.update(third)
         self._model: DftbModel | None = None
         self._surplus = np.zeros(0)  # of the last geometry, to start the next from
 
@@ -89,7 +99,8 @@ class DftbCalculator(Calculator):
     def settings(self, elements: set[str]) -> Dftb:
         given = self.parameters
         smearing, order = max(given["smearing"], 1e-7), given.get("charges", "none")
-        return Dftb.of(self.load(elements), smearing, order, given["parameters"])
+        third = ThirdOrder(given.get("hubbard_derivatives"), given.get("damping_exponent"))
+        return Dftb.of(self.load(elements), smearing, order, given["parameters"], third)
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes

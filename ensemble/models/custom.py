@@ -8,14 +8,17 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from ensemble._util import hashing
-from ensemble.core.blocks import Array, largest
+from ensemble.core.blocks import Array, Block, largest
 from ensemble.core.settings import called
 from ensemble.errors import InputError
+from ensemble.models.atomistic import touching_coupling
 from ensemble.models.model import Model
+from ensemble.models.system import Junction, System
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import rotation_about_z
 
 _HYDROGEN = 1
+_SAME = 1e-7  # eV
 
 
 @dataclass
@@ -61,3 +64,37 @@ class CustomModel(Model):
             parts += [geometry.between_ideal_layers(i)[0] for i in range(len(geometry.patches))]
             values += [self.onsite(atoms).h.tocsr().sorted_indices().data for atoms in parts]
         return hashing.of_arrays(np.round(each, 9) for each in values)
+
+    def gives_the_joints_of(self, system: System | Junction) -> bool:
+        """Whether it gives the stored couplings of defects that touch, and of a junction's centre.
+
+        These may hold pairs of atoms that nothing else has.
+        """
+        pairs = list[tuple[Block, Block]]()
+        for arm in (each.candidates or each for each in system.arms):
+            geometry = arm.geometry
+            assert geometry is not None
+            for key, stored in arm.wire.touching.items():
+                pairs.append((touching_coupling(geometry, self, *key), stored))
+        if isinstance(system, Junction) and (centre := system.centre_atoms):
+            pairs.append((self.onsite(centre), system.centre))
+            for arm, stored in zip(system.arms, system.couplings, strict=True):
+                geometry = arm.geometry
+                assert geometry is not None
+                layer = geometry.as_arm(geometry.lattice.units(-geometry.units_per_layer, 0))
+                pairs.append((self.coupling(centre, layer), stored))
+        is_bare = not system.arms[0].wire.is_complex and system.spin_degeneracy == 2
+        return all(_have_the_same_entries(*pair, is_bare) for pair in pairs)
+
+
+def _have_the_same_entries(ours: Block, stored: Block, is_bare: bool) -> bool:
+    """In any order. A field changes their phases, and with spin the diagonal."""
+
+    def entries(block: Block) -> Array:
+        h = block.h.tocoo()
+        values = h.data.real if is_bare else abs(h.data[(h.row != h.col) | (not block.s.nnz)])
+        return np.sort(values[abs(values) > _SAME])
+
+    one, other = entries(ours), entries(stored)
+    one = np.repeat(one, len(other) // max(1, len(one)))  # for each spin
+    return one.shape == other.shape and largest(one - other) < _SAME

@@ -6,10 +6,9 @@ import numpy as np
 
 from ensemble._util.sampling import evenly_spread
 from ensemble.core.blocks import Array, Wire
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.models import ends, matrices
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.models.system import WARNING
 from ensemble.transport.solver import solver_at
 from ensemble.transport.wire import PlainWire
 

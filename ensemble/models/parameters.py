@@ -6,12 +6,12 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import platformdirs
 
@@ -36,16 +36,47 @@ def set_name(text: str) -> str | None:
     return next((name for name, known in names if text.lower() in (name, known["release"])), None)
 
 
-def third_order(parameters: str, tables: Tables) -> tuple[dict[str, float], float]:
-    """Each element's Hubbard derivative, and the exponent that damps γ for hydrogen."""
-    own = {_file(pair): table.fingerprint for pair, table in tables.items()}
+class ThirdOrder(NamedTuple):
+    """What DFTB3 needs beside the tables."""
+
+    derivatives: Mapping[str, float] | None = None  # of each element's U, in Hartree
+    damping: float | None = None  # the exponent that damps γ for hydrogen
+
+    def __str__(self) -> str:
+        """For the names of cached results, which stay as they are where nothing is given."""
+        is_given = self.derivatives or self.damping is not None
+        return f" {sorted((self.derivatives or {}).items())} {self.damping}" if is_given else ""
+
+
+def third_order(parameters: str, tables: Tables, given: ThirdOrder) -> ThirdOrder:
+    """As given, and otherwise as the set was fitted."""
+    own, fitted = {_file(pair): table.fingerprint for pair, table in tables.items()}, ThirdOrder()
     for name, known in known_sets().items():
         listed = [own[file] == entry[1] for file, entry in known["files"].items() if file in own]
         if "damping" in known and (set_name(parameters) == name or (listed and all(listed))):
-            return known["hubbard_derivatives"], known["damping"]
-    raise InputError(
-        f'{parameters} is not fitted for charges = "dftb3". Use "dftb2", or the parameters 3ob.'
+            fitted = ThirdOrder(known["hubbard_derivatives"], known["damping"])
+    derivatives = {**(fitted.derivatives or {}), **(given.derivatives or {})}
+    damping, elements = (
+        fitted.damping if given.damping is None else given.damping,
+        {a for a, _ in tables},
     )
+    if not derivatives:
+        raise InputError(
+            f'{parameters} is not fitted for charges = "dftb3". Use "dftb2", or the parameters '
+            "3ob, or give model.hubbard_derivatives and model.damping_exponent."
+        )
+    if lacking := sorted(elements - set(derivatives)):
+        raise InputError(
+            f'charges = "dftb3" needs the Hubbard derivative of {" and ".join(lacking)}, which is '
+            f"not known for {parameters}. Give it in Hartree, as in model.hubbard_derivatives = "
+            f'{{ {lacking[0]} = -0.1 }}, or use "dftb2".'
+        )
+    if damping is None and "H" in elements:
+        raise InputError(
+            f'charges = "dftb3" with hydrogen needs the exponent that damps γ, which is not known '
+            f"for {parameters}. Give model.damping_exponent, such as 4.0."
+        )
+    return ThirdOrder(derivatives, damping)
 
 
 def load_tables(parameters: str, elements: Iterable[str]) -> Tables:
@@ -117,7 +148,10 @@ def _other_set(elements: set[str]) -> str:
     listed = ", ".join(sorted(elements))
     if names := _sets_with(elements):
         return f'The set {names[0]} has {listed}: use parameters = "{names[0]}".'
-    return f"No known set has {listed} together. Give a folder of .skf files as `parameters`."
+    return (
+        f"No known set has {listed} together. Give a folder of .skf files as `parameters`; or "
+        "`elements`, if a label in a file means another element."
+    )
 
 
 def _from_folder(folder: Path, pair: tuple[str, str], wanted: set[str]) -> SkfTable:

@@ -1,6 +1,6 @@
 """The π-band model: one orbital on each carbon, t(d) = hopping exp(-decay (d / bond - 1))."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from ase import Atoms
@@ -21,18 +21,24 @@ class PiModel(Model):
     decay: float = 0.0
     bond: float = 1.42
     cutoff: float = NEIGHBOUR_RANGE * 1.42
-    inert = (_HYDROGEN,)
+    # On-site energies by element. An element that is listed has an orbital.
+    levels: dict[str, float] = field(default_factory=dict, repr=False)
+    inert: tuple[int, ...] = field(default=(_HYDROGEN,), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.inert = () if "H" in self.levels else (_HYDROGEN,)
 
     def orbitals(self, number: int) -> int:
-        if number not in (_HYDROGEN, _CARBON):
+        if number not in (_HYDROGEN, _CARBON) and chemical_symbols[number] not in self.levels:
             raise InputError(
                 f"The π-band model has no parameters for {chemical_symbols[number]}. Use "
-                'model.kind = "dftb", or stand in for it with a substitution that has `onsite`.'
+                'model.kind = "dftb", or give its energy in model.onsite. If it is a label for '
+                "another element, give `elements`."
             )
-        return int(number == _CARBON)
+        return int(number not in self.inert)
 
     def energies(self, number: int) -> Array:
-        return np.zeros(self.orbitals(number))
+        return np.full(self.orbitals(number), self.levels.get(chemical_symbols[number], 0.0))
 
     def electrons(self, number: int) -> float:
         return self.orbitals(number)
@@ -44,7 +50,7 @@ class PiModel(Model):
 
     def check(self, atoms: Atoms) -> None:
         hydrogens = atoms[atoms.numbers == _HYDROGEN]
-        if len(hydrogens):
+        if len(hydrogens) and self.inert:
             around = neighbours(atoms)
             if any(len(around[i]) > 3 for i in bonded_to(atoms, hydrogens)):
                 raise InputError(

@@ -48,8 +48,9 @@ class SkfTable:
 
     @cached_property
     def first_row(self) -> int:
-        """The rows before it are placeholders."""
-        return int(np.argmax(np.ptp(self.rows, axis=1) > 0))
+        """The rows before it are placeholders: one value for H and one for S, or whole numbers."""
+        is_even = ~np.ptp(self.rows.reshape(-1, 2, 10), axis=2).any(axis=1)
+        return int(np.argmin(is_even | (self.rows == self.rows.round()).all(axis=1)))
 
     @cached_property
     def fingerprint(self) -> str:
@@ -119,6 +120,11 @@ def read_table(path: Path, same_element: bool) -> SkfTable:
     if lines.lines and lines.lines[-1][1].startswith("@"):
         raise InputError(
             f"{path} has f shells, which are not supported. Use a set with s, p and d."
+        )
+    if any(line.lower().startswith(("rangesep", "globalhybrid")) for _, line in lines.lines):
+        raise InputError(
+            f"{path} is fitted for a hybrid functional (it has a RangeSep or GlobalHybrid block), "
+            "and is wrong without that exchange term. Use another set, such as 3ob or mio."
         )
     step, count = lines.numbers(2, "the grid")
     if not (0 < step < 1 and count > _POINTS + 1 and count.is_integer()):

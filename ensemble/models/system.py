@@ -11,16 +11,14 @@ import numpy as np
 from ase import Atoms
 
 from ensemble.core.blocks import Array, Block, OnEverySite, Potential, Realization, Wire
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Patch, joined
 from ensemble.transport.junction import Branches
 from ensemble.transport.wire import PlainWire
 
-WARNING = "Warning: "  # begins a note that a run also raises as a warning
 
-
-def warnings_among(notes: tuple[str, ...]) -> list[str]:
+def warnings_among(notes: Sequence[str]) -> list[str]:
     return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
 
 
@@ -54,6 +52,11 @@ class System:
     @property
     def arms(self) -> tuple["System"]:
         return (self,)
+
+    @property
+    def layer_length(self) -> float:
+        """In nm."""
+        return self.period / 10 * self.cells_per_layer[0] / self.cells_per_layer[1]
 
     @property
     def one_of_each_class(self) -> Array:

@@ -78,8 +78,8 @@ class DefectPotentials(Task):
         stretch = lattice.padded(self.patch, more, more)
         defect = LoneDefect(Leads(tools, self.wire, stretch, is_rough=False), stretch)
         remedy = (
-            f"They are those of the {self.defect}. Relax it, passivate its dangling bonds, or "
-            'set model.charges = "none".'
+            f"They are those of the {self.defect}. Raise model.charge_margin, which gives the "
+            "charge more room, or model.cutoff. Dangling bonds may need `passivate`."
         )
         defect.settle(None, _TOLERANCE, remedy)
         potentials = potentials_of(defect.charged.atoms)[more * ideal :][: len(patch)]

@@ -9,11 +9,11 @@ from ase.data import chemical_symbols
 
 from ensemble.core.blocks import Array
 from ensemble.disorder.hosts import Hosts
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.models import atomistic, parameters
 from ensemble.models.candidates import Candidates
 from ensemble.models.model import Model
-from ensemble.models.system import WARNING, Junction, System
+from ensemble.models.system import Junction, System
 from ensemble.preparation.tasks import Preparation, Preparer, prepare_here
 from ensemble.spec.charging import Charging
 from ensemble.spec.defects.base import DefectClass, Host

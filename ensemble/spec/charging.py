@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from ensemble.errors import WARNING
 from ensemble.models.dftb import DftbModel
 from ensemble.models.electrons.ideal import IdealWire
 from ensemble.models.electrons.settings import Dftb
 from ensemble.models.model import Model
-from ensemble.models.system import WARNING
 from ensemble.preparation.potentials import SMEARING, DefectPotentials, WirePotentials
 from ensemble.preparation.tasks import Preparation
 from ensemble.spec.models import DftbTable, ModelTable
@@ -38,7 +38,7 @@ class Charging:
             isinstance(table, DftbTable) and isinstance(model, DftbModel) and table.has_charges
         ):
             return None
-        dftb = Dftb.of(model, SMEARING, table.charges, table.parameters)
+        dftb = Dftb.of(model, SMEARING, table.charges, table.parameters, table.third_order)
         name = table.name({element for element, _ in model.tables}, 0.0)
         task = WirePotentials(lattice, name)
         wire = task.result(*work.finished({task: lambda: dftb}))

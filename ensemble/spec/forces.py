@@ -35,11 +35,21 @@ class ForceChoice:
         if self.relax != "dftb":
             return "tersoff" if self.relax == "tersoff" else None
         name = "dftb " + parameters.fingerprint(self.model.parameters, self.elements)
-        return f"{name} {self.model.charge_order}" if self.model.has_charges else name
+        return (
+            f"{name} {self.model.charge_order}{self.model.third_order}"
+            if self.model.has_charges
+            else name
+        )
 
     def calculator(self) -> Any:
         if self.relax == "dftb":
-            calculator = DftbCalculator(self.model.parameters, charges=self.model.charge_order)
+            derivatives, damping = self.model.third_order
+            calculator = DftbCalculator(
+                self.model.parameters,
+                charges=self.model.charge_order,
+                hubbard_derivatives=derivatives,
+                damping_exponent=damping,
+            )
             calculator.settings(self.elements)
             return calculator
         if self.relax == "tersoff":

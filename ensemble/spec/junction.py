@@ -43,9 +43,10 @@ class JunctionTable(Body, StructureKeys):
             )
         if campaign.sampling.lengths == "every-defect":
             raise ValueError('sampling.lengths = "every-defect" needs one wire. Give a number')
-        if campaign.solver.method not in ("auto", "bloch", "rgf-rda", "pivoted"):
+        if campaign.solver.method in ("rgf-rds", "rgf-rda-rds"):
             raise ValueError(
-                'a junction is solved by "bloch", "rgf-rda" or "pivoted". Change solver.method'
+                'a junction is solved by "bloch", "rgf-rda", "rgf-fis" or "pivoted". Change '
+                "solver.method"
             )
 
     def build(self, campaign: "Campaign", preparer: Preparer | None) -> Junction:

@@ -20,19 +20,24 @@ def periodic_vector(atoms: Atoms, source: str, axis: str | None = None) -> Array
     present = atoms.cell.lengths() > 0
     directions = np.flatnonzero(present & atoms.pbc).tolist()
     if len(directions) != 1:
-        plain = bare(atoms.numbers, atoms.positions)
-        directions = [
-            d
-            for d in directions or np.flatnonzero(present).tolist()
-            if len(bonded_to(plain, moved(plain, np.eye(3), atoms.cell[d])))
-            and _vacuum(atoms, d) is None
-        ]
+        directions = bonded_directions(atoms, directions or np.flatnonzero(present).tolist())
     if len(directions) > 1:
         raise InputError(
             f"{source} is bonded along {len(directions)} cell vectors, so it is not a wire. Add "
             "vacuum around it, or name the direction with `axis`."
         )
     return atoms.cell[directions[0]] if directions else None
+
+
+def bonded_directions(atoms: Atoms, among: list[int]) -> list[int]:
+    """The cell vectors along which the atoms bond to their images, with no vacuum between."""
+    plain = bare(atoms.numbers, atoms.positions)
+    return [
+        d
+        for d in among
+        if len(bonded_to(plain, moved(plain, np.eye(3), atoms.cell[d])))
+        and _vacuum(atoms, d) is None
+    ]
 
 
 def in_one_piece(atoms: Atoms, *axes: Array, is_cell: bool = False) -> Atoms:

@@ -8,12 +8,15 @@ from typing import Any
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_masses, atomic_numbers
+from ase.data import atomic_numbers
 
 from ensemble._util.text import read_text
 from ensemble._util.words import counted
 from ensemble.errors import InputError
+from ensemble.structures import lammps
 from ensemble.structures.elements import Naming
+
+_FORMULA = r"([A-Z][a-z]?\d*)+"
 
 
 class Reading:
@@ -27,8 +30,8 @@ class Reading:
         special: dict[str, Callable[[str], Atoms]] = {
             "extxyz": self._xyz,
             "vasp": self._vasp,
-            "lammps-data": self._lammps_data,
-            "lammps-dump-text": self._lammps_dump,
+            "lammps-data": lambda text: self._lammps(kind, lammps.data_file(text)),
+            "lammps-dump-text": lambda text: self._lammps(kind, lammps.dump_file(text)),
         }
         if kind in special:
             if self._content is None:
@@ -36,7 +39,7 @@ class Reading:
             return special[kind](self._content)
         atoms = self._by_ase(kind, self._content)
         if kind == "lammps-dump-binary":
-            return self._renamed(atoms, atoms.numbers)
+            return self._by_type(atoms, atoms.numbers)
         if self._naming.elements:
             return self._renamed(atoms, atoms.arrays.get("atomtypes", np.array(atoms.symbols)))
         return atoms
@@ -71,7 +74,7 @@ class Reading:
         del lines
         atoms = self._by_ase("extxyz", content)
         if not atoms.numbers.any() and "type" in atoms.arrays:
-            return self._renamed(atoms, atoms.arrays["type"])
+            return self._by_type(atoms, atoms.arrays["type"])
         return atoms
 
     def _last_frame(self, lines: list[str]) -> list[str]:
@@ -104,7 +107,7 @@ class Reading:
             atoms = self._by_ase("vasp", content)
             return self._renamed(atoms, np.array(atoms.symbols))
         types = [str(number + 1) for number in range(len(names))]
-        found = [] if self._naming.elements else self._vasp_4_symbols(lines[0], len(types))
+        found = [] if self._naming.elements else self._vasp_4_symbols(lines[0], [*map(int, names)])
         if not found:
             try:
                 symbols = self._naming.symbols(types)
@@ -113,46 +116,51 @@ class Reading:
             found = [symbols[name] for name in types]
         return self._by_ase("vasp", "\n".join([*lines[:5], " ".join(found), *lines[5:]]))
 
-    def _vasp_4_symbols(self, title: str, count: int) -> list[str]:
-        """From the POTCAR, as VASP does, or else from a title that begins with them."""
+    def _vasp_4_symbols(self, title: str, counts: list[int]) -> list[str]:
+        """From the POTCAR, as VASP does, or else from the title."""
         for name in ("POTCAR", "POTCAR.gz", "POTCAR.bz2", "OUTCAR", "OUTCAR.gz"):
             if (path := self._path.with_name(name)).is_file():
                 text = read_text(path, 500e6)
                 found = re.findall(r"TITEL\s*=\s*\S+\s+([A-Z][a-z]?)", text)
                 found = found or re.findall(r"VRHFIN\s*=\s*([A-Z][a-z]?)", text)
-                if len(found) != count:
+                if len(found) != len(counts):
                     raise InputError(
-                        f"{self._path} has {counted(count, 'kind')} of atoms, and the {name} "
+                        f"{self._path} has {counted(len(counts), 'kind')} of atoms, and the {name} "
                         f"beside it has {len(found)}. Give `elements`, or this run's POTCAR."
                     )
                 return found
-        words = [word for word in re.split(r"[\s\d_,.=-]+", title) if word]
-        formulas = [word for word in words if re.fullmatch(r"([A-Z][a-z]?)+", word)]
-        parts = [re.findall(r"[A-Z][a-z]?", word) for word in formulas]
-        found = [s for part in parts if all(map(atomic_numbers.get, part)) for s in part]
-        return found if len(found) == count else []
+        return _listed_in(title, counts)
 
-    def _lammps_data(self, content: str) -> Atoms:
-        atoms = self._by_ase("lammps-data", content, atom_style=_atom_style(content))
-        if atoms.has("masses"):
-            masses = atoms.get_masses()
-            is_named = np.allclose(masses, atomic_masses[atoms.numbers], rtol=0.01)
-            is_named = is_named and not np.allclose(masses, 1, rtol=1e-4)  # reduced units
-        else:
-            is_named = (atoms.numbers != atoms.arrays["type"]).any()
-        if is_named and not self._naming.elements:
-            return atoms
-        return self._renamed(atoms, atoms.arrays["type"])
-
-    def _lammps_dump(self, content: str) -> Atoms:
-        frame = content[max(0, content.rfind("ITEM: TIMESTEP")) :]
-        atoms = self._by_ase("lammps-dump-text", frame)
-        columns = frame.partition("ITEM: ATOMS")[2].partition("\n")[0].split()
-        if "element" not in columns and "mass" not in columns:
-            return self._renamed(atoms, atoms.numbers)
-        if self._naming.elements:
-            return self._renamed(atoms, atoms.arrays.get("type", np.array(atoms.symbols)))
+    def _lammps(self, kind: str, file: lammps.Numbered) -> Atoms:
+        options = {"atom_style": file.style} if file.style else {}
+        atoms = self._by_ase(kind, file.text, **options)
+        numbers = np.array([atomic_numbers[x] for x in self._naming.of_types(file.types)])
+        atoms.numbers = numbers[atoms.numbers - 1]
         return atoms
+
+    def _by_type(self, atoms: Atoms, types: np.ndarray) -> Atoms:
+        distinct, index = np.unique(types, return_inverse=True)
+        symbols = self._naming.of_types([lammps.AtomType(int(each)) for each in distinct])
+        atoms.numbers = np.array([atomic_numbers[symbol] for symbol in symbols])[index]
+        return atoms
+
+
+def _listed_in(title: str, counts: list[int]) -> list[str]:
+    """The elements, if a title gives their order: as in "C N, relaxed", or "C31N"."""
+    words = [word for word in re.split(r"[\s_,=]+", title) if word]
+    formulas = [
+        re.findall(r"([A-Z][a-z]?)(\d*)", x) if re.fullmatch(_FORMULA, x) else [] for x in words
+    ]
+    formulas = [x if all(atomic_numbers.get(symbol) for symbol, _ in x) else [] for x in formulas]
+    symbols = [symbol for formula in formulas for symbol, _ in formula]
+    if len(symbols) != len(counts):
+        return []
+    stated = [int(count or 1) for formula in formulas for _, count in formula]
+    if len(counts) == 1 or (stated == counts and max(counts) > 1):
+        return symbols
+    if sorted(stated) == sorted(counts) and len(set(counts)) == len(counts):
+        return [symbols[stated.index(count)] for count in counts]
+    return symbols if words[: len(symbols)] == symbols else []
 
 
 def _species_column(comment: str) -> int | None:
@@ -163,13 +171,3 @@ def _species_column(comment: str) -> int | None:
     if "species" not in names:
         return None
     return sum(map(int, fields[2::3][: names.index("species")]))
-
-
-def _atom_style(content: str) -> str | None:
-    """Six columns are id, type, charge and position, or id, molecule, type and position."""
-    section = re.search(r"(?m)^Atoms[ \t]*\n\s*((?:.+\n){1,1000})", content)
-    rows = [line.partition("#")[0].split() for line in section[1].splitlines()] if section else []
-    if not rows or len(rows[0]) not in (6, 9):
-        return None
-    thirds = [row[2] for row in rows if len(row) == len(rows[0])]
-    return "molecular" if all(x.isdigit() and int(x) for x in thirds) else "charge"

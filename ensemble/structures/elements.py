@@ -1,7 +1,7 @@
 """From what a file calls its atoms (C, C12, 6, or type 1) to their elements."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,9 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from ensemble._util.words import first_few
 from ensemble.errors import InputError
+from ensemble.structures.lammps import AtomType
+
+_ORGANIC = "CHNOSP"
 
 
 def as_elements(given: Any) -> tuple[str, ...]:
@@ -48,7 +51,7 @@ class Naming:
         for name in distinct:
             if name not in numbers:
                 stem = re.sub(r"[^A-Za-z].*", "", name)
-                found[name] = given.get(name) or given.get(stem) or stem.capitalize()
+                found[name] = self._given_for(name) or stem.capitalize()
             elif are_types:
                 only = self.sole if len(distinct) == 1 else None
                 found[name] = given.get(str(numbers[name])) or only or ""
@@ -56,12 +59,47 @@ class Naming:
                 found[name] = (chemical_symbols[numbers[name] :] or [""])[0]
         if unknown := [name for name in distinct if not atomic_numbers.get(found[name])]:
             raise self.unknown(unknown)
-        self._refuse_contradiction(found, numbers)
+        self._refuse_contradiction(list(found.values()), bool(numbers))
+        return found
+
+    def _given_for(self, label: str) -> str | None:
+        """A reader may have changed its case."""
+        stem, given = re.sub(r"[^A-Za-z].*", "", label), self.given
+        folded = {name.lower(): symbol for name, symbol in given.items()}
+        return (
+            given.get(label)
+            or given.get(stem)
+            or folded.get(label.lower())
+            or folded.get(stem.lower())
+        )
+
+    def of_types(self, types: Sequence[AtomType]) -> list[str]:
+        """Each one's element: as the user says, or else by its mass, or else by its label."""
+        given, numbers = self.given, sorted({x.number for x in types if x.number})
+        listed = [entry for entry in self.elements or () if "=" not in entry]
+        if numbers and len(listed) == len(numbers) < numbers[0]:  # then only their order can count
+            given |= dict(zip(map(str, numbers), listed, strict=True))
+
+        def symbol(kind: AtomType) -> str:
+            said = (kind.label and self._given_for(kind.label)) or given.get(str(kind.number))
+            # A force field's `ca` and `NB` are carbon and nitrogen, and not calcium and niobium.
+            stem = re.sub(r"[^A-Za-z].*", "", kind.label or "")
+            is_doubtful = len(stem) > 1 and stem[0].upper() in _ORGANIC and stem.lower() != "si"
+            stem = stem if is_doubtful else stem.capitalize()
+            only = self.sole if len(types) == 1 else None
+            return said or kind.by_mass or (stem if atomic_numbers.get(stem) else only) or ""
+
+        found = list(map(symbol, types))
+        if unknown := [x for x, own in zip(types, found, strict=True) if not own]:
+            raise self.unknown(sorted({x.label or str(x.number) for x in unknown}))
+        self._refuse_contradiction(found, bool(numbers))
         return found
 
     def unknown(self, names: list[str]) -> InputError:
         if all(map(_is_number, names)):
             what, example = "atom types", '["C", "H"], in the order of the types'
+            if "1" not in names:
+                example = f'{{ "{names[0]}" = "C" }}, with an entry for each type'
         else:
             what, example = "atoms named", f'{{ "{names[0]:.20}" = "C" }}'
         return InputError(
@@ -69,10 +107,10 @@ class Naming:
             f"Give elements = {example} (for transmit, --elements)."
         )
 
-    def _refuse_contradiction(self, found: dict[str, str], numbers: dict[str, int]) -> None:
+    def _refuse_contradiction(self, found: list[str], has_types: bool) -> None:
         listed = {entry for entry in self.elements or () if "=" not in entry}
-        if listed and not numbers and not set(found.values()) <= listed:
-            own = ", ".join(sorted(set(found.values())))
+        if listed and not has_types and not set(found) <= listed:
+            own = ", ".join(sorted(set(found)))
             raise InputError(
                 f"{self.source} names its own elements ({own}), and `elements` lists others. "
                 'Remove it, or rename with a table, as in elements = { CA = "C" }.'

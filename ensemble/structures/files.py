@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.data import covalent_radii
+from ase.data import atomic_numbers, covalent_radii
 from scipy.spatial import KDTree
 
 from ensemble._util import text
@@ -81,7 +81,30 @@ def read_unchecked(file: StructureFile, element: str | None) -> Atoms:
     if file.units:
         atoms.positions *= UNITS[file.units]
         atoms.cell *= UNITS[file.units]
+    _refuse_misread_labels(atoms, file)
     return atoms
+
+
+def _refuse_misread_labels(atoms: Atoms, file: StructureFile) -> None:
+    """A force field's CA is a carbon. Calcium could not be as near to its neighbours."""
+    for symbol in atoms.symbols.species():
+        own, small = atomic_numbers[symbol], atomic_numbers.get(symbol[0], 0)
+        if not small or covalent_radii[small] > 0.7 * covalent_radii[own] or len(atoms) == 1:
+            continue
+        some = atoms.positions[atoms.numbers == own][:_SAMPLE]
+        distances, others = KDTree(atoms.positions).query(some, [2])
+        neighbours = np.where(atoms.numbers[others] == own, small, atoms.numbers[others])
+        ratio = np.median(distances / (covalent_radii[small] + covalent_radii[neighbours]))
+        as_read = np.median(
+            distances / (covalent_radii[own] + covalent_radii[atoms.numbers[others]])
+        )
+        if _USUAL_BONDS[0] < ratio < _USUAL_BONDS[1] and as_read < _USUAL_BONDS[0]:
+            raise InputError(
+                f"{file} has atoms that read as {symbol}, but lie only {np.median(distances):.2f} "
+                f"Å from their neighbours. If their label means {symbol[0]}, give elements = "
+                f'{{ {symbol.upper()} = "{symbol[0]}" }} (for transmit, --elements '
+                f"{symbol.upper()}={symbol[0]})."
+            )
 
 
 def _parsed(file: StructureFile, naming: Naming) -> Atoms:

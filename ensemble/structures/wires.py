@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms, build
 
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.structures.bonds import refuse_overlaps
 from ensemble.structures.cells import (
     AXES,
+    bonded_directions,
     in_one_piece,
     periodic_vector,
     rotation_onto_z,
@@ -89,16 +90,14 @@ def periodic(
     if (period := float(np.linalg.norm(vector))) < 0.5:
         raise InputError(f"{source} has a period of {period:.3g} Å. Check its cell and its units.")
     rotation, step = rotation_onto_z(vector), last_digit(atoms)
-    whole, notes = (
-        plain(in_one_piece(atoms, vector, is_cell=atoms.cell.rank == 3)),
-        tuple[str, ...](),
-    )
+    whole = plain(in_one_piece(atoms, vector, is_cell=atoms.cell.rank == 3))
+    notes = _cut_bonds(atoms, vector, source)
     if step:
         upright = _centred("structure", whole, rotation, period, keep_cut=True).unit
         moves = symmetrized(upright, period, step) - upright.positions
         if (distance := np.linalg.norm(moves, axis=1).max()) > 1e-10:
             whole.positions += moves @ rotation
-            notes = (
+            notes += (
                 f"{source} is rounded to {step:.1g} Å. Its atoms are moved by up to "
                 f"{distance:.1g} Å, to make its symmetry exact.",
             )
@@ -107,6 +106,18 @@ def periodic(
     if not keep_cut and period >= _LONG_CELL:
         lattice = _by_screw_axis(lattice)
     return GivenWire(lattice, step, notes)
+
+
+def _cut_bonds(atoms: Atoms, vector: np.ndarray, source: str) -> tuple[str, ...]:
+    is_across = (np.linalg.norm(np.cross(atoms.cell[:], vector), axis=1) > 1e-6) & atoms.pbc
+    if not (bonded := bonded_directions(atoms, np.flatnonzero(is_across).tolist())):
+        return ()
+    names = " and ".join("abc"[direction] for direction in bonded)
+    return (
+        f"{WARNING}{source} is also periodic along its cell vector {names}. The bonds across it "
+        "are cut, which makes a ribbon of a sheet. If that is meant, add vacuum there. For "
+        "periodic sides, give matrices and their `k`.",
+    )
 
 
 def _vector(atoms: Atoms, source: str, axis: str | None, period: float | None) -> np.ndarray:

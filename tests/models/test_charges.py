@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 from ensemble import DftbCalculator, InputError
 from ensemble.models.electrons import coulomb, mixing
+from ensemble.models.parameters import known_sets
+from tests.campaigns import experiment_of
 from tests.support import REFERENCE
 
 DFTBPLUS = json.loads((REFERENCE / "dftbplus-charges.json").read_text())
@@ -88,3 +90,55 @@ def test_settings_that_cannot_be_right_are_refused(options, message, skf):
 
 def test_the_default_calculator_keeps_the_name_that_stores_know_it_by():
     assert dict(DftbCalculator().parameters) == {"parameters": "3ob", "smearing": 0.086}
+
+
+THIRD_ORDER = {
+    "hubbard_derivatives": {"C": -0.1492, "H": -0.1857, "N": -0.1535, "O": -0.1575},
+    "damping_exponent": 4.0,
+}
+
+
+def test_dftb3_takes_the_derivatives_that_a_set_lacks(skf, monkeypatch):
+    monkeypatch.setitem(known_sets()["3ob"], "hubbard_derivatives", {"C": -0.1492})
+    monkeypatch.setitem(known_sets()["3ob"], "damping", 1.0)
+    with pytest.raises(InputError, match=r"Hubbard derivative of H.*hubbard_derivatives = \{ H"):
+        structure("molecule", charges="dftb3").get_potential_energy()
+    energy = structure("molecule", charges="dftb3", **THIRD_ORDER).get_potential_energy()
+    expected = DFTBPLUS["molecule"]["dftb3"]["mermin_energy"][0]
+    assert energy / Hartree == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_campaigns_own_derivatives_reach_its_charges(skf):
+    def onsite(**model):
+        ribbon = {"kind": "ribbon", "width": 3}
+        experiment = experiment_of(wire=ribbon, model=model, disorder={"cells": 2})
+        return experiment.system.wire.lead.onsite.h.toarray()
+
+    usual = onsite(charges="dftb3")
+    np.testing.assert_allclose(onsite(charges="dftb3", **THIRD_ORDER), usual, atol=1e-9)
+    assert abs(onsite(charges="dftb3", damping_exponent=5) - usual).max() > 1e-3
+    with pytest.raises(InputError, match="damping_exponent, such as"):
+        onsite(charges="dftb3", parameters="mio", hubbard_derivatives={"C": -0.15, "H": -0.19})
+    with pytest.raises(InputError, match='applies with charges = "dftb3"'):
+        onsite(charges="dftb2", **THIRD_ORDER)
+
+
+@pytest.mark.slow
+def test_a_donor_level_at_the_fermi_energy_converges_or_gets_a_remedy(skf, monkeypatch):
+    tables = {
+        "wire": {"kind": "ribbon", "width": 3},
+        "model": {"charges": "dftb2", "charge_margin": 5},
+        "defects": {
+            "kind": "substitution",
+            "element": "N",
+            "site": "interior",
+            "relax": "dftb",
+            "fmax": 0.1,
+        },
+        "disorder": {"cells": 30, "count": 2},
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr("ensemble.preparation.potentials._TOLERANCE", 0.0)
+        with pytest.raises(InputError, match=r"do not converge.*Raise model\.charge_margin"):
+            experiment_of(**tables)
+    assert 0 < experiment_of(**tables).system.details[0]["potential_cut"] < 2

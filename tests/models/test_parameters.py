@@ -6,8 +6,13 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
 
+import ensemble
+from ensemble import EnsembleWarning
 from ensemble.errors import InputError
 from ensemble.models import parameters
+from ensemble.models.dftb import DftbModel
+from ensemble.models.skf import read_table
+from tests.support import INPUTS
 
 
 @pytest.fixture
@@ -67,3 +72,27 @@ def test_boron_is_downloaded_with_matsci(server, data):
     shutil.copytree(data / "skf/matsci-0-3", folder, copy_function=shutil.copyfile)
     folder.chmod(0o755)
     assert ("B", "C") in parameters.load_tables("matsci", ["B", "C"])
+
+
+def test_a_first_row_of_placeholders_gives_no_shells():
+    table = read_table(INPUTS / "skf-placeholder/H-H.skf", same_element=True)
+    assert DftbModel({("H", "H"): table}).orbitals(1) == 1
+
+
+def test_a_range_separated_set_is_refused(tmp_path):
+    text = (INPUTS / "skf-placeholder/H-H.skf").read_text()
+    (tmp_path / "H-H.skf").write_text(f"{text}\nRangeSep\nLC 0.300000\n")
+    with pytest.raises(InputError, match="RangeSep"):
+        read_table(tmp_path / "H-H.skf", same_element=True)
+
+
+def test_a_cutoff_that_is_too_short_for_silicon_names_one_that_is_not(skf):
+    wire, cell = (INPUTS / "silicon-cutoff" / f"{name}.extxyz" for name in ("wire", "cell"))
+    model = {"parameters": "pbc", "charges": "dftb2"}
+    with pytest.warns(EnsembleWarning, match=r"too short.*model\.cutoff = 4\.5"):
+        ensemble.transmit(wire, [2.4], lead=cell, model=model)
+    # DFTB+ gives a gap of 4.62 eV.
+    found = ensemble.transmit(
+        wire, [-2.32, -2.3, 2.3, 2.32], lead=cell, model=model | {"cutoff": 4.5}
+    )
+    assert list(found.channels > 0) == [True, False, False, True]

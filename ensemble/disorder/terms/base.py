@@ -22,6 +22,8 @@ class Term(Table):
     continues: ClassVar = True  # whether a longer wire begins with the shorter one's energies
     is_local: ClassVar = False  # whether each site's value is independent, and drawn alike
 
+    is_smooth: ClassVar = False  # whether its energies may stand for an electrostatic potential
+
     kind: str
 
     def potential(self, sites: Sites, stream: Stream) -> Potential | None:

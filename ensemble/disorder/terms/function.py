@@ -13,6 +13,7 @@ from ensemble.errors import InputError
 
 class UserFunction(Term):
     continues: ClassVar = False  # it sees the whole wire at once, and may do anything with that
+    is_smooth: ClassVar = True
 
     function: Function
 

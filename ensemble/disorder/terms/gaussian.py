@@ -3,7 +3,7 @@
 V(r) = Σ u exp(-|r - R|² / 2 range²)
 """
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _RANGES = 6.0  # at which an impurity is cut off: 1.5e-8 of its height
 
 
 class Gaussian(Term):
+    is_smooth: ClassVar = True
+
     density: Annotated[float, In(SHARE, 0, 1)]
     strength: Annotated[float, In(ELECTRONVOLT, 0, 1e3)]
     range: Annotated[float, In(ANGSTROM, 0.01, 1e3)]

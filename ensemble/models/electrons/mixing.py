@@ -8,6 +8,7 @@ from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 
 _HISTORY, _MOST_ITERATIONS = 12, 300
+_PATIENCE = 30  # iterations, after which the longest step is halved
 _PLAIN_SHARE = 0.2
 
 
@@ -29,7 +30,7 @@ def self_consistent(
     a step that is too long to trust.
     """
     tried, residuals, q = list[Array](), list[Array](), start
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS):
         residual = response(q) - q
         if abs(residual).max() < tolerance:
             return q
@@ -37,7 +38,9 @@ def self_consistent(
         steps = screened(np.transpose(residuals))
         moves, changes = np.diff(tried, axis=0).T, np.diff(steps)
         weights = np.linalg.lstsq(changes, steps[:, -1], rcond=1e-10)[0]
-        q = q + limited(steps[:, -1] - (moves + changes) @ weights)
+        # Long steps keep jumping over a level that must be partly filled.
+        trust = 0.5 ** (iteration // _PATIENCE)
+        q = q + trust * limited((steps[:, -1] - (moves + changes) @ weights) / trust)
     raise InputError(
         f"The charges do not converge: after {_MOST_ITERATIONS} iterations, that of atom "
         f"{abs(residual).argmax()} still changes by {abs(residual).max():.1g} electrons. Levels at "

@@ -1,5 +1,6 @@
 """Which DFTB: its tables, its electrons' temperature, and the order of its charges."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,7 +10,7 @@ from ase import Atoms
 from ensemble.core.blocks import Array
 from ensemble.models.dftb import DftbModel
 from ensemble.models.electrons.coulomb import Interaction
-from ensemble.models.parameters import third_order
+from ensemble.models.parameters import ThirdOrder, third_order
 
 ORDERS = ("none", "dftb2", "dftb3")
 
@@ -18,13 +19,15 @@ ORDERS = ("none", "dftb2", "dftb3")
 class Dftb:
     model: DftbModel
     smearing: float  # kT, in eV
-    derivatives: dict[str, float] | None = None  # of each element's U; None: no charges
+    derivatives: Mapping[str, float] | None = None  # of each element's U; None: no charges
     damping: float | None = None
 
     @classmethod
-    def of(cls, model: DftbModel, smearing: float, order: str, parameters: str) -> Self:
+    def of(
+        cls, model: DftbModel, smearing: float, order: str, parameters: str, given: ThirdOrder
+    ) -> Self:
         if order == "dftb3":
-            return cls(model, smearing, *third_order(parameters, model.tables))
+            return cls(model, smearing, *third_order(parameters, model.tables, given))
         zeros = {element: 0.0 for element, _ in model.tables}
         return cls(model, smearing, zeros if order == "dftb2" else None)
 

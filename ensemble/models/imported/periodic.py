@@ -37,6 +37,7 @@ class Periodic:
     fermi_energy: float | None = 0.0  # eV, on the scale of `values`; None if the file has none
     holds_spin: bool = False
     names_one_spin: bool = False  # and may or may not have another one beside it
+    notes: tuple[str, ...] = ()
 
     @property
     def fractions(self) -> Array:
@@ -67,6 +68,16 @@ class Periodic:
         assert self.positions is not None
         offsets = self.offsets + homes[self.rows] - homes[self.columns]
         return replace(self, offsets=offsets, positions=self.positions + homes @ self.cell)
+
+    def reordered(self, order: Array) -> "Periodic":
+        """With the function `order[i]` in place i."""
+        places, positions = (
+            np.argsort(order),
+            None if self.positions is None else self.positions[order],
+        )
+        return replace(
+            self, rows=places[self.rows], columns=places[self.columns], positions=positions
+        )
 
     def spread_over(self, couplings: Array, steps: Array) -> "Periodic":
         """Each coupling moved by its `steps`. One that is named n times is shared among the n."""
@@ -106,7 +117,13 @@ def coupled_directions(periodic: Periodic) -> list[int]:
 
 def at_nearest_images(periodic: Periodic, along: int) -> Periodic:
     """Of the cells that the k-grid cannot tell apart, each coupling goes to the nearest."""
-    grid = periodic.grid * [d == along or periodic.vacuum(d) is None for d in range(3)]
+    return unfolded(
+        periodic, periodic.grid * [d == along or periodic.vacuum(d) is None for d in range(3)]
+    )
+
+
+def unfolded(periodic: Periodic, grid: Array) -> Periodic:
+    """The same, along the cell vectors for which `grid` is not 0."""
     if not grid.any():
         return periodic
     assert periodic.cell is not None

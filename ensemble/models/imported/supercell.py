@@ -1,15 +1,17 @@
 """A defect from a periodic supercell: cut open, and with its ends in the basis of the wire."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ensemble.core.blocks import Array, dagger, largest
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.models.imported import gauge
 from ensemble.models.imported.matching import in_cell_order, matched
 from ensemble.models.imported.periodic import Periodic, at_nearest_images, blocks_along
+from ensemble.models.imported.spinors import in_pairs, spin_order
 from ensemble.models.imported.wire import ImportedWire, read_periodic, without_wrapping
 from ensemble.models.matrices import DefectCells, IdealCell
 
@@ -31,6 +33,10 @@ def read_defect(path: Path, wire: ImportedWire, label: str) -> DefectCells:
             f"Only one of {path} and {own.path.name} holds spin. Compute both with spin, even if "
             "the ideal wire is not magnetic."
         )
+    if wire.spin_order:
+        supercell = in_pairs(supercell, spin_order(supercell) or wire.spin_order)
+    for note in supercell.notes:
+        warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)
     if not (supercell.has_geometry and own.has_geometry):
         supercell, own = in_cell_order(supercell, own, wire.vector)
     along, cells = _extent(supercell, wire)

@@ -10,18 +10,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from ensemble._util.text import COMPRESSED, existing_path, plain_name, read_text, refuse_large
 from ensemble.core.blocks import Array, largest
 from ensemble.core.quantities import BOHR
-from ensemble.errors import InputError, MissingFile
-from ensemble.models.imported.periodic import Periodic
+from ensemble.errors import WARNING, InputError, MissingFile
+from ensemble.models.imported.centres import at_their_couplings, on_their_atoms, slanted_pairs
+from ensemble.models.imported.periodic import Periodic, unfolded
 from ensemble.models.imported.win import Win
 
 MOST_BYTES = 500e6
-_NAMED = re.compile(r"(.*?)(\.win|_?hr\.dat|_tb\.dat)", re.IGNORECASE)
+_HEADER = 1000  # characters
+# A seed, what the file is, and what tells versions apart: seed_hr_v2.dat, seed_hr.dat_sym
+_NAMED = re.compile(
+    r"(.*?)(?:\.win|(_?hr|_tb)([_.-][\w.-]*?)??\.dat([_.-][\w.-]*)?)", re.IGNORECASE
+)
 
 
 def is_wannier(path: Path) -> bool:
@@ -45,13 +48,17 @@ class _Seed:
         refuse_large(path, MOST_BYTES)
         found = _NAMED.fullmatch(plain_name(path))
         assert found is not None
-        self.path, self.name = path, found[1]
-        self.named = found[2].lower().replace("_hr", "hr").replace("hr", "_hr")
+        self.path, self.name, self._suffixes = path, found[1], (found[3] or "", found[4] or "")
+        self.named = f"_{found[2].lower().lstrip('_')}.dat" if found[2] else ".win"
 
     def file(self, ending: str) -> Path | None:
+        """One with the same suffix comes first. A matrix without it is another version's."""
         if ending == self.named:
             return self.path
-        names = (f"{self.name}{ending}{packed}" for packed in ("", *COMPRESSED))
+        stem, dot, extension = ending.rpartition(".")
+        endings = [f"{stem}{self._suffixes[0]}{dot}{extension}{self._suffixes[1]}"]
+        endings += [] if ending in ("_hr.dat", "_tb.dat") else [ending]
+        names = (f"{self.name}{own}{packed}" for own in endings for packed in ("", *COMPRESSED))
         paths = (existing_path(self.path.with_name(name)) for name in names)
         return next((path for path in paths if path.exists()), None)
 
@@ -87,11 +94,49 @@ def read(path: Path) -> Periodic:
         holds_spin=win.flag("spinors"),
         names_one_spin="spin" in win.keys,
     )
-    if (file := seed.file("_wsvec.dat")) and (listed := _wsvec(file, matrix)):
+    listed = _wsvec(file, matrix) if (file := seed.file("_wsvec.dat")) else None
+    is_shifted = _shifts_matrix(win)
+    if listed and not is_shifted:
         periodic = replace(periodic.spread_over(*listed), grid=np.zeros(3, int))
-    if may_be_moved and periodic.has_geometry:
-        periodic = _with_centres_at_their_couplings(periodic)
+    if centres is matrix.centres is not None:
+        periodic = _with_sound_centres(periodic, win)
+    if (may_be_moved or is_shifted) and periodic.has_geometry:
+        periodic = at_their_couplings(periodic)
+    if listed and is_shifted:  # the list is for the functions before they were moved
+        periodic = _at_nearest_images(periodic)
     return periodic
+
+
+def _shifts_matrix(win: Win) -> bool:
+    """These options move the functions by whole cells in the matrix, and in no other file."""
+    return win.flag("transport") or win.keys.get("bands_plot_mode", "").strip() == "cut"
+
+
+def _at_nearest_images(periodic: Periodic) -> Periodic:
+    if not (periodic.has_geometry and periodic.grid.any()):
+        raise InputError(
+            f"The run of {periodic.path} moved its functions (transport = true, or bands_plot_mode "
+            "= cut), so its _wsvec.dat does not fit, and the centres and mp_grid must stand in. "
+            "Run Wannier90 again with write_xyz = true."
+        )
+    return unfolded(periodic, periodic.grid * ~periodic.at_gamma)
+
+
+def _with_sound_centres(periodic: Periodic, win: Win) -> Periodic:
+    """For those of `_tb.dat`."""
+    assert periodic.cell is not None and periodic.positions is not None
+    if not (pairs := slanted_pairs(periodic.cell, periodic.at_gamma)):
+        return periodic
+    (pair, *others), atoms = pairs, win.atoms(periodic.cell)
+    if len(atoms) and not others and periodic.at_gamma[list(pair)].all():
+        return replace(
+            periodic, positions=on_their_atoms(periodic.positions, periodic.cell, pair, atoms)
+        )
+    note = (
+        f"{WARNING}In a slanted box, the centres in the _tb.dat of {periodic.path.name} may be "
+        "off by a third of the box. Put the run's .wout or _centres.xyz beside it."
+    )
+    return replace(periodic, notes=(note,))
 
 
 def _mixed_runs(one: Path, other: Path, difference: str) -> InputError:
@@ -127,6 +172,10 @@ def _matrix(seed: _Seed) -> _Matrix:
 def _numbers(path: Path) -> tuple[str, Array]:
     """The first line, which is a comment, and all numbers after it."""
     head, _, text = read_text(path, MOST_BYTES).partition("\n")
+    if "!" in text or "#" in text:
+        text = re.sub(r"[!#].*", "", text)
+    # Fortran reads a count, and skips the rest of its line.
+    text = re.sub(r"(?m)^([ \t]*\d+)[ \t]+[A-Za-z(/%:=].*", r"\1", text[:_HEADER]) + text[_HEADER:]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", DeprecationWarning)  # how older NumPy reports a word
@@ -149,6 +198,9 @@ def _parsed(path: Path, is_tb: bool) -> _Matrix:
     n, count = (int(x) for x in np.r_[numbers, 0, 0][:2])
     degeneracies, body = numbers[2 : 2 + count], numbers[2 + count :]
     expected = count * (6 + 12 * n * n if is_tb else 7 * n * n)
+    # Their last line may be filled up, to the 15 that a line holds.
+    if 0 < (surplus := len(body) - expected) < 15 and (body[:surplus] >= 1).all():
+        body = body[surplus:]
     if min(n, count) < 1 or len(body) != expected or degeneracies.min() < 1:
         raise _damaged(
             path,
@@ -178,7 +230,7 @@ def _parsed(path: Path, is_tb: bool) -> _Matrix:
 def _wsvec(path: Path, matrix: _Matrix) -> tuple[Array, Array] | None:
     """Each T, with the index of its entry. None if the run did not use them."""
     head, found = _numbers(path)
-    if "false" in head.lower():
+    if re.search(r"use_ws_distance\s*=\s*\.?f", head, re.IGNORECASE):
         return None
     numbers, n = found.astype(int), matrix.h.shape[1]
     starts, position = [], 0
@@ -201,15 +253,18 @@ def _wsvec(path: Path, matrix: _Matrix) -> tuple[Array, Array] | None:
 
 def _centres(seed: _Seed, win: Win, matrix: _Matrix) -> tuple[Array | None, bool]:
     """Also whether a centre may be that of an image of its function, a few cells away."""
-    # These options move the functions in the matrix, and not the centres.
-    shifts_matrix = win.flag("transport") or win.keys.get("bands_plot_mode", "").strip() == "cut"
     xyz, log = seed.file("_centres.xyz"), seed.file(".wout")
-    # This one moves the centres in _centres.xyz. Wannier90 4.0 also scales them by 2π.
+    # This moves the centres in _centres.xyz. Wannier90 4.0 also scales them by 2π.
     is_moved = win.flag("translate_home_cell")
-    if matrix.centres is not None and (is_moved or not xyz):
-        return matrix.centres, shifts_matrix
-    if log and (is_moved or not xyz):
-        text = read_text(log, MOST_BYTES).rpartition("Final State")[2]
+    final = (
+        read_text(log, MOST_BYTES).rpartition("Final State")
+        if log and (is_moved or not xyz)
+        else None
+    )
+    if matrix.centres is not None and (is_moved or not xyz) and not (final and final[1]):
+        return matrix.centres, False
+    if log and final:
+        text = final[2]
         pattern, file = r"WF centre and spread\s*\d+\s*\((.*?),(.*?),(.*?)\)", log
         is_moved = False
     elif xyz:
@@ -224,22 +279,4 @@ def _centres(seed: _Seed, win: Win, matrix: _Matrix) -> tuple[Array | None, bool
     if len(centres) != (n := matrix.h.shape[1]) or not np.isfinite(centres).all():
         raise _mixed_runs(file, matrix.path, f"{len(centres)} centres and {n} Wannier functions")
     in_bohr = file == log and win.keys.get("length_unit", "").startswith("bohr")
-    return centres * (BOHR if in_bohr else 1), is_moved or shifts_matrix
-
-
-def _with_centres_at_their_couplings(periodic: Periodic) -> Periodic:
-    """Move each centre by whole cells, so that the strong couplings are the short ones."""
-    assert periodic.cell is not None and periodic.positions is not None
-    n, weights = periodic.orbitals, abs(periodic.values[0]) ** 2
-    pairs = periodic.rows * n + periodic.columns
-    strength = np.bincount(pairs, weights, n * n).reshape(n, n)
-    fractions = periodic.bond_fractions
-    moments = np.stack([np.bincount(pairs, weights * x, n * n) for x in fractions.T], axis=-1)
-    tree = minimum_spanning_tree(sparse.csr_array(-np.triu(strength, 1)))
-    shifts, placed = np.zeros((n, 3)), np.zeros(n, bool)
-    while not placed.all():
-        order, parents = breadth_first_order(tree, placed.argmin(), directed=False)
-        placed[order] = True
-        for j, i in zip(order[1:], parents[order[1:]], strict=True):
-            shifts[j] = shifts[i] - np.round(moments[i * n + j] / strength[i, j])
-    return replace(periodic, positions=periodic.positions + shifts @ periodic.cell)
+    return centres * (BOHR if in_bohr else 1), is_moved

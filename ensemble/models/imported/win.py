@@ -45,9 +45,25 @@ class Win:
         cell = self._numbers("unit_cell_cart", re.sub(r"^(ang|bohr)\w*", "", text), 9)
         return cell.reshape(3, 3) * (BOHR if text.startswith("bohr") else 1)
 
+    def atoms(self, cell: Array) -> Array:
+        """Their positions in Å. Empty if there are none."""
+        name = "atoms_frac" if "atoms_frac" in self.blocks else "atoms_cart"
+        text = self.blocks.get(name, "").strip()
+        rows = (row[1:4] for row in map(str.split, text.split("\n")) if len(row) > 3)
+        found = np.reshape([self._numbers(name, " ".join(row), 3) for row in rows], (-1, 3))
+        return (
+            found @ cell
+            if name == "atoms_frac"
+            else found * (BOHR if text.startswith("bohr") else 1)
+        )
+
     def _numbers(self, key: str, text: str, count: int) -> Array:
         try:
-            found = np.array(text.replace("d", "e").replace(",", " ").split(), float)
+            words = text.replace(",", " ").split()
+            # Wannier90 reads no further than it needs, so people write units behind a number.
+            if len(words) > count and words[count][0].isalpha():
+                words = words[:count]
+            found = np.array([word.removesuffix("ev").replace("d", "e") for word in words], float)
         except ValueError:
             found = np.zeros(0)
         if len(found) != count or not np.isfinite(found).all():

@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.core.blocks import Array, largest
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.models.imported import siesta, wannier90
-from ensemble.models.imported.gauge import sites_of
 from ensemble.models.imported.periodic import (
     Periodic,
     at_nearest_images,
     blocks_along,
     coupled_directions,
     in_one_piece,
+    unfolded,
 )
+from ensemble.models.imported.spinors import in_pairs
 from ensemble.models.matrices import IdealCell
-from ensemble.models.system import WARNING
 from ensemble.structures.cells import AXES
 
 _NEGLIGIBLE = 1e-3  # of the strongest coupling
@@ -34,6 +34,7 @@ class ImportedWire:
     k: Array
     ideal: IdealCell
     sizes: Array  # eV: the largest coupling to each cell, also to those that were cut
+    spin_order: str | None = None  # in its files, if the functions were brought into pairs
 
     @property
     def vector(self) -> Array:
@@ -49,16 +50,24 @@ def read_wire(
     threshold: float,
     period: float | None,
     fermi_energy: float | None,
+    order: str | None = None,
 ) -> ImportedWire:
-    """Couplings to whole cells are cut if all their entries are below `threshold`, in eV."""
-    periodic, wave = read_periodic(path), np.array(k)
+    """Couplings to whole cells are cut if all their entries are below `threshold`, in eV.
+
+    With the `order` of its spins, those of each orbital become one site.
+    """
+    periodic, wave = in_pairs(read_periodic(path), order), np.array(k)
     along = _direction(periodic, axis)
     if k[along]:
         raise InputError(f"k = {list(k)} has a part along the wire. Set that to 0.")
-    notes = _fermi_notes(periodic, fermi_energy)
+    notes = [*periodic.notes, *_fermi_notes(periodic, fermi_energy)]
     periodic = without_wrapping(periodic, along, wave)
-    if periodic.at_gamma[along] or periodic.grid[wave != 0].any():
+    if periodic.at_gamma[along]:
         periodic = _unfolded(periodic, along)
+    elif periodic.has_geometry and wave.any():
+        # Only across the wire, so that nothing jumps as k leaves 0.
+        across = [d != along and (bool(k[d]) or periodic.vacuum(d) is None) for d in range(3)]
+        periodic = unfolded(periodic, periodic.grid * across)
     blocks = blocks_along(periodic, along, wave)
     notes += _sampling_notes(periodic, along, wave, blocks)
     sizes = np.array([largest(block[0]) for block in blocks])
@@ -66,17 +75,11 @@ def read_wire(
     if kept < len(blocks):
         notes.append(f"Couplings of up to {sizes[kept:].max():.2g} eV are cut from {path.name}.")
     length = _period(periodic, along, period)
-    spin = (1, _orbitals_per_site(periodic)) if periodic.holds_spin else (2, 1)
+    spin = (
+        (1, 2 if order or periodic.ranks is not None else None) if periodic.holds_spin else (2, 1)
+    )
     ideal = IdealCell(blocks[0], list(blocks[1:kept]), length, 0.0, tuple(notes), *spin)
-    return ImportedWire(periodic, along, wave, ideal, sizes)
-
-
-def _orbitals_per_site(periodic: Periodic) -> int | None:
-    """2 if the two spins of each orbital follow each other."""
-    if periodic.positions is None or periodic.orbitals % 2:
-        return None
-    sites = sites_of(periodic.positions)
-    return 2 if (sites[::2] == sites[1::2]).all() else None
+    return ImportedWire(periodic, along, wave, ideal, sizes, order)
 
 
 def without_wrapping(periodic: Periodic, along: int, k: Array) -> Periodic:

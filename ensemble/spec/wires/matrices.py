@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ensemble.core.blocks import Array
 from ensemble.core.quantities import ELECTRONVOLT
-from ensemble.core.settings import Count, In, Number
-from ensemble.errors import InputError
+from ensemble.core.settings import Count, Folded, In, Number
+from ensemble.errors import WARNING, InputError
 from ensemble.models import matrices
-from ensemble.models.imported.wire import read_wire
+from ensemble.models.imported.spinors import spin_order
+from ensemble.models.imported.wire import read_periodic, read_wire
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.models.system import WARNING, System
+from ensemble.models.system import System
 from ensemble.models.terms.applying import in_system
 from ensemble.spec.files import Matrix, MatrixKeys
 from ensemble.spec.grids import energies_of
@@ -35,6 +36,7 @@ class MatrixWire(WireTable, MatrixKeys):
     threshold: Annotated[float, In(ELECTRONVOLT, 0)] = 0.0
     spin_degeneracy: Annotated[Count, Field(le=2)] | None = None
     orbitals_per_site: Count | None = None
+    spin_order: Annotated[Literal["pairs", "blocks"], Folded] | None = None
     h0: Matrix | None = None
     h1: Matrix | None = None
     s0: Matrix | None = None
@@ -44,7 +46,9 @@ class MatrixWire(WireTable, MatrixKeys):
     def _keys_apply(self) -> Self:
         self.refuse('kind = "matrices"', "bond")
         if not self.is_periodic:
-            self.refuse("arrays", "axis", "k", "threshold", *["period"] * bool(self.file))
+            self.refuse(
+                "arrays", "axis", "k", "threshold", "spin_order", *["period"] * bool(self.file)
+            )
         if self.file:
             self.refuse("a wire that has a file", "h0", "h1", "s0", "s1")
         elif None in (self.h0, self.h1, self.period):
@@ -58,12 +62,12 @@ class MatrixWire(WireTable, MatrixKeys):
             raise ValueError("matrices have no atoms to count. Give disorder.probability, per cell")
 
     def cells(
-        self, tables: Sequence[Any], energies: Array | None
+        self, tables: Sequence[Any], energies: Array | None, order: str | None = None
     ) -> tuple[IdealCell, list[DefectCells]]:
         """The cell's notes tell of the defects too. Their ends are checked at these `energies`."""
         source = None
         if self.file and self.is_periodic:
-            options = (self.axis, self.k, self.threshold, self.period, self.fermi_energy)
+            options = (self.axis, self.k, self.threshold, self.period, self.fermi_energy, order)
             ideal = (source := read_wire(self.file, *options)).ideal
         else:
             ideal = matrices.ideal_cell(self.arrays("The wire", matrices.WIRE_ARRAYS))
@@ -89,17 +93,32 @@ class MatrixWire(WireTable, MatrixKeys):
                 "set wire.spin_degeneracy = 1 and add their conductances; if not, set it to 2."
             )
             ideal = replace(ideal, notes=(*ideal.notes, note))
-        return replace(ideal, orbitals_per_site=self.orbitals_per_site or ideal.orbitals_per_site)
+        per_site = self.orbitals_per_site or (2 if self.spin_order else ideal.orbitals_per_site)
+        return replace(ideal, orbitals_per_site=per_site)
+
+    def order_of_spins(self, campaign: "Campaign") -> str | None:
+        """In its file, where that matters: with disorder on every site."""
+        is_needed = campaign.disorder.anderson or campaign.disorder.terms
+        if not (is_needed and self.file and self.is_periodic):
+            return None
+        periodic = read_periodic(self.file)
+        is_stated = self.spin_degeneracy == 1 and self.orbitals_per_site == 2
+        return self.spin_order or (
+            spin_order(periodic) if periodic.holds_spin or is_stated else None
+        )
 
     def build(self, campaign: "Campaign", preparer: Any) -> System:
-        ideal, defects = self.cells(campaign.defects, energies_of(campaign))
+        ideal, defects = self.cells(
+            campaign.defects, energies_of(campaign), self.order_of_spins(campaign)
+        )
         check_layer(campaign, ideal.size * len(ideal.couplings))
         weights = [table.weight for table in campaign.defects]
         if not ideal.orbitals_per_site and (campaign.disorder.anderson or campaign.disorder.terms):
             raise InputError(
                 f"{campaign.source}: these matrices hold spin, and disorder must be the same for "
                 "both spins of an orbital. Set wire.orbitals_per_site = 2 if those follow each "
-                "other, or 1 if the matrices hold one spin alone."
+                "other, or 1 if the matrices hold one spin alone. If a file of Wannier90 lists all "
+                'spins up and then all down, set wire.spin_order = "blocks".'
             )
         terms = campaign.hamiltonian_terms(ideal.spin_degeneracy)
         system = matrices.build_system(ideal, defects, weights, campaign.disorder.min_gap == 0)

@@ -15,4 +15,8 @@ class StructureWire(AtomicWire, StructureKeys):
 
     def ideal_wire(self, campaign: Any, expected: Expected) -> wires.GivenWire:
         atoms = read_structure(self.structure_file, expected)
-        return wires.periodic(atoms, str(self.file), self.axis, period=self.period)
+        wire = wires.periodic(atoms, str(self.file), self.axis, period=self.period)
+        notes = (
+            campaign.field.direction_notes(wire.lattice, self.file.name) if campaign.field else ()
+        )
+        return wire._replace(notes=(*wire.notes, *notes))
