@@ -21,6 +21,8 @@ from ensemble.errors import InputError
 
 # Dask tells malloc to give memory back at once, and each fresh page then costs a fault.
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "67108864", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+# Apple's Accelerate can be limited only before it is loaded.
+WORKER_ENVIRONMENT["VECLIB_MAXIMUM_THREADS"] = "1"
 _START_SECONDS = 4.0  # that local workers take to load their libraries
 SETTINGS = {
     # The scheduler lives in the driver, and its history would grow with the tiles.

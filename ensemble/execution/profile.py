@@ -120,6 +120,7 @@ class Profile(Table):
             ]
         own = [f"exec >>{quote(str(folder / f'{name}.log'))} 2>&1"]
         own += [f"export {name}={x}" for name, x in (WORKER_ENVIRONMENT | _NEVER_PAUSE).items()]
+        own += [f"export {setting}" for setting in queue.environment]
         return job_class(queue.job_class)(
             scheduler=quote(scheduler),
             name=name,

@@ -1,11 +1,16 @@
 import os
+import re
 import subprocess
 
+import psutil
 import pytest
+from distributed import Client
 
+import ensemble
 from ensemble import InputError
+from ensemble.execution.pool import LocalPool
 from ensemble.execution.profile import Profile
-from tests.campaigns import command, toml
+from tests.campaigns import command, small, toml
 from tests.support import ROOT
 
 
@@ -113,3 +118,31 @@ def test_a_dry_run_prints_the_script_and_a_rejection_ends_with_the_queues_words(
     done = command(*line, **options)
     assert done.returncode == 2 and done.stderr.strip().endswith("Invalid account or partition")
     assert "Traceback" not in done.stderr and not list(tmp_path.rglob("key.pem"))
+
+
+def test_grid_engines_limit_on_virtual_memory_can_be_set_by_hand():
+    script = Profile(kind="sge", directives=["-l h_vmem=9G"]).script()
+    assert script.count("h_vmem") == 1
+
+
+@pytest.mark.slow
+def test_a_job_maps_less_than_grid_engine_allows(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=0, **options) as client:
+        own = Profile(kind="sge", tls=False, memory="700 MB", worker_interface="lo")
+        script = own.job("job", client.scheduler.address, tmp_path).job_script()
+        job = psutil.Popen(["bash", "-c", script])
+        try:
+            ensemble.run(small(), tmp_path / "store.zarr", client, progress=False)
+            mapped = sum(each.memory_info().vms for each in (job, *job.children(recursive=True)))
+        finally:
+            for each in (*job.children(recursive=True), job):
+                each.kill()
+    assert 700e6 < mapped < int(re.search(r"h_vmem=(\d+)M", script)[1]) << 20
+
+
+@pytest.mark.slow
+def test_workers_limit_apples_accelerate():
+    assert "export VECLIB_MAXIMUM_THREADS=1" in Profile(kind="slurm").script()
+    with LocalPool(1) as pool:
+        assert set(pool.client(1).run(os.getenv, "VECLIB_MAXIMUM_THREADS").values()) == {"1"}

@@ -90,13 +90,13 @@ class Site:
     def answer(self, command, text, status=0):
         (self.folder / f"{command}.says").write_text(text)
         stream = 2 if status else 1
-        script = f'#!/bin/sh\necho >>"$0.calls"\ncat "$0.says" >&{stream}\nexit {status}\n'
+        script = f'#!/bin/sh\necho "$@" >>"$0.calls"\ncat "$0.says" >&{stream}\nexit {status}\n'
         (self.folder / command).write_text(script)
         (self.folder / command).chmod(0o755)
 
     def calls(self, command):
         path = self.folder / f"{command}.calls"
-        return len(path.read_text()) if path.exists() else 0
+        return len(path.read_text().splitlines()) if path.exists() else 0
 
     def wait(self, seconds, workers=None, tasks=100):
         for _ in range(seconds // 5):
@@ -223,3 +223,19 @@ def test_pbs_points_to_torque_where_select_is_unknown(site):
     )
     with pytest.raises(InputError, match='kind = "torque"'):
         queue.wait(5)
+
+
+@pytest.mark.parametrize("answer", ["Submitted batch job 7 on cluster far", "7;far"])
+def test_a_job_on_a_named_cluster_is_asked_for_and_cancelled_there(answer, site, tmp_path):
+    queue = site("slurm", jobs=1)
+    queue.answer("sbatch", answer)
+    queue.answer("squeue", "CLUSTER: far\nPENDING Priority")
+    queue.wait(120)
+    assert queue.calls("sbatch") == 1 and "Priority" in queue.jobs.awaited
+    queue.answer("squeue", "CLUSTER: far")
+    queue.wait(45)
+    assert queue.calls("sbatch") > 1
+    queue.jobs.close()
+    for command in ("squeue", "scancel"):
+        lines = (tmp_path / f"{command}.calls").read_text().splitlines()
+        assert lines and all(line.endswith("7 --clusters=far") for line in lines)

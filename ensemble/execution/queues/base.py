@@ -78,6 +78,7 @@ class Resources:
 class Queue(ABC):
     job_class: str  # in dask-jobqueue
     no_such_job: str  # a pattern for what the status command says then
+    environment: tuple[str, ...] = ()  # for its jobs, as NAME=VALUE
 
     @abstractmethod
     def options(self, asked: Resources) -> dict[str, Any]:
@@ -89,6 +90,13 @@ class Queue(ABC):
     @abstractmethod
     def read_status(self, output: str) -> Status:
         """Of a job that the queue still lists."""
+
+    def job_arguments(self, job_id: str) -> list[str]:
+        """How a command is told of this job."""
+        return [job_id]
+
+    def cancel_command(self, job: Any, job_id: str) -> list[str]:
+        return [*shlex.split(job.cancel_command), *self.job_arguments(job_id)]
 
     def escaped(self, shell: str) -> str:
         """Shell text, as it must stand in the job's file."""
@@ -133,7 +141,7 @@ class Queue(ABC):
     def cancel(self, job: Any, job_id: str) -> None:
         """Raises NoAnswer. A job that is gone already is no fault."""
         try:
-            done = _run([*shlex.split(job.cancel_command), job_id])
+            done = _run(self.cancel_command(job, job_id))
         except OSError as error:
             raise NoAnswer(str(error)) from None
         if done.returncode and _NO_ANSWER.search(words := _words(done)):

@@ -26,13 +26,22 @@ class Slurm(Queue):
         return asked.options([], "-A")
 
     def job_id(self, output: str) -> str | None:
-        return first_match(output, r"batch job (\d+)", r"^(\d+)(?:;\S+)?$")
+        """With its cluster, as in 7;name, if it went to a named one. Each has its own numbers."""
+        found = first_match(output, r"batch job (\d+(?: on cluster \S+)?)", r"^(\d+(?:;\S+)?)\s*$")
+        return found and found.replace(" on cluster ", ";")
+
+    def job_arguments(self, job_id: str) -> list[str]:
+        number, _, cluster = job_id.partition(";")
+        return [number, f"--clusters={cluster}"] if cluster else [number]
 
     def status_command(self, job_id: str) -> list[str]:
-        return ["squeue", "-h", "-o", "%T %r", "-j", job_id]
+        return ["squeue", "-h", "-o", "%T %r", "-j", *self.job_arguments(job_id)]
 
     def read_status(self, output: str) -> Status:
-        state, _, reason = output.splitlines()[-1].partition(" ")
+        lines = [line for line in output.splitlines() if line and not line.startswith("CLUSTER:")]
+        if not lines:
+            return Status(State.GONE)
+        state, _, reason = lines[-1].partition(" ")
         reason = "" if reason == "None" else reason
         if state in _ENDED:
             return Status(State.GONE)
