@@ -80,6 +80,10 @@ class Lead:
         return self.onsite.is_complex or self.coupling.is_complex
 
     @property
+    def has_overlap(self) -> bool:
+        return bool(self.coupling.s.count_nonzero()) or self.onsite.s.count_nonzero() > self.size
+
+    @property
     def as_scatterer(self) -> Scatterer:
         return Scatterer((self.onsite,), (self.coupling,) * 2, 1, self.sites)
 

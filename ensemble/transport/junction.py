@@ -14,15 +14,17 @@ from itertools import accumulate, product, zip_longest
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.core.blocks import Block, Draws, OnEverySite, Wire, dagger
+from ensemble.core.blocks import Array, Block, Draws, OnEverySite, Wire, dagger, largest
 from ensemble.core.scattering import Amplitudes, Scattering
-from ensemble.transport.algebra import Elimination
+from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.bloch.arms import Outwards
 from ensemble.transport.chain import Link
 from ensemble.transport.methods import pivoted
 from ensemble.transport.mirror import backwards, mirrored
 from ensemble.transport.potential import Linker, Route
 from ensemble.transport.problem import OneAtATime, OpenWire, Setting, Step
+
+_LARGEST_GREEN = 1e5  # times the block. An explicit inverse loses digits as the square of that.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,8 @@ class Branches:
             "bloch": Step(Outwards, "rgf-rda"),
             "rgf-rda": Step(partial(_Inwards, decimate=True), "pivoted"),
         }
-        return ({} if self.every_site else dilute) | {"pivoted": Step(_Inwards)}
+        by_layer = {"pivoted": Step(_Inwards), "rgf-fis": Step(_ByGreensFunctions, "pivoted")}
+        return ({} if self.every_site else dilute) | by_layer
 
     @property
     def removes_sites(self) -> bool:
@@ -135,3 +138,41 @@ class _Inwards(OneAtATime):
             for own in owner == np.arange(len(arms))[:, None]:
                 common = logs[own].max(initial=-1e300)
                 yield matrix[:, own] * np.exp(logs[own] - common), common
+
+
+class _ByGreensFunctions(_Inwards):
+    """RGF-FIS along each arm, and Fisher and Lee's S = 1 - i w† G w.
+
+    An arm carries its last g, u = G_{i0} w, v = w† G_{0i} and r = w† G_{00} w.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._leads = [(arm.a0, arm.terminals[0]) for arm in setting.arms]
+
+    def _amplitudes(self, links: list[list[Link]]) -> Iterator[Amplitudes]:
+        centre, arms = self._centre + 0j, []
+        for (a0, lead), own, coupling in zip(self._leads, links, self._couplings, strict=True):
+            g, w = _inverse(a0 - lead.self_energy), lead.channels
+            u, v, r, log_size = g @ w, dagger(w) @ g, dagger(w) @ g @ w, 0.0
+            for c, onsite in own:
+                g, passed = _inverse(onsite - dagger(c) @ g @ c), v @ c
+                u, v = -g @ (dagger(c) @ u), -passed @ g
+                r = r - passed @ u * np.exp(2 * log_size)
+                size = max(largest(u), largest(v), 1e-150)
+                u, v, log_size = u / size, v / size, log_size + np.log(size)
+            centre -= coupling @ g @ dagger(coupling)
+            arms.append((coupling @ u, v @ dagger(coupling), r, log_size))
+        green = _inverse(centre)
+        for target, source in product(arms, repeat=2):
+            matrix, log_size = target[1] @ green @ source[0], target[3] + source[3]
+            if target is source:
+                matrix = np.eye(len(matrix)) - 1j * (source[2] + matrix * np.exp(log_size))
+            yield matrix, 0.0 if target is source else log_size
+
+
+def _inverse(block: Array) -> Array:
+    inverse = np.linalg.inv(block)
+    if not largest(inverse) * largest(block) < _LARGEST_GREEN:
+        raise Breakdown("a block is nearly singular")
+    return inverse

@@ -25,11 +25,23 @@ _BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise,
 
 def chosen_method(problem: Problem, asked: str) -> str:
     """The problem's default, unless a method that can solve it is asked for."""
-    if asked.startswith("rgf") and "anderson" in problem.methods:
-        return "anderson"  # what is left of those where no layer is ideal
     if asked.startswith("rgf") and asked not in problem.methods:
-        asked = "rgf-rda"  # the only one of them that a junction has
+        # Where no layer is ideal, the forward iteration is all that is left of the paper's schemes.
+        asked = "anderson" if "anderson" in problem.methods else "rgf-fis"
     return asked if asked in problem.methods else next(iter(problem.methods))
+
+
+def _ladder_from(problem: Problem, first: str) -> Iterator[str]:
+    name: str | None = first
+    while name:
+        yield name
+        name = problem.methods[name].takes_over
+
+
+def method_behind(problem: Problem, first: str, fallback: Fallback) -> str:
+    """The one that solved a realization, at an energy whose method is `first`."""
+    names = list(_ladder_from(problem, first))
+    return names[{Fallback.NONE: 0, Fallback.REAL_SPACE: min(1, len(names) - 1)}.get(fallback, -1)]
 
 
 def solver_at(
@@ -70,15 +82,9 @@ class Solver:
         if self.channels.any():
             self.method, self.first = next(self._ladder(), (self.method, None))
 
-    def _names(self) -> Iterator[str]:
-        name: str | None = self.method
-        while name:
-            yield name
-            name = self._setting.problem.methods[name].takes_over
-
     def _ladder(self) -> Iterator[tuple[str, Method]]:
         """The methods that can be set up. Each is set up once, when it is first needed."""
-        for name in self._names():
+        for name in _ladder_from(self._setting.problem, self.method):
             if name not in self._rungs:
                 self._rungs[name] = None
                 with suppress(Breakdown):
@@ -117,7 +123,8 @@ class Solver:
     @cached_property
     def nearby(self) -> "Solver":
         """The last method of the ladder, off a state that is bound at exactly this energy."""
-        setting, last = self._setting, list(self._names())[-1]
+        setting = self._setting
+        *_, last = _ladder_from(setting.problem, self.method)
         for step in (OFFSET, -OFFSET):
             moved = Solver(
                 setting.problem, self._energy, last, setting.tolerance, self.offset + step

@@ -38,7 +38,8 @@ class PlainWire:
             return _METHODS
         last = {"pivoted": Step(_EveryLayer)}
         if own.removes or own.has_cap:
-            return {"transfer": Step(Transfer, "pivoted")} | last
+            plain = Step(partial(_EveryLayer, is_pivoted=False), "pivoted")
+            return {"transfer": Step(Transfer, "pivoted"), "rgf-fis": plain} | last
         # The pivoted iteration is not compiled, so moving the energy is the cheaper way out.
         forward = {"anderson": Step(CompiledIteration)}
         transfer = {"transfer": Step(Transfer, "anderson")} if self.wire.lead.size > 1 else {}
@@ -79,25 +80,30 @@ class _Pivoted(OneAtATime):
 
 
 class _EveryLayer(OneAtATime):
-    """The pivoted iteration, with disorder on every site."""
+    """The forward iteration, pivoted or plain, with disorder on every site."""
 
-    def __init__(self, setting: Setting) -> None:
-        self._wire = setting.arms[0]
-        self._linker = Linker(setting.problem.every_site, self._wire.energy)
+    def __init__(self, setting: Setting, is_pivoted: bool = True) -> None:
+        self._wire = wire = setting.arms[0]
+        self._linker = Linker(setting.problem.every_site, wire.energy)
         self._sites = setting.problem.every_site
+        self._scheme: Any = pivoted if is_pivoted else fis
+        self._start = (
+            pivoted.start(wire.waves) if is_pivoted else fis.start(wire.a0, wire.terminals[0])
+        )
+        self._right = wire.waves if is_pivoted else wire.terminals[1]
 
     def solve_one(self, draws: Sequence[Draws], row: int, result: Scattering) -> None:
-        waves, linker = self._wire.waves, copy(self._linker)
-        route, front = Route(self._sites.wire, draws[0], row), pivoted.start(waves)
-        grading = None if result.amplitudes is None else Grading.start(waves.channels)
+        wire, scheme, linker = self._wire, self._scheme, copy(self._linker)
+        route, front = Route(self._sites.wire, draws[0], row), self._start
+        grading = None if result.amplitudes is None else Grading.start(wire.channels)
         for column in range(len(route.stops)):
             for link in linker.up_to(route, column):
-                front = pivoted.absorb(front, link)
+                front = scheme.absorb(front, link)
                 front = grading.graded(front) if grading else front
-            links, is_cut = linker.ending(route.cap(column))
-            last = pivoted.absorb_all(front, links)
-            matrix = pivoted.outgoing(last, waves)[: waves.channels]
-            found = matrix, -np.inf if is_cut else last.log_size
+            (*cap, last), is_cut = linker.ending(route.cap(column))
+            capped = scheme.absorb_all(front, cap)
+            matrix, log_size = scheme.amplitudes(capped, last.coupling, wire.a0, self._right)
+            found = matrix, -np.inf if is_cut else log_size
             (partial(grading.put, result) if grading else result.put)((row, column), found)
 
 
