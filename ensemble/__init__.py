@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ensemble._util.imports import after_import
 from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
 from ensemble.version import __version__
 
@@ -64,3 +65,16 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _accessor(dataset: Any) -> Any:
+    """`dataset.ensemble`: reduce, distribution and plot."""
+    return import_module("ensemble.analysis.accessor").Accessor(dataset)
+
+
+def _register(xarray: Any) -> None:
+    if not hasattr(xarray.Dataset, "ensemble"):
+        xarray.register_dataset_accessor("ensemble")(_accessor)
+
+
+after_import("xarray", _register)

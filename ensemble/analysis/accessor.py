@@ -20,6 +20,7 @@ PLOTS = {
     "transmission": _STATISTICS,
     "current": (*_STATISTICS, "along"),
     "localization_length": (*_STATISTICS, "along"),
+    "mean_free_path": (*_STATISTICS, "along"),
     "running_localization_length": _STATISTICS,
     "resistance": _STATISTICS,
     "seebeck": _STATISTICS,
@@ -31,7 +32,6 @@ PLOTS = {
 }
 
 
-@xr.register_dataset_accessor("ensemble")
 class Accessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -73,6 +73,7 @@ class Accessor:
             statistics = {key: options.pop(key) for key in _STATISTICS if key in options}
             if "log_transmission" in data and not data.energy.ndim:
                 statistics.setdefault("temperatures", 0.0)  # one energy has no thermal average
+                statistics.setdefault("biases", None if name == "current" else ())
             if "log_transmission" in data or statistics:
                 data = reduce(data, **statistics)
             data = data.compute()
@@ -111,6 +112,8 @@ def _why_empty(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> str:
         return "No channel is open at these energies: they lie in a gap. Choose others."
     if "seebeck" in kind.lower() and not (any(temperatures) and dataset.energy.ndim):
         return "It needs a range of energies, and a temperature above 0 K: give --temperatures."
+    if "path" in kind.lower():
+        return "It needs disorder that scatters, and lengths below ξ: see `mean_free_path_status`."
     if "localization" in kind.lower() or "variance" in kind.lower():
         return "It needs several lengths and realizations, and a wire in which T decays."
     low, high = float(dataset.energy.min()), float(dataset.energy.max())

@@ -1,18 +1,16 @@
 """One thermal window: each wire's G, from a grid of energies or from bins, and its statistics."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import constants
 
-from ensemble.analysis import thermal
 from ensemble.analysis.bins import Resolved
+from ensemble.analysis.coverage import ENOUGH, EnergyGrid, Tails
 from ensemble.analysis.decay import Decay, Fits, Verdict
-from ensemble.analysis.moments import Moments
-from ensemble.analysis.thermal import Window
+from ensemble.analysis.moments import Moments, log_sum
+from ensemble.analysis.thermal import Integral, Weights, Window
 from ensemble.core.blocks import Array
-from ensemble.errors import EnsembleWarning
 
 RESISTANCE_QUANTUM = constants.h / (2 * constants.e**2)
 
@@ -29,37 +27,46 @@ class Average:
     """Give it each block of realizations as `begin`, `add`, `end`; or as `add_resolved`."""
 
     def __init__(
-        self, energies: Array, window: Window, fits: Fits, is_resolved: bool, spin: float = 1.0
+        self, grid: EnergyGrid, window: Window, fits: Fits, is_resolved: bool, log_spin: float
     ) -> None:
-        """G is `spin` times the mean of T."""
+        """ln G is `log_spin` above ln of the mean of T."""
         self.window, self.is_resolved, self._lengths = window, is_resolved, fits.lengths
-        self.coverage = thermal.coverage(energies, *window)
-        rows = thermal.weights(energies, *window)
-        self.rows = None if rows is None else spin * rows
+        weights, self.coverage = grid.weighted(window)
+        self.weights = weights and weights.scaled(log_spin)
         self.decay = Decay(fits)
         self.seebeck, self.bias = Moments(fits.lengths.shape), Moments((1,))
         self._mean_error = Moments(fits.lengths.shape)
         self._worst, self._unresolved = np.zeros((3, len(fits.lengths))), 0
-        # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
-        self.half_rows, second = None, np.argsort(energies)[::2]
-        half = thermal.weights(energies[second], *window)
-        if (window.temperature or window.bias) and half is not None:
-            self.half_rows = np.zeros((2, len(energies)))
-            self.half_rows[:, second] = spin * half
-        self._whole: thermal.Integral | None = None
-        self._half: thermal.Integral | None = None
+        self.problems: dict[str, str] = {}  # by their kind
+        self._half_weights: Weights | None = None
+        self._tails: Tails | None = None
+        if self.weights and not (is_resolved or window.is_sharp):
+            # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
+            kept, coarser = grid.every_second()
+            if half := coarser.weighted(window)[0]:
+                self._half_weights = Weights(*np.full((2, len(grid.energies)), -np.inf))
+                self._half_weights.logs[kept] = half.logs + log_spin
+                self._half_weights.levers[:] = 0
+            if window.temperature and self.coverage >= ENOUGH:
+                self._tails = Tails(grid, window, self.weights, log_spin)
+        self._whole: Integral | None = None
+        self._half: Integral | None = None
 
     def begin(self, shape: tuple[int, int]) -> None:
-        if self.rows is not None and not self.is_resolved:
-            self._whole = thermal.Integral(self.rows, shape)
-            if self.half_rows is not None:
-                self._half = thermal.Integral(self.half_rows, (shape[0], 1))
+        if self.weights and not self.is_resolved:
+            self._whole = Integral(self.weights, shape)
+        if self._half_weights:
+            self._half = Integral(self._half_weights, (shape[0], 1))
+        if self._tails:
+            self._tails.begin(shape[0])
 
     def add(self, energy: int, logs: Array) -> None:
         if self._whole:
             self._whole.add(energy, logs)
         if self._half:
             self._half.add(energy, logs[:, -1:])
+        if self._tails:
+            self._tails.add(energy, logs[:, -1])
 
     def end(self) -> None:
         if self._whole:
@@ -67,6 +74,8 @@ class Average:
             self.seebeck.add(1e6 * self._whole.seebeck)
             if self._half:
                 self.bias.add(logs[:, -1:] - self._half.log_conductance)
+            if self._tails:
+                self._tails.end(logs[:, -1])
         self._whole = self._half = None
 
     def add_resolved(self, found: Resolved) -> None:
@@ -78,10 +87,10 @@ class Average:
 
     def add_populations(self, logs: Array, effective: Array) -> None:
         """Both are (populations, energies, lengths)."""
-        if self.rows is None:
+        if not (weights := self.weights):
             return self.decay.use_populations(logs[:0, 0], effective[:0, 0])
         whole, squares = (
-            thermal.Integral(rows, logs[:, 0].shape) for rows in (self.rows, self.rows**2)
+            Integral(each, logs[:, 0].shape) for each in (weights, weights.scaled(weights.logs))
         )
         for energy in range(logs.shape[1]):
             whole.add(energy, logs[:, energy])
@@ -90,14 +99,18 @@ class Average:
         self.decay.use_populations(mean, np.exp(2 * mean - squares.log_conductance))
 
     def results(self, channels: Array, density: float) -> dict[str, Any]:
-        ideal = np.nan if self.rows is None else (self.rows[0] * channels)[self.rows[0] > 0].sum()
-        found = self.decay.results(ideal, density)
+        log_ideal = np.nan
+        if self.weights:
+            counts = self.weights.logs > -np.inf
+            log_ideal = log_sum((self.weights.logs + np.log(channels))[counts])
+        found = self.decay.results(log_ideal, density)
         typical, log_error = np.exp(found["mean_log"]), found["mean_log_error"]
         if self.is_resolved:
             found |= self._reach(float(found["fit_stop"]))
-        elif self.rows is None:
+        elif not self.weights:
             found["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
-        self._warn_of_the_grid()
+        self._check_steps()
+        self._check_tails()
         amperes = self.window.bias / RESISTANCE_QUANTUM
         return {
             "typical": typical,
@@ -125,29 +138,32 @@ class Average:
         found: dict[str, Any] = {"quadrature": worst, "coverage": 1.0}
         if self._unresolved:
             first = int(np.argmax(worst > _PROMISED))
-            warnings.warn(
+            self.problems["bins"] = (
                 f"{self.window}, ln G of {self._unresolved:,} wires may be off by more than "
                 f"{_PROMISED:g}, from {self._lengths[first]:.4g} nm on, and by up to "
-                f"{worst.max():.2g}. {_CAUSES[self._worst.max(axis=1).argmax()]}",
-                EnsembleWarning,
-                stacklevel=2,
+                f"{worst.max():.2g}. {_CAUSES[self._worst.max(axis=1).argmax()]}"
             )
         if (self._mean_error.mean[self._lengths <= fit_stop * (1 + 1e-9)] > _VISIBLE_BIAS).any():
             lost = ("xi", "xi_error", "xi_defects", "xi_defects_error")
             found |= dict.fromkeys(lost, np.nan) | {"verdict": Verdict.NOT_RESOLVED}
         return found
 
-    def _warn_of_the_grid(self) -> None:
+    def _check_steps(self) -> None:
         bias, error = self.bias.mean[0], self.bias.error[0]
         if bias > max(_VISIBLE_BIAS, 2 * error):
-            remedy = 'Set sampling.thermal = "resolved"' + " and a temperature" * (
-                not self.window.temperature
-            )
-            warnings.warn(
+            warm = "" if self.window.temperature else " and a temperature"
+            self.problems["steps"] = (
                 f"{self.window}, the energy grid is too coarse for the longest wires' resonances: "
                 f"⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with "
                 f"every second energy. The typical conductance and the thermal ξ come out too low. "
-                f"{remedy}.",
-                EnsembleWarning,
-                stacklevel=2,
+                f'Set sampling.thermal = "resolved"{warm}.'
+            )
+
+    def _check_tails(self) -> None:
+        if self._tails and (missing := self._tails.missing) > 1 - ENOUGH:
+            self.coverage = 1 - missing
+            self.problems["tails"] = (
+                f"{self.window}, the energy window is too narrow for the longest wires: they "
+                f"conduct so little within it that {missing:.0%} of G may lie outside. Widen it, "
+                "or leave out sampling.energies, and run again."
             )

@@ -21,12 +21,18 @@ _NAMES = {
     "probability": "defects per cell",
     "chemical_potential": "chemical potential μ",
 }
+_SHOWN = "\u200b"
 _MOST_LETTERS = 36  # of all labels along an axis, before they are slanted
 
 
 def plain(text: Any) -> str:
     """A user's text, which Matplotlib must not read as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def listed(label: str) -> str:
+    """A label that the key shows. Matplotlib leaves out those that begin with an underscore."""
+    return _SHOWN + label if label.startswith("_") else label
 
 
 def title_of(values: xr.DataArray) -> str:
@@ -74,7 +80,11 @@ def key(ax: Axes, *conditions: str, is_above: bool = False) -> None:
     if is_above:  # a colour bar has the right side
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3}
     size: Any = {"fontsize": "small", "title_fontsize": "small"}
-    ax.legend(handles, labels, title=title, frameon=False, alignment="left", **size, **place)
+    legend = ax.legend(
+        handles, labels, title=title, frameon=False, alignment="left", **size, **place
+    )
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_SHOWN))
 
 
 def labelled(ax: Axes, x: xr.DataArray, y: str) -> Axes:

@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import logsumexp
 
 from ensemble.analysis import spin
+from ensemble.analysis.coverage import channels_in
 from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.core.moments import MOMENTS
@@ -25,7 +26,8 @@ from ensemble.core.moments import MOMENTS
 VARIABLES = ("log_bin_transmission", "bin_moments", "bin_error", "bin_width", "most_channels")
 FIRST_REACH = 8.0  # kT
 TAIL = 4e-3  # of G, that may lie outside the bins
-_LONGEST_REACH = 750.0  # kT
+MOST_BINS = 20_000
+_LONGEST_REACH = 750.0  # kT, beyond a gap
 _NODES = chebyshev.chebpts1(4 * MOMENTS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _VALUES_AT_ONCE = 1 << 21
@@ -39,10 +41,19 @@ class Resolved(NamedTuple):
     errors: Array  # relative, with a first axis: from rounding, from wide bins, and from the tails
 
 
+def ranges_within(windows: Iterable[Window], width: float, reach: float) -> list[range]:
+    """The indices of the bins within `reach` kT of the windows. Bin i begins at i × width."""
+    found = list[range]()
+    for low, high in sorted(window.ends(reach) for window in windows):
+        start, stop = math.floor(low / width), math.ceil(high / width)
+        if found and start <= found[-1].stop:
+            start, stop = found[-1].start, max(stop, found.pop().stop)
+        found.append(range(start, stop))
+    return found
+
+
 def within(windows: Iterable[Window], width: float, reach: float) -> set[int]:
-    """The indices of the bins within `reach` kT of each window. Bin i begins at i × width."""
-    ends = (window.ends(reach) for window in windows)
-    return {i for a, b in ends for i in range(math.floor(a / width), math.ceil(b / width))}
+    return {index for own in ranges_within(windows, width, reach) for index in own}
 
 
 def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
@@ -58,14 +69,16 @@ def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
             now = np.log(2 * bins.channels) - log_tail
             enough = np.log(2 * bins.channels / TAIL) - log_g if np.isfinite(log_g) else np.inf
             # G may still grow with the window, so it is not widened all at once.
-            reach = min(enough, 2 * max(now, FIRST_REACH), _LONGEST_REACH)
-            found |= within([window], bins.width, reach)
+            gap = bins.gap(window) / window.kt
+            reach = min(enough, gap + 2 * max(now - gap, FIRST_REACH), gap + _LONGEST_REACH)
+            found |= within([window], bins.width, min(reach, MOST_BINS * bins.width / window.kt))
     return found
 
 
 class Bins:
     def __init__(self, wire: xr.Dataset, windows: list[Window]) -> None:
         self.log_spin = np.log(spin.conductance_per_transmission(wire))
+        self._ideal = channels_in(wire)
         wire = wire[list(VARIABLES)].isel(bin=wire.bin_width.notnull().values)
         self._wire = wire = wire.transpose("realization", "bin", "length", "moment")
         self.width, self.channels = float(wire.bin_width.max()), float(wire.most_channels)
@@ -78,6 +91,16 @@ class Bins:
             np.log(self.channels) + logsumexp(w.log_share(lows, highs)) for w in windows
         ]
         self._weights = [self._series(window, wire.bin.values) for window in windows]
+        # Only bins that reach an open channel can show that a wire is cut.
+        self._end_in_a_gap = [
+            bool(self.gap(w))
+            and abs(centres - w.potential).max() < w.ends(0, self.gap(w))[1] - w.potential
+            for w in windows
+        ]
+
+    def gap(self, window: Window) -> float:
+        """In eV, from the window to the nearest open channel."""
+        return self._ideal.distance_from(*window.ends(0)) if self._ideal else 0.0
 
     def _series(self, window: Window, centres: Array) -> tuple[Array, Array, Array]:
         """For each bin: ln of a unit, the aₖ for G and for S, and the size of those left out."""
@@ -123,10 +146,11 @@ class Bins:
                     )
                     unit[:] = larger
             found = []
-            for unit, (g, s, *errors), log_tail in zip(units, sums, self.log_tails, strict=True):
+            every = zip(units, sums, self.log_tails, self._end_in_a_gap, strict=True)
+            for unit, (g, s, *errors), log_tail, ends_in_a_gap in every:
                 g = np.maximum(g, errors[1])
                 logs = np.log(g) + unit
                 relative = np.array([*(each / g for each in errors), np.exp(log_tail - logs)])
-                relative = np.where(np.isneginf(logs), 0, relative)
+                relative[:, np.isneginf(logs)] = [[0], [0], [np.inf if ends_in_a_gap else 0]]
                 found.append(Resolved(logs + self.log_spin, s / g, relative))
         return found

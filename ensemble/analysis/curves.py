@@ -119,7 +119,7 @@ class Curves:
             if self._has_bar:
                 yield curve, {"color": colour}
             else:
-                yield curve, {"color": colour, "marker": marker, "label": label}
+                yield curve, {"color": colour, "marker": marker, "label": axes.listed(label)}
 
     def finish(self, ax: Axes, y: str, note: str = "", x: xr.DataArray | None = None) -> Axes:
         """Labels the axes, and gives the key all that the curves have in common."""
@@ -129,7 +129,7 @@ class Curves:
         others = [name for name in self._summary.coords if name not in (*_RESERVOIRS, "energy")]
         skipped = ["realization", "step", "diameter", "lead", "spin_degeneracy"]
         skipped += ["bias"] * ("current" not in self._name)
-        skipped += ["length"] * ("localization" in self._name)
+        skipped += ["length"] * ("localization" in self._name or "free_path" in self._name)
         fixed = self._fixed(*(str(name) for name in others if name not in skipped))
         if not self._is_thermal():
             fixed += [*self._fixed("energy"), "0 K"]

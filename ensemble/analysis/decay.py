@@ -9,6 +9,7 @@ therefore gets a slope of its own, and ξ's error comes from the spread of the s
 from enum import IntEnum
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ensemble.analysis.moments import ArithmeticMean, Moments
 from ensemble.core.blocks import Array
@@ -16,7 +17,6 @@ from ensemble.errors import InputError
 
 _STARTS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # of the whole length: where a fit may begin
 _LOCALIZED = -3.0  # ⟨ln T⟩ below which one channel is left, and the decay is a straight line
-_OHMIC = (0.8, 0.5)  # ⟨T⟩ / channels: the best place to read the mean free path, and the limit
 _FEW = 30  # effective realizations
 _COLLAPSED = 2.0  # effective wires in a population. Below it, their means are too skewed for a ±.
 
@@ -57,6 +57,7 @@ class Decay:
         self.logs = Moments((size,), powers=4)
         self._values = self._plain = ArithmeticMean(size)
         self._variances: Array | None = None  # of a population's mean, relative
+        self._widening: Array | float = 1.0  # of the mean's error
         self._slopes = Moments((len(fits.weights),))  # of the wires that are not cut
         self._cut = np.zeros(size)
 
@@ -79,6 +80,7 @@ class Decay:
         )
         if len(logs):
             self._values.add(logs)
+            self._widening = _allowance_for_skew(logs)
 
     def _how_sound(self) -> tuple[Array, Array]:
         """The realizations that carry the mean, and whether they are too few."""
@@ -88,12 +90,12 @@ class Decay:
             return effective, is_few
         return count / self._variances, is_few | (self._variances > 1 / _COLLAPSED)
 
-    def results(self, channels: float, density: float) -> dict[str, Array | float]:
-        """`density` is in defects per nm."""
+    def results(self, log_ideal: float, density: float) -> dict[str, Array | float]:
+        """`log_ideal` is the ideal wire's value, and `density` is in defects per nm."""
         logs, lengths = self.logs, self._fits.lengths
         mean = np.exp(self._values.log_mean)
-        relative = self._values.relative_error
-        depth = np.log(channels) - logs.mean
+        relative = self._values.relative_error * self._widening
+        depth = log_ideal - logs.mean
         effective, is_few = self._how_sound()
         plain = np.exp(self._plain.log_mean)
         running = np.where(
@@ -101,7 +103,7 @@ class Decay:
         )
         found = {
             "realizations": logs.count[-1],
-            "cut": self._cut * (channels != 0),
+            "cut": self._cut * (log_ideal != -np.inf),
             "mean": mean,
             "mean_error": mean * relative,
             "mean_log": logs.mean,
@@ -115,11 +117,7 @@ class Decay:
             "running": running,
             "running_error": running * logs.error / depth,
         }
-        return (
-            found
-            | self._localization(depth, density)
-            | _mean_free_path(lengths, mean / channels, relative)
-        )
+        return found | self._localization(depth, density)
 
     def _localization(self, depth: Array, density: float) -> dict[str, Array | float]:
         fits, logs = self._fits, self.logs
@@ -164,10 +162,15 @@ class Decay:
         }
 
 
-def _mean_free_path(lengths: Array, share: Array, relative: Array) -> dict[str, Array | float]:
-    """From ⟨T⟩ = channels / (1 + L / ℓ), where the wire is still too short to localize."""
-    at = max(0, int(np.argmin(np.append(share, 0) >= _OHMIC[0])) - 1)
-    if not _OHMIC[1] <= share[at] < 1 - 1e-9:
-        return {"free_path": np.nan, "free_path_error": np.nan}
-    path = lengths[at] * share[at] / (1 - share[at])
-    return {"free_path": path, "free_path_error": path * relative[at] / (1 - share[at])}
+def _allowance_for_skew(logs: Array) -> Array:
+    """What the error of the populations' mean is multiplied by, so that ±1.96 of it cover 95%.
+
+    They are few, and about log-normal with a skewness γ. A sample that lacks the large ones has
+    both too low a mean and too small a spread. Edgeworth's series gives the form 1 + a γ² / n, and
+    repeated runs against a chain's exact mean give a = 2.
+    """
+    spread = Moments(logs.shape[1:])
+    spread.add(np.where(np.isfinite(logs), logs, np.nan))
+    count, growth = spread.count.clip(2), np.exp(np.nan_to_num(spread.variance).clip(max=20))
+    skew_squared = np.minimum((growth + 2) ** 2 * (growth - 1), 4 * count)
+    return stdtrit(count - 1, 0.975) / 1.96 * np.sqrt(1 + 2 * skew_squared / count)

@@ -4,21 +4,34 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis import bins, thermal
+from ensemble.analysis import bins
+from ensemble.analysis.coverage import EDGES, EnergyGrid
 from ensemble.analysis.observables import statistics_in
 from ensemble.analysis.reduction import CORE, POPULATIONS, Options, summarize
 from ensemble.analysis.variables import CONVENTION
 from ensemble.core.attributes import described
+from ensemble.core.joining import made_alike
 from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, VOLT, Unit
 from ensemble.errors import EnsembleWarning, InputError
+
+_MOST_WINDOWS = 50_000
+# What a reduction reads beside ln T and the observables, each with the core dimensions that it has.
+_INPUTS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("channels", "defect_resistance", "has_energy"), ("energy",)),
+    "defect_count": ("realization", "length"),
+    **dict.fromkeys((*EDGES, "defect_density", "layer_length", "matches_leads"), ()),
+    **dict.fromkeys(POPULATIONS, ("energy", "length")),
+    **dict.fromkeys(bins.VARIABLES[:3], ("realization", "length")),
+    **dict.fromkeys((*bins.VARIABLES[3:], "has_population"), ()),
+}
 
 
 def default_potentials(
@@ -44,35 +57,34 @@ def reduce(
     for starts one pass over the data, in bounded memory, which gives all the others too.
     """
     dataset, selected = _with_core_dimensions(dataset)
-    energies = dataset.energy.values
     if "energy" in selected and chemical_potentials is None:
-        chemical_potentials = energies  # the campaign's may be out of this one energy's reach
+        # The campaign's may be out of this one energy's reach.
+        chemical_potentials = dataset.energy.values
     options = _options(dataset, temperatures, chemical_potentials, fit_range, biases)
-    # Whoever picks one energy wants that energy, and no lecture on thermal windows.
-    if "energy" not in selected or temperatures is not None:
-        is_off_grid = "bin" in dataset.dims and "population" not in dataset.dims
-        on_grid = [t for t in options.temperatures if not (t and is_off_grid)]
-        for window in product(on_grid, options.potentials, dict.fromkeys((0.0, *options.biases))):
-            for problem in thermal.problems(energies, *window):
-                warnings.warn(problem, EnsembleWarning, stacklevel=2)
+    problems = list[str]()
 
-    template = _summarize_each(dataset.isel(realization=slice(0)), options)
-    whole = _Once(partial(_summarize_each, dataset, options))
+    def checked(wire: xr.Dataset, is_wire: bool) -> xr.Dataset:
+        # Whoever picks one energy wants that energy, and no lecture on thermal windows.
+        if "energy" not in selected or temperatures is not None:
+            is_off_grid = "bin" in wire.dims and "population" not in wire.dims
+            windows = dict.fromkeys(_options_for(wire, options).windows)
+            on_grid = (each for each in windows if not (each.temperature and is_off_grid))
+            problems.extend(EnergyGrid.of(wire).problems(on_grid))
+        return _summarize(options, wire, is_wire)
+
+    template = _for_each_wire(dataset.isel(realization=slice(0)), checked)
+    for problem in dict.fromkeys(problems):
+        warnings.warn(problem, EnsembleWarning, stacklevel=2)
+    whole = _Once(partial(_for_each_wire, dataset, partial(_summarize, options)))
     lazy = {
         name: variable.copy(data=_deferred(whole, str(name), variable))
-        for name, variable in template.variables.items()
+        for name, variable in template.data_vars.variables.items()
     }
     coordinates = {
-        name: c for name, c in dataset.coords.items() if set(c.dims) <= set(template.dims)
+        name: c.variable for name, c in dataset.coords.items() if set(c.dims) <= set(template.dims)
     }
-    axes = {
-        "temperature": (options.temperatures, described("temperature", "K")),
-        "chemical_potential": (options.potentials, described("chemical potential", "eV")),
-        "bias": (options.biases, described("bias", "V")),
-    }
-    summary = xr.Dataset(lazy, coordinates, {"convention": CONVENTION}).assign_coords(
-        {name: (name, list(values), about) for name, (values, about) in axes.items() if values}
-    )
+    coordinates |= {name: c.variable for name, c in template.coords.items()}
+    summary = xr.Dataset(lazy, coordinates, {"convention": CONVENTION})
     return summary.squeeze([name for name in selected if name in summary.dims])
 
 
@@ -86,11 +98,39 @@ def _options(
     ends = _numbers(dataset, "fit_range", fit_range, NANOMETRE)
     if ends and len(ends) != 2:
         raise InputError(f"fit_range = {list(ends)} is not valid. Give a start and an end in nm.")
+    volts = _numbers(dataset, "biases", biases, VOLT)
+    refuse_many_windows("reduce", len(kelvins), len(levels), len(volts))
     return Options(
         kelvins,
-        levels or default_potentials(dataset.energy.values, kelvins, "bin" in dataset.dims),
+        levels,
         (ends[0], ends[1]) if ends else None,
-        _numbers(dataset, "biases", biases, VOLT),
+        volts,
+    )
+
+
+def refuse_many_windows(source: str, temperatures: int, potentials: int, biases: int) -> None:
+    if (count := temperatures * max(1, potentials) * (1 + biases)) > _MOST_WINDOWS:
+        raise InputError(
+            f"{source}: the temperatures, chemical potentials and biases make {count:,} "
+            f"combinations, and the most is {_MOST_WINDOWS:,}. Use fewer of each."
+        )
+
+
+def _options_for(wire: xr.Dataset, options: Options) -> Options:
+    default = default_potentials(wire.energy.values, options.temperatures, "bin" in wire.dims)
+    return replace(options, potentials=options.potentials or default)
+
+
+def _summarize(options: Options, wire: xr.Dataset, is_wire: bool) -> xr.Dataset:
+    options = _options_for(wire, options)
+    axes = {
+        "temperature": (options.temperatures, described("temperature", "K")),
+        "chemical_potential": (options.potentials, described("chemical potential", "eV")),
+        "bias": (options.biases, described("bias", "V")),
+    }
+    return summarize(wire, options, is_wire).assign_coords(
+        {name: (name, list(values), about) for name, (values, about) in axes.items() if values}
+        | {"energy": wire.energy.variable}
     )
 
 
@@ -123,28 +163,18 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
         dataset.variables
     ):
         raise InputError("This needs a dataset with log_transmission, as ensemble.open gives.")
-    needed = [name for name in ("log_transmission", "channels", "defect_count") if name in dataset]
+    needed = [name for name in ("log_transmission", *_INPUTS) if name in dataset]
     for names in (POPULATIONS, bins.VARIABLES):
-        needed += names if all(name in dataset for name in names) else ()
+        if not all(name in dataset for name in names):
+            needed = [name for name in needed if name not in names]
     needed += dict.fromkeys(variable for variable, *_ in statistics_in(dataset).values())
     dataset = on_length_axis(dataset[needed])
     along = "step" if "step" in dataset.coords and dataset.length.ndim else "length"
     selected = [name for name in ("realization", "energy", along) if name not in dataset.dims]
     dataset = dataset.expand_dims(selected)
-    if "channels" in dataset:
-        dataset["channels"] = dataset.channels.isel(
-            {d: 0 for d in selected if d != "energy"}, drop=True
-        )
-    if "defect_count" in dataset:
-        dataset["defect_count"] = dataset.defect_count.isel(
-            energy=0, drop=True, missing_dims="ignore"
-        )
-    own_axes = dict.fromkeys(POPULATIONS, ("energy", along)) | dict.fromkeys(
-        bins.VARIABLES[:3], ("realization", along)
-    )
-    for name in {*POPULATIONS, *bins.VARIABLES} & set(dataset):
-        foreign = {d: 0 for d in selected if d not in own_axes.get(name, ())}
-        dataset[name] = dataset[name].isel(foreign, drop=True)
+    for name in _INPUTS.keys() & dataset.keys():
+        own = [along if axis == "length" else axis for axis in _INPUTS[name]]
+        dataset[name] = dataset[name].isel({d: 0 for d in selected if d not in own}, drop=True)
     if not dataset.sizes["energy"] or not dataset.sizes[along]:
         raise InputError("The selection holds no energy or no length. Widen it.")
     if along == "length" and not dataset.indexes["length"].is_monotonic_increasing:
@@ -152,37 +182,45 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
     return dataset, selected
 
 
-def _summarize_each(dataset: xr.Dataset, options: Options, is_wire: bool = True) -> xr.Dataset:
+def _for_each_wire(
+    dataset: xr.Dataset, summary_of: Callable[[xr.Dataset, bool], xr.Dataset], is_wire: bool = True
+) -> xr.Dataset:
     """Over the dimensions of a sweep or a junction, one wire at a time."""
-    is_wire = is_wire and "target" not in dataset.coords
-    if (
-        not is_wire
-        and "lead" in dataset.dims
-        and "channels" in dataset
-        and "ways_out" not in dataset
-    ):
-        dataset = dataset.assign(
-            ways_out=dataset.channels.sel(lead=dataset.target, drop=True).drop_vars(
-                "lead", errors="ignore"
-            )
-        )
-    for name in dataset.log_transmission.dims:
-        if name not in (*CORE, "step"):
-            along = [name, "lead"] if name == "source" and "lead" in dataset.dims else [name]
-            parts = [
-                _summarize_each(dataset.isel(dict.fromkeys(along, index)), options, is_wire)
-                for index in range(dataset.sizes[name])
-            ]
-            return xr.concat(parts, name, data_vars="all")
+    if is_wire and "target" in dataset.coords:
+        is_wire, names = False, ("channels", *EDGES) if "lead" in dataset.dims else ()
+        for name in (each for each in names if each in dataset):
+            own = dataset[name].sel(lead=dataset.target, drop=True)
+            dataset = dataset.assign({f"target_{name}": own.drop_vars("lead", errors="ignore")})
+    for axis in dataset.log_transmission.dims:
+        if axis not in (*CORE, "step"):
+            points = (dataset.isel({axis: index}) for index in range(dataset.sizes[axis]))
+            parts = [_for_each_wire(point, summary_of, is_wire) for point in points]
+            return xr.concat(made_alike(parts, {}), axis, data_vars="all")
     if "step" in dataset.dims:
         known = dataset.length.notnull().broadcast_like(dataset.step).values
         wire = dataset.assign_coords(length=dataset.length.broadcast_like(dataset.step))
-        summary = _summarize_each(on_length_axis(wire.isel(step=known)), options, is_wire)
+        summary = _for_each_wire(on_length_axis(wire.isel(step=known)), summary_of, is_wire)
         summary = summary.rename_dims(length="step")
         return summary if known.all() else summary.pad(step=(0, int((~known).sum())))
     if "lead" in dataset.dims:  # one source is selected
         dataset = dataset.sel(lead=dataset.source)
-    return summarize(dataset, options, is_wire)
+    summary = summary_of(_without_padding(dataset), is_wire)
+    return summary.reindex(energy=dataset.energy.values).drop_vars("energy")
+
+
+def _without_padding(point: xr.Dataset) -> xr.Dataset:
+    """A point of a sweep, without the energies, populations and bins that only others have."""
+    masks = {axis: point.get(f"has_{axis}") for axis in ("energy", "population")}
+    masks["bin"] = point.bin_width.notnull() if "bin_width" in point else None
+    for axis, mask in masks.items():
+        if mask is None or mask.all():
+            continue
+        if mask.any():
+            point = point.isel({axis: mask.values})
+        elif axis != "energy":
+            point = point.drop_dims(axis)
+    is_resampled = all(name in point for name in POPULATIONS)
+    return point if is_resampled else point.drop_dims("population", errors="ignore")
 
 
 class _Once:

@@ -7,6 +7,11 @@ from ensemble.core.blocks import Array
 JACKKNIFE_GROUPS = 16
 
 
+def log_sum(logs: Array) -> float:
+    """ln Σ exp. SciPy's takes ten times as long for a few values."""
+    return float(np.logaddexp.reduce(logs, initial=-np.inf))
+
+
 class Moments:
     """Sums of powers about the first value seen, which keeps them well conditioned.
 

@@ -89,35 +89,55 @@ def conductance(summary: xr.Dataset, ax: Axes, along: str = "length") -> Axes:
     return _mean_and_typical(summary, ax, "conductance", along, f"conductance ({CONDUCTANCE})")
 
 
-def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") -> Axes:
-    prefix = "thermal_" if along in ("temperature", "chemical_potential") else ""
-    name, has_rough = f"{prefix}localization_length", False
+def _length_scale(
+    summary: xr.Dataset, ax: Axes, name: str, along: str, rough: xr.DataArray | None = None
+) -> Curves:
+    """Points with error bars, and crosses for the `rough` values."""
     if along not in summary.coords:
         raise InputError(
             f"There is no '{along}' to plot against. Use one of "
             f"{', '.join(map(str, summary.coords))}."
         )
+    if name in summary:
+        value = summary[name].where(np.isfinite(summary[name]))
+        summary = summary.assign({name: value, "rough": np.nan * value if rough is None else rough})
     curves = Curves(summary, name, along)
     for curve, style in curves:
         x = np.atleast_1d(curve[along].values)
         is_text = x.dtype.kind in "UO"
         order = slice(None) if is_text else np.argsort(x)
         x = np.array([axes.plain(each) for each in x]) if is_text else x[order]
-        others = (f"{prefix}rough_localization_length", f"{prefix}localization_status")
-        value, error, rough, status = (
-            np.atleast_1d(curve[key])[order] for key in (name, f"{name}_error", *others)
+        y, error, crosses = (
+            np.atleast_1d(curve[k])[order] for k in (name, f"{name}_error", "rough")
         )
-        ax.errorbar(x, value, error, markersize=4, capsize=2, **style)
-        is_rough = (status == Verdict.WIRE_TOO_SHORT) & np.isfinite(rough)
-        ax.plot(x[is_rough], rough[is_rough], "x", color=style["color"], alpha=0.6)
-        has_rough |= bool(is_rough.any())
-    if has_rough:
+        ax.errorbar(x, y, error, markersize=4, capsize=2, **style)
+        shown = np.isfinite(crosses)
+        ax.plot(x[shown], crosses[shown], "x", color=style["color"], alpha=0.6)
+    if np.isfinite(summary.rough).any():
         ax.plot([], [], "x", color=_GUIDE, label="rough: wire too short")
     low, high = ax.dataLim.intervaly
     if high > 6 * low > 0:
         axes.logarithmic(ax)
+    return curves
+
+
+def localization_length(summary: xr.Dataset, ax: Axes, along: str = "energy") -> Axes:
+    prefix = "thermal_" if along in ("temperature", "chemical_potential") else ""
+    if (rough := summary.get(f"{prefix}rough_localization_length")) is not None:
+        rough = rough.where(summary[f"{prefix}localization_status"] == Verdict.WIRE_TOO_SHORT)
+    curves = _length_scale(summary, ax, f"{prefix}localization_length", along, rough)
     convention = CONVENTION.replace("T", "G") if prefix else CONVENTION
     return curves.finish(ax, "localization length ξ (nm)", convention)
+
+
+def mean_free_path(summary: xr.Dataset, ax: Axes, along: str = "energy") -> Axes:
+    if along in ("length", "temperature", "chemical_potential", "bias"):
+        raise InputError(
+            f"The mean free path does not depend on the {along.replace('_', ' ')}. Plot it against "
+            "the energy, or a dimension of the sweep."
+        )
+    curves = _length_scale(summary, ax, "mean_free_path", along)
+    return curves.finish(ax, "mean free path ℓ (nm)", "N/T = c + L/ℓ")
 
 
 def _versus_length(summary: xr.Dataset, ax: Axes, name: str, label: str, note: str = "") -> Axes:

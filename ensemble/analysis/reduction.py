@@ -1,6 +1,7 @@
-"""One pass over a dataset, a block of realizations at a time, that gives the whole summary."""
+"""The whole summary of one wire, from a block of its realizations at a time."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -9,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis import observables, thermal, variables
+from ensemble.analysis import observables, variables
 from ensemble.analysis.averages import Average
 from ensemble.analysis.bins import Bins
+from ensemble.analysis.coverage import EnergyGrid, first_warnings
 from ensemble.analysis.decay import Decay, Fits, Verdict
+from ensemble.analysis.free_path import Disordered, Ohm
 from ensemble.analysis.moments import Moments
 from ensemble.analysis.spin import conductance_per_transmission
-from ensemble.analysis.thermal import Window
+from ensemble.analysis.thermal import Integral, Window
 from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning
 
@@ -25,6 +28,7 @@ CORE = ("realization", "energy", "length")
 # The blocks depend on the data's shape alone, not on its chunks, and so does the rounding.
 _BLOCK_VALUES = 1 << 20
 _ENERGIES_AT_ONCE = 4
+_WINDOWS_AT_ONCE = 32  # in one pass. More would shrink its blocks, and so cost as their square.
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,11 @@ class Options:
     potentials: tuple[float, ...]
     fit_range: tuple[float, float] | None
     biases: tuple[float, ...] = ()
+
+    @property
+    def windows(self) -> list[Window]:
+        triples = product(self.temperatures, self.potentials, (0.0, *self.biases))
+        return [Window(*triple) for triple in triples]
 
 
 def _values(array: xr.DataArray | xr.Variable) -> Array:
@@ -46,56 +55,91 @@ def _energy_slices(logs: xr.Variable, rows: slice) -> Iterator[tuple[int, Array]
             yield first + offset, np.ascontiguousarray(block[:, offset])
 
 
-def _defect_density(wire: xr.Dataset, rows: int) -> float:
+def _defect_density(wire: xr.Dataset) -> float:
     """Per nm."""
     if "defect_count" not in wire or "lead" in wire.dims:
         return np.nan
     counts = wire.defect_count.transpose("realization", "length").variable[:, -1]
-    total = Moments((1,))
+    total, rows = Moments((1,)), max(1, _BLOCK_VALUES // wire.sizes["length"])
     for first in range(0, len(counts), rows):
         block = _values(counts[first : first + rows])[:, None]
         total.add(np.where(block >= 0, block, np.nan))
     return float(total.mean[0] / wire.length[-1])
 
 
+def _disordered(wire: xr.Dataset, sampled_density: float) -> Disordered:
+    def number(name: str) -> float:
+        return float(wire[name]) if name in wire else np.nan
+
+    density, spins = number("defect_density"), round(1 / conductance_per_transmission(wire))
+    density = sampled_density if np.isnan(density) else density
+    return Disordered(density, number("layer_length"), number("matches_leads") == 1, spins)
+
+
+def _along_energy(wire: xr.Dataset, name: str) -> Array:
+    """NaN where it is not known."""
+    if name not in wire or not wire.sizes["realization"]:
+        return np.full(wire.sizes["energy"], np.nan)
+    return np.where((values := _values(wire[name])) >= 0, values, np.nan)
+
+
+def _pass(logs: xr.Variable, by_energy: list[list[Any]], averages: list[Average]) -> None:
+    """Gives every block of ln T to the averages, and to what each energy has in `by_energy`."""
+    rows = _BLOCK_VALUES // (logs.shape[2] * -(-len(averages) // 4)) // 16 * 16 or 16
+    for first in range(0, len(logs), rows):
+        for average in averages:
+            average.begin((min(rows, len(logs) - first), logs.shape[2]))
+        for energy, block in _energy_slices(logs, slice(first, first + rows)):
+            for each in by_energy:
+                each[energy].add(block)
+            for average in averages:
+                average.add(energy, block)
+        for average in averages:
+            average.end()
+
+
 def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr.Dataset:
     """For a dataset whose ln T has the dimensions CORE, with rising lengths."""
     logs = wire.log_transmission.transpose(*CORE).variable
-    energies = wire.energy.values
-    fits = Fits(wire.length.values, options.fit_range)
-    curves = [Decay(fits) for _ in energies]
-    windows = [
-        Window(*each)
-        for each in product(options.temperatures, options.potentials, (0.0, *options.biases))
-    ]
+    energy_grid, fits = EnergyGrid.of(wire), Fits(wire.length.values, options.fit_range)
+    energies, windows = energy_grid.energies, options.windows
     is_resolved, is_resampled = "bin" in wire.dims, "population" in wire.dims
-    spin = conductance_per_transmission(wire)
-    averages = [
-        Average(energies, w, fits, is_resolved and w.temperature > 0, spin) for w in windows
-    ]
-    rows = _BLOCK_VALUES // (logs.shape[2] * -(-len(averages) // 4)) // 16 * 16 or 16
+    log_spin = np.log(conductance_per_transmission(wire))
     with np.errstate(all="ignore"):
-        for first in range(0, len(logs), rows):
+        density, channels = _defect_density(wire), _along_energy(wire, "channels")
+        curves, disordered = [Decay(fits) for _ in energies], _disordered(wire, density)
+        pairs = zip(channels, _along_energy(wire, "defect_resistance"), strict=True)
+        paths = [Ohm(fits.lengths, disordered, *pair) for pair in pairs]
+        populations = _populations(wire) if is_resampled and len(logs) else None
+        results, problems = [], defaultdict(list)
+        for first in range(0, len(windows), _WINDOWS_AT_ONCE):
+            averages = [
+                Average(energy_grid, each, fits, is_resolved and each.temperature > 0, log_spin)
+                for each in windows[first : first + _WINDOWS_AT_ONCE]
+            ]
+            _pass(
+                logs, [] if first else [curves, paths] if with_localization else [curves], averages
+            )
+            if len(logs):
+                _add_resolved(wire, [average for average in averages if average.is_resolved])
             for average in averages:
-                average.begin((min(rows, len(logs) - first), logs.shape[2]))
-            for energy, block in _energy_slices(logs, slice(first, first + rows)):
-                curves[energy].add(block)
-                for average in averages:
-                    average.add(energy, block)
-            for average in averages:
-                average.end()
-        if len(logs):
-            _add_resolved(wire, [average for average in averages if average.is_resolved])
-        if len(logs) and is_resampled:
-            _add_populations(wire, curves, averages)
-        channels = np.full(len(energies), np.nan)
-        if len(logs) and "channels" in wire:
-            channels = np.where((known := _values(wire.channels)) >= 0, known, np.nan)
-        density = _defect_density(wire, rows)
-        by_energy = [curve.results(n, density) for curve, n in zip(curves, channels, strict=True)]
-        by_window = np.array([average.results(channels, density) for average in averages])
-    if len(logs) and "ways_out" in wire:  # a junction's target that has no channels is not cut off
-        for each, count in zip(by_energy, _values(wire.ways_out), strict=True):
+                if populations:
+                    average.add_populations(*populations)
+                results.append(average.results(channels, density))
+                for kind, message in average.problems.items():
+                    problems[kind].append(message)
+        for index, curve in enumerate(curves):
+            if populations:
+                curve.use_populations(*(each[:, index] for each in populations))
+        by_energy = [
+            curve.results(np.log(count), density) | path.results()
+            for curve, path, count in zip(curves, paths, channels, strict=True)
+        ]
+    by_window = np.array(results)
+    for message in (each for own in problems.values() for each in first_warnings(own)):
+        warnings.warn(message, EnsembleWarning, stacklevel=2)
+    if len(logs) and "target_channels" in wire:  # a target that has no channels is not cut off
+        for each, count in zip(by_energy, _values(wire.target_channels), strict=True):
             each["cut"] = each["cut"] * (count != 0)
     _warn_of_cuts(by_energy)
     if is_resampled:
@@ -128,14 +172,8 @@ def _add_resolved(wire: xr.Dataset, averages: list[Average]) -> None:
                 average.add_resolved(found)
 
 
-def _add_populations(wire: xr.Dataset, curves: list[Decay], averages: list[Average]) -> None:
-    logs, effective = (
-        _values(wire[name].transpose("population", *CORE[1:])) for name in POPULATIONS
-    )
-    for index, curve in enumerate(curves):
-        curve.use_populations(logs[:, index], effective[:, index])
-    for average in averages:
-        average.add_populations(logs, effective)
+def _populations(wire: xr.Dataset) -> list[Array]:
+    return [_values(wire[name].transpose("population", *CORE[1:])) for name in POPULATIONS]
 
 
 def _warn_of_cuts(by_energy: list[dict[str, Any]]) -> None:
@@ -168,17 +206,14 @@ def log_conductances(
     wire: xr.Dataset, temperatures: tuple[float, ...], potentials: tuple[float, ...]
 ) -> tuple[int, Iterator[Array]]:
     """The rows in a block, and blocks of ln G and its error: (2, rows, temperature, μ, length)."""
-    windows = [Window(*pair) for pair in product(temperatures, potentials)]
+    windows, grid = [Window(*x) for x in product(temperatures, potentials)], EnergyGrid.of(wire)
     bins, logs = Bins(wire, [w for w in windows if w.temperature]), wire.log_transmission.variable
 
     def at_zero(window: Window, rows: slice) -> list[Array]:
-        weights = thermal.weights(wire.energy.values, *window)
-        if weights is None:
+        if not (weights := grid.weighted(window)[0]):
             return [np.full(logs[rows, 0].shape, np.nan)] * 2
-        integral = thermal.Integral(
-            weights * conductance_per_transmission(wire), logs[rows, 0].shape
-        )
-        for energy in np.flatnonzero(weights[0]).tolist():
+        integral = Integral(weights.scaled(bins.log_spin), logs[rows, 0].shape)
+        for energy in np.flatnonzero(weights.logs > -np.inf).tolist():
             integral.add(energy, _values(logs[rows, energy]))
         return [integral.log_conductance, np.zeros(logs[rows, 0].shape)]
 

@@ -1,12 +1,20 @@
 """The small table that ends a run."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
 from ensemble._util.sampling import evenly_spread
-from ensemble.analysis.tables import aligned, localization_in_words, with_error, with_units
+from ensemble.analysis.tables import (
+    aligned,
+    free_path_in_words,
+    localization_in_words,
+    with_error,
+    with_units,
+)
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.observables import OBSERVABLES
 
@@ -41,7 +49,9 @@ def report(summary: xr.Dataset) -> str:
         f"{' to '.join(f'{n:,}' for n in counts)} realizations, at the full length{length}. ± is "
         "one standard error."
     )
-    text = "\n\n".join([f"{heading} {CONVENTION}." if is_wire else heading, *tables])
+    text = "\n\n".join(
+        [f"{heading}\n{CONVENTION}, and ℓ is the mean free path." if is_wire else heading, *tables]
+    )
     if is_wire and (cut := int(end.cut_realizations.max())):
         text += f"\nCut through, with T = 0: {'up to ' * (per_wire > 1)}{cut:,} of the wires."
     if "spin_degeneracy" in end.coords:
@@ -57,7 +67,12 @@ def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> 
     """With a `prefix`, the localization length of that name is the last column."""
     dimensions = [str(name) for name in summary[next(iter(columns.values()))].dims]
     names = [with_units(n.replace("chemical_potential", "μ"), summary[n]) for n in dimensions]
-    rows = [[*names, *columns] if prefix is None else [*names, *columns, "ξ (nm)"]]
+    lengths: dict[str, Callable[[xr.Dataset], str]] = {}
+    if prefix == "" and "mean_free_path_status" in summary:
+        lengths["ℓ (nm)"] = free_path_in_words
+    if prefix is not None:
+        lengths["ξ (nm)"] = partial(localization_in_words, prefix=prefix)
+    rows = [[*names, *columns, *lengths]]
     every = list(product(*(range(summary.sizes[name]) for name in dimensions)))
     for indices in every[:_MOST_ROWS]:
         point = summary.isel(dict(zip(dimensions, indices, strict=True)))
@@ -67,6 +82,6 @@ def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> 
         for name in columns.values():
             flag = " *" if point.get(f"{name}_flag", 0) else ""
             row.append(with_error(float(point[name]), float(point[f"{name}_error"])) + flag)
-        rows.append(row if prefix is None else [*row, localization_in_words(point, prefix)])
+        rows.append([*row, *(in_words(point) for in_words in lengths.values())])
     lines = aligned(rows)
     return "\n".join(lines if len(every) <= _MOST_ROWS else [*lines, "..."])

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.decay import Verdict
+from ensemble.analysis.free_path import PathStatus
 from ensemble.errors import InputError
 
 
@@ -23,7 +24,7 @@ def long_table(summary: xr.Dataset) -> pd.DataFrame:
     """A row for each number: its quantity, where it stands, its value, error and units."""
     frames = []
     for name, variable in summary.data_vars.items():
-        if str(name).endswith("_error"):
+        if str(name).endswith("_error") and str(name).removesuffix("_error") in summary:
             continue
         pair = xr.Dataset(
             {"value": variable.astype(float), "error": summary.get(f"{name}_error", np.nan)}
@@ -60,6 +61,21 @@ def with_error(value: float, error: float) -> str:
         decimals = max(0, 1 - int(np.floor(np.log10(error))))
         return f"{value:.{decimals}f} ± {error:.{decimals}f}"
     return f"{value:.2e} ± {error:.1e}"
+
+
+def free_path_in_words(point: xr.Dataset) -> str:
+    """ℓ in nm at one energy, or why there is none."""
+    if np.isnan(status := float(point.mean_free_path_status)):
+        return "–"
+    return {
+        PathStatus.LENGTHS_TOO_LONG: "needs more lengths",
+        PathStatus.NO_TRANSMISSION: "none",
+        PathStatus.TOO_FEW_REALIZATIONS: "needs more wires",
+        PathStatus.SOME_WIRES_ARE_CUT: "none: wires are cut",
+    }.get(
+        PathStatus(int(status)),
+        with_error(float(point.mean_free_path), float(point.mean_free_path_error)),
+    )
 
 
 def localization_in_words(point: xr.Dataset, prefix: str = "") -> str:

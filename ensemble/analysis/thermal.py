@@ -2,22 +2,24 @@
 
 G = ∫ T(E) (-f') dE        S = -∫ T(E) (E - μ) (-f') dE / (e temperature G)
 
-The current is I = V ∫ T(E) g(E) dE × 2e²/h, with a wider window g in place of -f'.
+The current is I = V ∫ T(E) g(E) dE × 2e²/h, with a wider window g in place of -f'. Weights are held
+as logarithms: in a cold semiconductor, all that conducts lies a thousand kT from μ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import constants
-from scipy.special import expit, log_expit
+from scipy.special import log_expit
 
 from ensemble.core.blocks import Array
 
 BOLTZMANN = constants.k / constants.e  # eV/K
-WINDOW = 8.0  # kT to each side of μ that a chosen grid covers: all but 0.07% of -f'
+WINDOW = 8.0  # kT of open channels that a chosen grid covers to each side: all but 0.07% of G
 SPACING = 0.25  # kT between its energies
 BIAS_STEPS = 5  # a bias counts as so many kT, where it sets the scale
-_LEAST_COVERAGE = 0.5
+_PANELS = np.r_[0, 2.0 ** np.arange(7), -(2.0 ** np.arange(7))]  # kT from where g is largest
+_GAUSS = np.polynomial.legendre.leggauss(6)
 
 
 class Window(NamedTuple):
@@ -35,14 +37,20 @@ class Window(NamedTuple):
     def kt(self) -> float:
         return BOLTZMANN * self.temperature
 
-    def ends(self, reach: float) -> tuple[float, float]:
-        """`reach` kT beyond the leads' potentials."""
-        half = abs(self.bias) / 2 + reach * self.kt
+    @property
+    def is_sharp(self) -> bool:
+        """Whether it picks T(μ) alone."""
+        return not (self.temperature or self.bias)
+
+    def ends(self, reach: float, gap: float = 0.0) -> tuple[float, float]:
+        """`reach` kT beyond the leads' potentials. Above 0 K, a `gap` in eV comes on top."""
+        half = abs(self.bias) / 2 + reach * self.kt + (gap if self.temperature else 0.0)
         return self.potential - half, self.potential + half
 
     def log_density(self, energies: Array) -> Array:
-        """Above 0 K."""
         low, high = self.ends(0)
+        if not self.temperature:
+            return np.where((low < energies) & (energies < high), -np.log(high - low), -np.inf)
         drop = (high - low) / self.kt
         height = -np.expm1(-drop) / (high - low) if drop else 1 / self.kt
         return (
@@ -51,107 +59,86 @@ class Window(NamedTuple):
             + log_expit((high - energies) / self.kt)
         )
 
-    def log_share(self, lows: Array, highs: Array) -> Array:
-        """A bound on the weight between these energies, above 0 K."""
-        low, high = self.ends(0)
-        return np.minimum(log_expit((highs - low) / self.kt), log_expit((high - lows) / self.kt))
+    def log_share(self, lows: Any, highs: Any) -> Array:
+        """Of the weight, between these energies."""
+        lows, highs = np.asarray(lows) - self.potential, np.asarray(highs) - self.potential
+        is_above = lows > -highs  # g is even, and its lower tail keeps its digits
+        with np.errstate(all="ignore"):
+            near = self._log_below(np.where(is_above, -lows, highs))
+            far = self._log_below(np.where(is_above, -highs, lows))
+            return np.where(near > far, near + np.log(-np.expm1(far - near)), -np.inf)
 
-    def share_below(self, energy: float) -> float:
-        low, high = self.ends(0)
+    def _log_below(self, offsets: Array) -> Array:
+        bias = abs(self.bias)
         if not self.temperature:
-            return float(np.clip((energy - low) / (high - low), 0, 1))
-        if high - low < 1e-6 * self.kt:
-            return float(expit((energy - self.potential) / self.kt))
-        first, second = np.logaddexp(0, (energy - np.array([low, high])) / self.kt)
-        return float((first - second) * self.kt / (high - low))
+            return np.log(np.clip(offsets / bias + 0.5, 0, 1))
+        x, drop = np.minimum(offsets / self.kt, 50 + bias / self.kt), bias / self.kt
+        if drop < 1e-6:
+            return log_expit(x)
+        y = x + drop / 2 + np.log(-np.expm1(-drop)) + log_expit(drop / 2 - x)
+        return np.where(y < -30, y, np.log(np.logaddexp(0, y))) - np.log(drop)
 
 
-def coverage(energies: Array, temperature: float, potential: float, bias: float = 0.0) -> float:
-    """The share of the window that lies within the grid."""
-    if not (temperature or bias):
-        return float(energies.min() - potential <= 1e-9 and energies.max() - potential >= -1e-9)
-    window = Window(temperature, potential, bias)
-    return window.share_below(energies.max()) - window.share_below(energies.min())
+class Weights(NamedTuple):
+    """For each energy."""
+
+    logs: Array  # of its weight in G
+    levers: Array  # -(E - μ) / temperature, in V/K, as that weight samples it
+
+    def scaled(self, log_factor: Any) -> "Weights":
+        return self._replace(logs=self.logs + log_factor)
 
 
-def weights(
-    energies: Array, temperature: float, potential: float, bias: float = 0.0
-) -> Array | None:
-    """Rows for G and for S in V/K. None if the grid misses most of the window."""
-    if coverage(energies, temperature, potential, bias) < _LEAST_COVERAGE:
-        return None
-    order = np.argsort(energies)
-    grid, kt = energies[order] - potential, BOLTZMANN * temperature
-    steps = np.diff(grid)
-    nodes: Array
-    sizes: Array
-    if not (temperature or bias):
-        nodes = np.where(abs(grid).min() < 1e-9, grid[[abs(grid).argmin()]], 0.0)
-        sizes = np.ones(1)
-    elif steps.max() < kt and np.ptp(steps) < 1e-6 * steps.max():
-        # On an even grid that resolves -f', the trapezoid rule converges exponentially.
-        nodes = grid
-        sizes = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
-    else:  # exact for T(E) drawn with straight lines, so that it tends to T(μ) as kT falls
-        marks = np.add.outer([-bias / 2, bias / 2], kt * np.arange(-700, 701))
-        edges = np.union1d(grid, np.clip(marks, grid[0], grid[-1]))
-        points, shares = np.polynomial.legendre.leggauss(6)
-        widths = np.diff(edges)[:, None]
-        nodes = (edges[:-1, None] + widths * (points + 1) / 2).ravel()
-        sizes = (widths * shares).ravel()
-    if temperature:
-        sizes = sizes * np.exp(Window(temperature, 0.0, bias).log_density(nodes))
-    elif bias:
-        sizes = sizes * (abs(nodes) < abs(bias) / 2)
-    place = np.interp(nodes, grid, np.arange(len(grid)))
-    below = place.astype(int)
-    result = np.zeros((2, len(grid)))
-    factors = np.ones_like(nodes), -nodes / (temperature or np.inf)
-    for row, factor in zip(result, factors, strict=True):
-        for index, share in ((below, 1 - (place - below)), (below + 1, place - below)):
-            row[order] += np.bincount(index, sizes * factor * share, len(grid) + 1)[:-1]
-    return result / result[0].sum()
+def weights(grid: Array, window: Window) -> Weights:
+    """On rising energies, of which some lie in the window. Their sum is still to be normalized."""
+    offsets, steps = grid - window.potential, np.diff(grid)
+    with np.errstate(divide="ignore"):
+        if window.is_sharp:
+            nearest = int(abs(offsets).argmin())
+            place = float(np.interp(0.0, offsets, np.arange(len(grid))))
+            place = nearest if abs(offsets[nearest]) < 1e-9 else place
+            return Weights(np.log((1 - abs(np.arange(len(grid)) - place)).clip(0)), 0 * grid)
+        if steps.max() >= window.kt or np.ptp(steps) >= 1e-6 * steps.max():
+            return _of_straight_lines(offsets, window._replace(potential=0.0))
+    # On an even grid that resolves -f', the trapezoid rule converges exponentially.
+    sizes = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
+    return Weights(np.log(sizes) + window.log_density(grid), -offsets / window.temperature)
 
 
-def problems(energies: Array, temperature: float, potential: float, bias: float = 0.0) -> list[str]:
-    """What is wrong with the grid for this average, with numbers."""
-    window, grid, found = Window(temperature, potential, bias), np.sort(energies), []
-    if (share := coverage(grid, *window)) < 0.99:
-        outcome = ", so there is no result" if share < _LEAST_COVERAGE else ""
-        low, high = window.ends(WINDOW)
-        found.append(
-            f"{window}, the energy window is too narrow: {grid[0]:g} to {grid[-1]:g} eV holds "
-            f"{share:.0%} of the thermal weight{outcome}. Cover {low:.3g} to {high:.3g} eV."
-        )
-    (low, high), kt = window.ends(3), window.kt
-    near = (grid[1:] > low + 1e-9) & (grid[:-1] < high - 1e-9)
-    if (step := np.diff(grid)[near].max(initial=0)) > (scale := max(kt, abs(bias) / BIAS_STEPS)) * (
-        1 + 1e-9
-    ):
-        remedy = f"Use steps of {SPACING * scale:.2g} eV." if scale else "Put μ on the grid."
-        found.append(
-            f"{window}, the energy grid is too coarse: its step is {step:.3g} eV and kT is "
-            f"{kt:.3g} eV, so T(E) is interpolated. {remedy}"
-        )
-    return found
+def _of_straight_lines(grid: Array, window: Window) -> Weights:
+    """Exact for T(E) drawn with straight lines, so that G tends to T(μ) as kT falls."""
+    is_wide = np.diff(grid) > window.kt
+    peaks = np.r_[window.ends(0), grid[:-1][is_wide], grid[1:][is_wide]]
+    edges = np.union1d(grid, np.add.outer(peaks, window.kt * _PANELS).clip(grid[0], grid[-1]))
+    widths, below = np.diff(edges)[:, None], np.searchsorted(grid, edges[:-1], "right") - 1
+    nodes = edges[:-1, None] + widths * (_GAUSS[0] + 1) / 2
+    logs = np.log(widths * _GAUSS[1]) + window.log_density(nodes)
+    rise = ((nodes - grid[below, None]) / np.diff(grid)[below, None]).clip(0, 1)
+    logs = np.r_[logs + np.log1p(-rise), logs + np.log(rise)]
+    owners, units = np.r_[below, below + 1], np.full(len(grid), -1e300)
+    np.maximum.at(units, owners, logs.max(axis=1))
+    terms = np.exp(logs - units[owners, None])
+    sums = np.bincount(owners, terms.sum(axis=1))
+    moments = np.bincount(owners, (terms * np.r_[nodes, nodes]).sum(axis=1))
+    levers = -moments / np.where(sums, sums, 1) / (window.temperature or np.inf)
+    return Weights(np.log(sums) + units, levers)
 
 
 class Integral:
     """Σ weights T(E) for a block of realizations, relative to its largest term."""
 
-    def __init__(self, rows: Array, shape: tuple[int, ...]) -> None:
-        self._rows, self._log_unit = rows, np.full(shape, -1e300)
+    def __init__(self, weights: Weights, shape: tuple[int, ...]) -> None:
+        self._weights, self._log_unit = weights, np.full(shape, -1e300)
         self._sums = np.zeros((2, *shape))
 
     def add(self, energy: int, log_transmission: Array) -> None:
-        weight, moment = self._rows[:, energy]
-        if weight > 0:
-            logs = log_transmission + np.log(weight)
+        if (log_weight := self._weights.logs[energy]) > -np.inf:
+            logs = log_transmission + log_weight
             unit = np.maximum(self._log_unit, logs)  # NaN stays NaN
             term = np.exp(logs - unit)
             self._sums *= np.exp(self._log_unit - unit)
             self._sums[0] += term
-            self._sums[1] += moment / weight * term
+            self._sums[1] += self._weights.levers[energy] * term
             self._log_unit = unit
 
     @property

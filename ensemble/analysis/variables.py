@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ensemble.analysis.decay import Verdict
+from ensemble.analysis.free_path import PathStatus
 from ensemble.core.attributes import described
 
 CONDUCTANCE = "2e²/h"
@@ -38,6 +39,12 @@ _LOCALIZATION = {
 WIRE_BY_ENERGY = _LOCALIZATION | {
     "running_localization_length": Variable("running", "nm", "running localization length"),
     "mean_free_path": Variable("free_path", "nm", "elastic mean free path"),
+    "mean_free_path_status": Variable(
+        "free_path_status",
+        "1",
+        "whether the mean free path is known",
+        tuple(status.name.lower() for status in PathStatus),
+    ),
 }
 WIRE_THERMAL = {f"thermal_{name}": each for name, each in _LOCALIZATION.items()}
 
@@ -66,7 +73,7 @@ THERMAL = {
         "typical_resistance", "ohm", "inverse of the typical conductance"
     ),
     "seebeck_coefficient": Variable("seebeck", "µV/K", "mean Seebeck coefficient"),
-    "thermal_coverage": Variable("coverage", "1", "share of the thermal weight on the energy grid"),
+    "thermal_coverage": Variable("coverage", "1", "share of G that the energy grid holds"),
     "grid_bias": Variable("grid_bias", "1", "fall of the last mean ln G with every second energy"),
 }
 
@@ -89,5 +96,4 @@ ARITHMETIC = (
     "rests_on_few",
     "resistance",
     "current",
-    "free_path",
 )

@@ -6,7 +6,7 @@ from ase.data import chemical_symbols, covalent_radii
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ensemble.analysis.axes import key, plain
+from ensemble.analysis.axes import key, listed, plain
 from ensemble.analysis.curves import distinct_colours
 from ensemble.errors import InputError
 
@@ -88,14 +88,11 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
     panels = place.subgridspec(1, 2, width_ratios=(1, 1.3))
     ax.set_subplotspec(panels[0])
     side = ax.figure.add_subplot(panels[1], sharey=ax)
-    side.plot(
-        wire.channels.where(wire.channels >= 0),
-        wire.energy,
-        ".-",
-        drawstyle="steps-mid",
-        color="0.55",
-        label="ideal",
-    )
+    channels, energies = wire.channels.where(wire.channels >= 0).values, wire.energy.values
+    # A count of channels steps between two energies. Matplotlib's own steps run the other way.
+    ends = np.r_[low, np.repeat((energies[1:] + energies[:-1]) / 2, 2), high]
+    side.plot(np.repeat(channels, 2), ends, color="0.55", label="ideal")
+    side.plot(channels, energies, ".", color="0.55")
     if "defect_transmission" in wire:
         for index, colour in enumerate(distinct_colours(wire.sizes["defect_class"])):
             one = wire.isel(defect_class=index)
@@ -106,7 +103,7 @@ def bands(dataset: xr.Dataset, ax: Axes) -> Axes:
                 style,
                 marker=".",
                 color=colour,
-                label=plain(one.defect_class.item()),
+                label=listed(plain(one.defect_class.item())),
             )
     side.set(xlabel="T of one defect", xlim=(0, None))
     side.tick_params(labelleft=False)

@@ -34,7 +34,7 @@ def verify(
         int | None, Option(help="For the choice of samples. Default: a new one.")
     ] = None,
 ) -> None:
-    """Check every checksum, and recompute a sample with real-space RGF+RDA."""
+    """Check every checksum, and recompute a sample by another method."""
     print(result := ensemble.verify(store, samples=samples, seed=seed))
     if not result.passed:
         raise UnfinishedError("The store did not pass.")
@@ -43,8 +43,10 @@ def verify(
 def pack(store: Store, output: Annotated[Path, Argument(help="A new .zip file.")]) -> None:
     """Write a store into one compressed file, which every reading command takes."""
     from ensemble._util.words import size
+    from ensemble.execution.interrupts import interruptible
 
-    path = ensemble.pack(store, output)
+    with interruptible():  # so that SIGTERM leaves no partial file
+        path = ensemble.pack(store, output)
     print(f"Wrote {path} ({size(path.stat().st_size)}). The store is left as it is.")
 
 
@@ -62,7 +64,7 @@ def export(
     atoms = ensemble.export(store, realization, length=length)
     if not atoms.arrays["onsite"].any():
         del atoms.arrays["onsite"]
-    with writing(output) as partial, partial.open("w") as file:
+    with writing(output) as partial, partial.open("w", encoding="utf-8") as file:
         atoms.write(file, format="extxyz")
     print(f"Wrote {len(atoms):,} atoms to {output}.")
 
@@ -116,13 +118,14 @@ def plot(
     kind: Annotated[
         str,
         Option(
-            help="conductance, localization-length, running-localization-length, resistance, "
-            "transmission, current, seebeck, variance, distribution, mean, defect or bands."
+            help="conductance, localization-length, running-localization-length, mean-free-path, "
+            "resistance, transmission, current, seebeck, variance, distribution, mean, defect or "
+            "bands."
         ),
     ] = "conductance",
     select: Select = None,
     along: Annotated[
-        str | None, Option(help="What ξ, G or the current is plotted against.")
+        str | None, Option(help="What ξ, ℓ, G or the current is plotted against.")
     ] = None,
     variable: Annotated[
         str | None, Option(help="For mean and distribution: an observable, as in fano_factor.")

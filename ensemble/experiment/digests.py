@@ -17,7 +17,9 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import flat
 from ensemble.models import matrices, parameters
 from ensemble.models.imported import siesta, wannier90
+from ensemble.models.imported.spinors import BLOCKS
 from ensemble.models.terms.applying import in_system
+from ensemble.spec.campaign import Campaign
 from ensemble.spec.files import STRUCTURE_KEYS
 from ensemble.spec.wires.matrices import MatrixWire
 from ensemble.store.files import Folder
@@ -40,6 +42,8 @@ def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str,
     for place, term in enumerate(campaign.disorder.terms or ()):
         own = term.fingerprints(partial(_sample, experiment, place))
         found |= {f"disorder.terms[{place + 1}].{key}": digest for key, digest in own.items()}
+    if "wire.file" in found and _has_spins_in_blocks(campaign):
+        found["wire.file"] += " in pairs"  # an earlier release paired them wrongly
     name = campaign.model.parameters
     is_gone = name == before.get("model.parameters") and not Path(name).exists()
     if "dftb" in keys.values() and (parameters.set_name(name) or not is_gone):
@@ -50,6 +54,10 @@ def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str,
         elements = {symbol for part in parts for symbol in part.symbols}
         found["model.parameters"] = parameters.fingerprint(name, elements)
     return found
+
+
+def _has_spins_in_blocks(campaign: Campaign) -> bool:
+    return isinstance(wire := campaign.wire, MatrixWire) and wire.order_of_spins(campaign) == BLOCKS
 
 
 def _sample(experiment: Experiment, place: int) -> Array:
@@ -82,7 +90,7 @@ def settled_by_blocks(
     present = {n: table for n, (key, table) in enumerate(keys.items()) if key in digests}
     if "wire.file" not in digests:  # so nothing can be built
         return {key for key in differing if _is_unchanged(keys[key], manifest.sources[key])}
-    ideal, defects = wire.cells(list(present.values()), None)
+    ideal, defects = wire.cells(list(present.values()), None, wire.order_of_spins(campaign))
     touching = campaign.disorder.min_gap == 0
     built = matrices.build_system(ideal, defects, [1.0] * len(defects), touching)
     built = reduce(in_system, campaign.hamiltonian_terms(ideal.spin_degeneracy), built)
@@ -94,7 +102,7 @@ def settled_by_blocks(
         raise InputError(
             f"{folder} holds another campaign: {' or '.join(sorted(differing))} has other "
             "contents, and no longer gives the stored blocks. Either a file has changed, or the "
-            "release that made the store misread it (see docs/matrices.md). The store is left as "
+            "release that made the store misread it (see docs/upgrading.md). The store is left as "
             "it is. Name a new one."
         )
     return differing

@@ -8,21 +8,29 @@ from itertools import product
 
 import numpy as np
 
+from ensemble._util.threads import one_thread
 from ensemble.analysis.lazy import default_potentials
 from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
+from ensemble.errors import WARNING
 from ensemble.experiment import disorders
+from ensemble.experiment.energies import energies_for
 from ensemble.experiment.job import Job, Part
 from ensemble.models.system import Junction, System
 from ensemble.observables import OBSERVABLES
 from ensemble.spec.campaign import Campaign
-from ensemble.spec.grids import energies_of, length_count
+from ensemble.spec.grids import length_count
 from ensemble.spec.tables import AUTO
 from ensemble.store.format.manifest import Grid
 from ensemble.store.format.system import pack, unpack
 from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 _SAME_LENGTH = 1e-11  # relative
+_DIAGONAL_ONLY = (
+    f"{WARNING}This model has an overlap, and the disorder's energies shift the diagonal of H "
+    "alone. That is no electrostatic potential: a flat V moves a DFTB tube's band edge by more "
+    "than twice V."
+)
 _BEFORE_THE_PILOT = 1000.0  # nm
 
 
@@ -46,7 +54,11 @@ class Experiment:
     def of(cls, campaign: Campaign, system: System | Junction | bytes) -> "Experiment":
         packed = system if isinstance(system, bytes) else pack(system)
         observables = list(dict.fromkeys(campaign.sampling.observables or ()))
-        return cls(campaign, packed, energies_of(campaign), [grid_of(campaign)], observables)
+        with one_thread():
+            energies = energies_for(campaign, unpacked := unpack(packed))
+        found = cls(campaign, packed, energies, [grid_of(campaign)], observables)
+        vars(found)["system"] = unpacked
+        return found
 
     @cached_property
     def system(self) -> System | Junction:
@@ -67,27 +79,39 @@ class Experiment:
     def _is_resolved(self) -> bool:
         return self.campaign.sampling.thermal == "resolved"
 
-    @property
+    @cached_property
     def every_window(self) -> list[Window]:
         given = self.campaign.statistics
         triples = product(given.temperatures, self.potentials, dict.fromkeys((0.0, *given.biases)))
         return [Window(*triple) for triple in triples]
 
-    @property
+    @cached_property
     def windows(self) -> list[Window]:
         """Those that are integrated with every resonance."""
         return [each for each in self.every_window if each.temperature and self._is_resolved]
 
+    @property
+    def notes(self) -> list[str]:
+        """Approximations that the user should know of."""
+        notes = [note for arm in self.arms for note in arm.notes]
+        is_smooth = any(term.is_smooth for term in self.campaign.disorder.terms or ())
+        if is_smooth and any(arm.wire.lead.has_overlap for arm in self.arms):
+            notes.append(_DIAGONAL_ONLY)
+        return notes
+
     def whole_length(self, grid: Grid) -> float:
         """In nm."""
         return grid.nm or (grid.cells or 0) * self.arms[0].period / 10
+
+    def lengths_of(self, grid: Grid) -> Array:
+        return self.whole_length(grid) * (np.arange(1, grid.steps + 1) / grid.steps)
 
     @cached_property
     def _added(self) -> list[tuple[Grid, Array, Array]]:
         """For each grid: which of its lengths no earlier one has, and those lengths."""
         found, known = [], np.zeros(1)
         for grid in self.grids:
-            own = self.whole_length(grid) * (np.arange(1, grid.steps + 1) / grid.steps)
+            own = self.lengths_of(grid)
             ends = (np.searchsorted(known, own * (1 + sign * _SAME_LENGTH)) for sign in (-1, 1))
             is_new = np.equal(*ends)
             found.append((grid, is_new, own[is_new]))
@@ -98,6 +122,11 @@ class Experiment:
     def lengths(self) -> Array:
         """In nm, in the order in which they were added."""
         return np.concatenate([lengths for *_, lengths in self._added])
+
+    @property
+    def longest_grid(self) -> Grid:
+        """The finest of those that reach the whole length."""
+        return max(filter(self.has_length, self.grids), key=lambda grid: grid.steps)
 
     @property
     def length(self) -> float:
@@ -133,13 +162,22 @@ class Experiment:
         # place. A longer wire has that defect, and so does not begin with this very wire.
         if len(parts) == 1 or any(each.terms and each.density for each in parts[0].disorders):
             return tuple(parts)
+        return (self._in_one_pass(parts),)
+
+    def _in_one_pass(self, parts: Sequence[Part]) -> Part:
         columns = np.concatenate([part.columns for part in parts])
         order = np.argsort(self.lengths[columns])
         merged = (
             replace(same[-1], stops=np.concatenate([each.stops for each in same])[order])
             for same in zip(*(part.disorders for part in parts), strict=True)
         )
-        return (Part(tuple(merged), columns[order]),)
+        return Part(tuple(merged), columns[order])
+
+    @cached_property
+    def job_in_one_pass(self) -> Job:
+        """Every length is a part of the longest wire, as in a store that has never grown."""
+        job = self.job
+        return job if len(job.parts) == 1 else replace(job, parts=(self._in_one_pass(job.parts),))
 
     def grown(self, energies: Array, grid: Grid | None, observables: Sequence[str]) -> "Experiment":
         """With those of these that it lacks, at the ends of its axes."""

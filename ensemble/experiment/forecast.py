@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ensemble.analysis.free_path import without_interference
 from ensemble.core.blocks import Array
 from ensemble.disorder.placing import Disorder
 from ensemble.experiment.experiment import Experiment
@@ -42,14 +43,18 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
         return Estimate(at, channels, _free_path(per_nm, shares), xi)
     nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SECONDS
     can_grow, path = all(term.continues for _, term in disorder.terms), np.inf
+    of_one_spin = max(1, channels * job.system.spin_degeneracy / 2)
     if can_grow:
         disorder = _shortest(disorder, job)
     while True:
         logs, half = _logs(job, solver, disorder, 0, _FIRST_WIRES), nm * -(-disorder.layers // 2)
-        means = np.exp(logs).mean(axis=0)
         with np.errstate(all="ignore"):
-            if path == np.inf or means[1] > channels / 2:  # resistances add
-                path = half / max(np.diff(channels / means).item(), 1e-300)
+            whole = logs[np.isfinite(logs[:, 1])]
+            s = without_interference(
+                channels * np.exp(-whole).sum(axis=0) / len(whole), of_one_spin
+            )
+            if (path == np.inf and s[1] >= 0) or s[1] < max(1, of_one_spin / 3):
+                path = half / max(np.diff(s).item(), 1e-300)
         is_over = time.monotonic() > deadline or disorder.layers > _LONGEST
         if not _fall(logs) < _CLEAR_FALL or not can_grow or is_over:
             break
@@ -59,7 +64,7 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
     if not disorder.terms:
         path = _free_path(*_defects(experiment, solver))
     fall, cut = _fall(logs), np.isinf(logs[:, 1]).mean()
-    xi = 2 * half / fall if fall > 1 else (channels * job.system.spin_degeneracy / 2 + 1) * path
+    xi = 2 * half / fall if fall > 1 else (of_one_spin + 1) * path
     # Wires that should have localized, and have not, have a channel that the disorder spares.
     xi = xi if fall > 1 or disorder.terms else max(xi, 2 * half / max(fall, 0.3))
     within = (cut, disorder.layers * nm) if cut else None

@@ -58,7 +58,7 @@ def _at(job: Job, energy: int) -> float:
 def found_grid(experiment: Experiment, energies: Sequence[int], pilot: Pilot) -> Grid | None:
     """One that is long enough at these energies. None if none of them has a ξ."""
     (arm,) = experiment.arms
-    layer = arm.period / 10 * arm.cells_per_layer[0] / arm.cells_per_layer[1]
+    layer = arm.layer_length
     lengths = layer * np.array(pilot(experiment.job, energies))
     if without := [f"{e:g}" for e in experiment.energies[list(energies)][np.isnan(lengths)]]:
         log.info(

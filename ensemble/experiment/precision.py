@@ -1,14 +1,20 @@
-"""How many realizations `target_error` asks for."""
+"""What a first summary shows to be lacking: realizations for `target_error`, and energies."""
 
 import logging
 import math
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 
+from ensemble._util.threads import one_thread
+from ensemble._util.words import counted
+from ensemble.analysis.coverage import ENOUGH
 from ensemble.analysis.decay import Verdict
-from ensemble.errors import EnsembleWarning
+from ensemble.errors import EnsembleWarning, InputError
+from ensemble.experiment.energies import WIDER, energies_for
+from ensemble.experiment.experiment import Experiment
 from ensemble.spec import limits
 from ensemble.spec.campaign import Campaign
 
@@ -42,3 +48,20 @@ def realizations_for_target(campaign: Campaign, summary: xr.Dataset, realization
         log.info(f"ξ is known to {worst:.1%} at worst. Going on to {more:,} realizations.")
         return more
     return realizations
+
+
+def widened(experiment: Experiment, summary: xr.Dataset) -> Experiment | None:
+    """With further energies, if it chooses its own and the wires' G reaches beyond them."""
+    campaign = experiment.campaign
+    is_chosen = not (campaign.sampling.energies or experiment.windows)
+    if not (is_chosen and (summary.thermal_coverage < ENOUGH).any()):
+        return None
+    with one_thread(), suppress(InputError):  # too many of them: the summary's warning stands
+        usual = energies_for(campaign, experiment.system)
+        for reach in WIDER:
+            further = np.setdiff1d(energies_for(campaign, experiment.system, reach), usual)
+            wider = experiment.grown(further, None, ())
+            if added := len(wider.energies) - len(experiment.energies):
+                log.info(f"G reaches beyond the energy grid. Adding {counted(added, 'energy')}.")
+                return wider
+    return None

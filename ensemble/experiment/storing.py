@@ -11,12 +11,13 @@ from ensemble._util.source import code_version
 from ensemble._util.threads import one_thread
 from ensemble.analysis.reduction import log_conductances
 from ensemble.core.attributes import described
+from ensemble.experiment.energies import channels_of
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import as_stored
 from ensemble.models.bands import for_display
 from ensemble.models.system import System
 from ensemble.observables import OBSERVABLES
-from ensemble.store import conductance, consolidation, groups
+from ensemble.store import conductance, consolidation, groups, wire_facts
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
@@ -90,8 +91,7 @@ def prepare(
     for each in (results, *Results.of_annexes(folder, manifest)):
         each.ensure_metadata()
     groups.write_root(folder, _attributes(experiment, manifest))
-    wire = xr.Dataset() if experiment.system.leads else _wire(experiment.arms[0])
-    groups.write_group(folder, "wire", wire)
+    groups.write_group(folder, "wire", _wire(experiment))
     return results
 
 
@@ -141,7 +141,18 @@ def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
     }
 
 
-def _wire(system: System) -> xr.Dataset:
+def _wire(experiment: Experiment) -> xr.Dataset:
+    is_junction, (system, *_) = bool(experiment.system.leads), experiment.arms
+    with one_thread():
+        channels = wire_facts.of_channels(channels_of(experiment.system), is_junction)
+    if is_junction:
+        return xr.Dataset(channels)
+    disorder, layer = experiment.job.disorders[0], system.layer_length
+    density = disorder.mean_count / disorder.layers / layer
+    return _bands_and_defects(system).assign(channels | wire_facts.of_defects(density, layer))
+
+
+def _bands_and_defects(system: System) -> xr.Dataset:
     with one_thread():
         k, bands = for_display(system.wire.lead, system.bands, system.fermi_energy)
     wire = xr.Dataset(

@@ -1,6 +1,7 @@
 """The energies and the number of lengths that a campaign asks for."""
 
 import math
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,32 +15,53 @@ if TYPE_CHECKING:
     from ensemble.spec.campaign import Campaign
 
 
-def energies_of(campaign: "Campaign") -> Array:
-    """As given, or an even grid that resolves the lowest temperature and covers the highest."""
-    if campaign.sampling.energies:
-        return np.array(campaign.sampling.energies)
+def windows_on_grid(campaign: "Campaign") -> list[Window]:
+    """Those that need a range of energies."""
     statistics, sampling = campaign.statistics, campaign.sampling
-    potentials = np.array(statistics.chemical_potentials or [0.0])
     # Resolved temperatures choose their own energies, but the populations' mean needs the grid.
     is_resolved = sampling.thermal == "resolved" and not sampling.rare_wires
-    warm = [t for t in statistics.temperatures if not (t and is_resolved)]
-    windows = [Window(t, 0.0, v) for t in warm for v in (0.0, *statistics.biases) if t or v]
-    if not windows:
-        return np.sort(potentials)
+    temperatures = [t for t in statistics.temperatures if not (t and is_resolved)]
+    potentials, biases = statistics.chemical_potentials or [0.0], (0.0, *statistics.biases)
+    windows = (Window(*each) for each in product(temperatures, potentials, biases))
+    return [window for window in windows if not window.is_sharp]
+
+
+def step_for(windows: list[Window]) -> float:
+    """A round one, so that round chemical potentials lie on the grid."""
     finest = SPACING * min(w.kt or abs(w.bias) / BIAS_STEPS for w in windows)
-    reach = max(window.ends(WINDOW)[1] for window in windows)
-    # A round step, so that round chemical potentials lie on the grid.
     decade = 10.0 ** math.floor(math.log10(finest))
-    step = decade * max(n for n in (1, 2, 5) if n * decade <= finest * (1 + 1e-9))
-    low = math.floor((potentials.min() - reach) / step)
-    high = math.ceil((potentials.max() + reach) / step)
-    if high - low >= MOST_ENERGIES:
+    return decade * max(n for n in (1, 2, 5) if n * decade <= finest * (1 + 1e-9))
+
+
+def even_grid(campaign: "Campaign", low: float, high: float, step: float) -> Array:
+    """The multiples of the step that just cover these energies."""
+    first, last = math.floor(low / step), math.ceil(high / step)
+    check_energies(campaign, last - first + 1)
+    return (step * np.arange(first, last + 1)).round(12)
+
+
+def check_energies(campaign: "Campaign", count: int) -> None:
+    if count > MOST_ENERGIES:
         raise InputError(
-            f"{campaign.source}: these temperatures and biases would need {high - low:,} "
-            f"energies, and the most is {MOST_ENERGIES:,}. Give sampling.energies, or use 0 for "
-            "the lowest temperature."
+            f"{campaign.source}: these temperatures and biases would need {count:,} energies, and "
+            f"the most is {MOST_ENERGIES:,}. Give sampling.energies, or use 0 for the lowest "
+            "temperature."
         )
-    return np.union1d((step * np.arange(low, high + 1)).round(12), potentials) + 0.0
+
+
+def energies_of(campaign: "Campaign") -> Array:
+    """As given, or an even grid that resolves the lowest temperature and covers the highest.
+
+    The wire's bands may add to the latter: see experiment/energies.py.
+    """
+    if campaign.sampling.energies:
+        return np.array(campaign.sampling.energies)
+    potentials = np.array(campaign.statistics.chemical_potentials or [0.0])
+    if not (windows := windows_on_grid(campaign)):
+        return np.sort(potentials)
+    ends = np.array([window.ends(WINDOW) for window in windows])
+    grid = even_grid(campaign, ends.min(), ends.max(), step_for(windows))
+    return np.union1d(grid, potentials) + 0.0
 
 
 def length_count(campaign: "Campaign") -> int:

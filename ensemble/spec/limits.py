@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ensemble._util.memory import process_memory
 from ensemble._util.words import size
+from ensemble.analysis.lazy import refuse_many_windows
 from ensemble.errors import InputError
 from ensemble.spec.grids import energies_of, length_count
 from ensemble.spec.tables import AUTO
@@ -51,10 +52,11 @@ def most_realizations(campaign: "Campaign") -> int:
 
 def check_sizes(campaign: "Campaign") -> None:
     """Takes no time, whatever the campaign."""
-    disorder = campaign.disorder
+    disorder, statistics = campaign.disorder, campaign.statistics
+    axes = statistics.temperatures, statistics.chemical_potentials or [0], statistics.biases
+    refuse_many_windows(campaign.source, *map(len, axes))
     realizations = most_realizations(campaign)
     lengths = length_count(campaign)
-    statistics = campaign.statistics
     cells = disorder.cells or (0 if disorder.length == AUTO else 4 * (disorder.length or 0))
     disk = f"The store would take {size(disk_size(campaign, realizations))}. "
     _at_most(campaign, "realizations", realizations, MOST_REALIZATIONS, disk)
@@ -69,12 +71,9 @@ def check_sizes(campaign: "Campaign") -> None:
             int(atoms * min(1, 4.3 / period)) * (4 if campaign.model.kind == "dftb" else 1),
         )
         _at_most(campaign, "atoms in a unit cell", atoms, MOST_CELL_ATOMS)
-    curves = len(energies_of(campaign)) + len(statistics.temperatures) * len(
-        statistics.chemical_potentials or [0]
-    )
-    check_memory(
-        campaign, "The summary", _SUMMARY_BYTES * curves * lengths, "Use fewer lengths or energies."
-    )
+    curves = len(energies_of(campaign)) + len(axes[0]) * len(axes[1]) * (1 + len(axes[2]))
+    remedy = "Use fewer lengths, energies, chemical potentials or biases."
+    check_memory(campaign, "The summary", _SUMMARY_BYTES * curves * lengths, remedy)
 
 
 def check_defects(campaign: "Campaign", defects: float) -> None:

@@ -8,12 +8,9 @@ import xarray as xr
 from ensemble.core.attributes import described
 from ensemble.store.arrays import ChunkedArray, damaged, ensure_whole, group_metadata, read_whole
 from ensemble.store.files import Folder
-from ensemble.store.format import layout
-from ensemble.store.format.manifest import Manifest
 from ensemble.store.format.upgrades import FORMAT_VERSION
 
-_SYSTEM = "provenance/system"
-_WHOLE_GROUPS = ("wire", "summary")
+SYSTEM = "provenance/system"
 
 
 def write_root(folder: Folder, attributes: dict[str, Any]) -> None:
@@ -39,7 +36,7 @@ def attributes_of(folder: Folder, group: str = "") -> dict[str, Any]:
 
 def read_group(folder: Folder, group: str) -> xr.Dataset:
     attributes = attributes_of(folder, group)
-    arrays = [ChunkedArray.described_in(folder, name) for name in _arrays_in(folder, group)]
+    arrays = [ChunkedArray.described_in(folder, name) for name in arrays_in(folder, group)]
     variables = {
         a.name.rpartition("/")[2]: (a.dimensions, a.read(must_exist=True), a.attributes)
         for a in arrays
@@ -49,7 +46,7 @@ def read_group(folder: Folder, group: str) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attributes)
 
 
-def _arrays_in(folder: Folder, group: str) -> list[str]:
+def arrays_in(folder: Folder, group: str) -> list[str]:
     keys = (key.split("/") for key in folder.files(group))
     return sorted({"/".join(parts[:2]) for parts in keys if len(parts) > 2})
 
@@ -72,16 +69,9 @@ def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
 def write_system(folder: Folder, packed: bytes) -> None:
     """Durably, because the files that it was made from may be gone."""
     about = described("blocks and geometries, as an .npz file", "bytes")
-    ensure_whole(folder, _SYSTEM, ("byte",), np.frombuffer(packed, np.uint8), about, durable=True)
+    ensure_whole(folder, SYSTEM, ("byte",), np.frombuffer(packed, np.uint8), about, durable=True)
 
 
 def read_system(folder: Folder) -> bytes | None:
-    values = read_whole(folder, _SYSTEM)
+    values = read_whole(folder, SYSTEM)
     return None if values is None else values.tobytes()
-
-
-def damaged_arrays(folder: Folder, manifest: Manifest) -> list[str]:
-    names = [name for group in _WHOLE_GROUPS for name in _arrays_in(folder, group)]
-    if not manifest.points:  # a sweep has only its summary
-        names += [_SYSTEM, *layout.axis_arrays(folder, manifest), *layout.index_axes(manifest)]
-    return sorted(name for name in names if read_whole(folder, name) is None)

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 import ensemble
 import ensemble.analysis.accessor  # the datasets here are not made by the package
+from ensemble.analysis.tables import write_summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 WARM = {"temperatures": [300, 100, 200], "chemical_potentials": [0.05]}
@@ -100,3 +102,22 @@ def test_many_ordered_values_get_a_colour_bar_and_what_is_left_out_is_counted():
     ax = drawn(walks(), "conductance", temperatures=np.arange(1, 31) * 10)
     assert ax.figure.axes[1].get_ylabel() == "temperature (K)"
     assert ax.get_legend().get_title().get_text() == "μ = 0 eV, 24 of 30 curves"
+
+
+def test_a_label_that_begins_with_an_underscore_is_in_the_key():
+    ax = drawn(walks(defect=["_first", "second"]), "variance")
+    assert ax.get_legend().get_texts()[0].get_text().startswith("_first, ")
+
+
+def test_the_ideal_transmission_is_drawn_at_whole_numbers(run):
+    sampling = {"energies": [0, 1, 2.5, 2.8], "realizations": 1}
+    (line, *_) = drawn(run(sampling=sampling), "bands").figure.axes[1].lines
+    assert line.get_drawstyle() == "default" and set(line.get_xdata()) == {2, 6, 5}
+
+
+def test_the_csv_file_has_every_number(tmp_path):
+    summary = ensemble.reduce(walks()).compute()
+    summary["quadrature_error"] = summary.mean_log_conductance_error
+    write_summary(summary, tmp_path / "summary.csv")
+    written = set(pd.read_csv(tmp_path / "summary.csv").quantity)
+    assert "quadrature_error" in written and "mean_transmission_error" not in written

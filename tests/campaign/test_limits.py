@@ -4,11 +4,13 @@ import gzip
 import os
 import resource
 
+import numpy as np
 import pytest
 
 import ensemble
 from ensemble import Campaign, InputError
 from ensemble._util import memory
+from ensemble.analysis.averages import Average
 from tests.campaigns import command, small, toml
 
 
@@ -89,3 +91,43 @@ def test_the_limit_of_a_batch_jobs_cgroup_counts(own, file, tmp_path, monkeypatc
 def test_verify_without_samples_claims_no_recomputation(run, tmp_path):
     run()
     assert "Nothing is recomputed" in str(ensemble.verify(tmp_path / "store.zarr", samples=0))
+
+
+@pytest.mark.parametrize(
+    ("thermal", "statistics", "message"),
+    [
+        ("resolved", {"temperatures": "10 mK", "biases": [100]}, "bins of"),
+        ("resolved", {"temperatures": [1e-6, 300]}, "bins of"),
+        ("grid", {"temperatures": [1e-6, 300]}, "energies, and the most"),
+        (
+            "grid",
+            dict.fromkeys(("biases", "chemical_potentials"), tuple(np.arange(1000) / 1e4)),
+            "combinations",
+        ),
+    ],
+)
+def test_windows_that_would_fill_the_memory_are_refused(
+    thermal, statistics, message, run, tmp_path
+):
+    campaign = small(sampling={"thermal": thermal, "energies": None}, statistics=statistics)
+    for call in (ensemble.plan, run):
+        with pytest.raises(InputError, match=message):
+            call(campaign)
+    assert not (tmp_path / "store.zarr").exists()
+
+
+def test_a_function_of_too_many_sites_is_refused(run):
+    terms = [{"function": lambda positions, rng: rng.normal(size=len(positions))}]
+    for call in (ensemble.plan, run):
+        with pytest.raises(InputError, match="all sites of a wire at once"):
+            call(small(disorder={"cells": 10**11, "terms": terms}))
+
+
+def test_the_cost_of_many_biases_is_linear(run, monkeypatch):
+    data = run(sampling={"realizations": 64, "lengths": 50}, solver={"tile": None}).load()
+    calls, add = [], Average.add
+    monkeypatch.setattr("ensemble.analysis.reduction._BLOCK_VALUES", 64 * 50 * 8)
+    monkeypatch.setattr(Average, "add", lambda *arguments: calls.append(1) or add(*arguments))
+    with pytest.warns(ensemble.EnsembleWarning):
+        ensemble.reduce(data, biases=np.linspace(0.01, 0.1, 127)).compute()
+    assert len(calls) == 128 * data.sizes["energy"]

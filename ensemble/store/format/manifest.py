@@ -48,6 +48,7 @@ class Annex:
     bins: tuple[int, ...] = ()  # in the order in which they were added; bin i begins at i × size
     channels: int = 0  # the most near the bins
     in_use: int = 0  # the rows that the campaign asks for
+    lengths: int = 0  # that populations were grown for; 0 for those of an earlier release
 
     @staticmethod
     def name_of(kind: str, size: float) -> str:
@@ -86,6 +87,18 @@ class Manifest:
     @property
     def realizations(self) -> int:
         return self.sizes["realization"]
+
+    @property
+    def has_biased_populations(self) -> bool:
+        """Those of an earlier release lack the sites of a defect that would cross the end."""
+        disorder = self.campaign["disorder"]
+        is_old = any(
+            x.kind == POPULATIONS and x.in_use and not x.lengths for x in self.annexes.values()
+        )
+        on_sites = disorder.get("anderson") or disorder.get("terms")
+        return bool(
+            is_old and on_sites and (disorder.get("probability") or disorder.get("concentration"))
+        )
 
     def of_annex(self, annex: Annex) -> "Manifest":
         """Its axes, as if it were a store."""
@@ -135,6 +148,7 @@ def _encoded(manifest: Manifest) -> dict[str, Any]:
                 "bins": a.bins,
                 "channels": a.channels,
                 "in_use": a.in_use,
+                "lengths": a.lengths,
             }
             for a in manifest.annexes.values()
         ],
@@ -151,6 +165,7 @@ def _decoded(entries: dict[str, Any]) -> Manifest:
             tuple(a["bins"]),
             a["channels"],
             a["in_use"],
+            a.get("lengths", 0),
         )
         for a in entries.get("annexes", ())
     )

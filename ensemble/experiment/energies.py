@@ -1,0 +1,108 @@
+"""The energies that a campaign gets if it names none: where channels are open near μ."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ensemble.analysis.coverage import EnergyGrid, Flaw
+from ensemble.analysis.thermal import WINDOW, Window
+from ensemble.core.blocks import Array
+from ensemble.core.channels import Channels
+from ensemble.models import bands
+from ensemble.models.system import Junction, System
+from ensemble.spec import grids
+from ensemble.spec.campaign import Campaign
+
+WIDER = (12.0, 18.0, 27.0, 40.0, 60.0)  # kT, for wires that conduct little near μ
+# In steps from a band edge. T jumps there, and in a disordered wire it then rises steeply.
+_INTO_A_BAND = np.array([-1e-3, 1e-3, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
+_NEAREST = 1e-9  # eV from an edge
+
+
+def channels_of(system: System | Junction, low: float = 0.0, high: float = 0.0) -> list[Channels]:
+    """Of each arm, from the Fermi level. The edges between these energies are exact."""
+    return [_channels(arm, system.fermi_energy, low, high) for arm in system.arms]
+
+
+def _channels(arm: System, fermi: float, low: float, high: float) -> Channels:
+    k, values = bands.whole_zone(arm.wire.lead, arm.bands)
+    values = values - fermi
+    slack = abs(np.diff(values, axis=0)).max(axis=0)
+
+    @cache
+    def extremum(index: int, band: int, sign: int) -> float:
+        if not low - slack[band] <= values[index, band] <= high + slack[band]:
+            return float(values[index, band])
+        found = bands.extremum_near(arm.wire.lead, k[index], band, sign) - fermi
+        return float(sign * min(sign * found, sign * values[index, band]))
+
+    return Channels.of_bands(k, values, extremum)
+
+
+def _between_leads(
+    system: System | Junction, windows: list[Window], reach: float
+) -> list[Channels]:
+    """For each pair of them, with exact edges wherever a window reaches."""
+    ends = np.array([window.ends(reach) for window in windows])
+    for _ in range(2):  # the first pass shows where the gaps end
+        arms = channels_of(system, ends.min(), ends.max())
+        pairs = [a.shared_with(b) for a, b in combinations_with_replacement(arms, 2)]
+        wider = np.array([_reached(window, own, reach) for window in windows for own in pairs])
+        if ends.min() <= wider.min() and wider.max() <= ends.max():
+            break
+        ends = wider
+    return pairs
+
+
+def _reached(window: Window, channels: Channels, reach: float) -> tuple[float, float]:
+    return window.ends(reach, channels.distance_from(*window.ends(0)))
+
+
+def _stretches(windows: list[Window], own: Channels, reach: float) -> Iterator[tuple[float, float]]:
+    """Those that conduct within reach of any window."""
+    ends = np.array(sorted(_reached(window, own, reach) for window in windows))
+    highs = np.maximum.accumulate(ends[:, 1])
+    breaks = np.flatnonzero(ends[1:, 0] > highs[:-1])
+    for low, high in zip(ends[np.r_[0, breaks + 1], 0], highs[np.r_[breaks, -1]], strict=True):
+        yield from zip(*own.open_within(low, high)[:2], strict=True)
+
+
+def energies_for(campaign: Campaign, system: System | Junction, reach: float = WINDOW) -> Array:
+    """As given; or an even grid around μ, `reach` kT of the nearest bands, and their edges."""
+    found, windows = grids.energies_of(campaign), grids.windows_on_grid(campaign)
+    if campaign.sampling.energies or not windows:
+        return found
+    step, parts = grids.step_for(windows), [found]
+    for own in _between_leads(system, windows, reach):
+        opens = dict(zip(own.edges, np.sign(np.diff(own.above, prepend=0)), strict=True))
+        for low, high in _stretches(windows, own, reach):
+            parts.append(grids.even_grid(campaign, low, high, step))
+            within = min(step, (high - low) / 2)  # a band can be narrower than a step
+            offsets = np.sign(_INTO_A_BAND) * np.maximum(within * abs(_INTO_A_BAND), _NEAREST)
+            for edge in (each for each in (low, high) if each in opens):
+                parts.append((edge + opens[edge] * offsets).round(10))
+    found = np.unique(np.concatenate(parts)) + 0.0
+    grids.check_energies(campaign, len(found))
+    return found
+
+
+def grids_on(energies: Array, system: System | Junction, windows: list[Window]) -> list[EnergyGrid]:
+    """For each pair of leads, before anything is solved."""
+    ranged = [window for window in windows if not window.is_sharp]
+    if not ranged:
+        return [EnergyGrid(energies, None, None)]
+    return [EnergyGrid(energies, None, own) for own in _between_leads(system, ranged, WINDOW)]
+
+
+def misses_channels(energies: Array, campaign: Campaign, system: System | Junction) -> bool:
+    """Whether these energies leave out a band that matters, or its edge."""
+    windows = grids.windows_on_grid(campaign)
+    flaws = (
+        flaw
+        for grid in grids_on(energies, system, windows)
+        for window in windows
+        for flaw, _ in grid.flaws(window)
+    )
+    return any(flaw != Flaw.COARSE for flaw in flaws)
