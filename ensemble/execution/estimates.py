@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.analysis import bins
-from ensemble.errors import InputError
 from ensemble.experiment import estimate_costs, estimates, tiling
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
@@ -22,8 +21,6 @@ from ensemble.store.results import Results
 
 log = logging.getLogger("ensemble")
 
-_MOST_BINS = 20_000
-
 
 @dataclass
 class Estimates:
@@ -31,16 +28,23 @@ class Estimates:
     folder: Folder
     manifest: Manifest
     realizations: int
-    compute: Callable[[Tiled, Results, int], object]  # a job's missing tiles, in so many rows
+    compute: Callable[[Tiled, Results, int], int]  # a job's missing tiles, in so many rows
+    computed: int = 0  # tiles
 
-    def complete(self) -> None:
+    def complete(self) -> int:
+        """Gives the number of tiles that it computed."""
         experiment, manifest = self.experiment, self.manifest
         manifest.annexes = {name: replace(x, in_use=0) for name, x in manifest.annexes.items()}
         if experiment.campaign.sampling.rare_wires:
             self._populations()
         if experiment.windows:
             self._bins()
+        for annex in (each for each in manifest.annexes.values() if not each.in_use):
+            results = Results.of_annex(self.folder, manifest, annex)
+            for key in results.inventory().damaged:  # they are computed when they are next needed
+                results.folder.remove(key)
         manifest.write(self.folder)
+        return self.computed
 
     @cached_property
     def _trial(self) -> Trial:
@@ -65,14 +69,32 @@ class Estimates:
         self.manifest.write(self.folder)
         results = Results.of_annex(self.folder, self.manifest, annex)
         results.ensure_metadata()
-        self.compute(job, results, rows)
+        self.computed += self.compute(job, results, rows)
 
     def _populations(self) -> None:
         size = estimates.population_size(self.experiment, self.realizations)
         count = estimates.population_count(self.realizations, size)
         log.info(f"Rare wires: {count:,} populations of {size:,} at each energy.")
         annex = self._annex(POPULATIONS, size, estimate_costs.of_populations)
-        self._fill(annex, estimates.PopulationJob(self.experiment.job, size), count)
+        if not self._can_keep(annex, count):
+            # Their chunks go first, so that a kill cannot leave them under the new description.
+            for key in list(self.folder.files(annex.name)):
+                self.folder.remove(key)
+            annex = replace(annex, lengths=len(self.experiment.lengths))
+        self._fill(annex, estimates.PopulationJob(self.experiment.job_in_one_pass, size), count)
+
+    def _can_keep(self, annex: Annex, count: int) -> bool:
+        """Populations are steered towards the wire's end, so a new length needs new ones.
+
+        Those of an earlier release stay while they are whole and right, and are never added to.
+        """
+        manifest = self.manifest
+        if annex.lengths or annex.rows < count:
+            return annex.lengths == len(self.experiment.lengths)
+        results = Results.of_annex(self.folder, manifest, annex)
+        in_use = replace(manifest, annexes={annex.name: replace(annex, in_use=count)})
+        is_whole = not results.is_missing(results.inventory(), count).any()
+        return is_whole and len(manifest.grids) == 1 and not in_use.has_biased_populations
 
     def _bins(self) -> None:
         """The window widens until what lies outside it cannot matter to any wire."""
@@ -83,12 +105,8 @@ class Estimates:
         annex = self._annex(BINS, width, estimate_costs.of_bins)
         wanted = bins.within(experiment.windows, width, bins.FIRST_REACH)
         while True:
-            if len(every := wanted | set(annex.bins)) > _MOST_BINS:
-                raise InputError(
-                    f'thermal = "resolved" would need {len(every):,} bins of {1000 * width:g} meV, '
-                    f"and the most is {_MOST_BINS:,}. Raise the lowest temperature, or move μ "
-                    "nearer to a band."
-                )
+            every = wanted | set(annex.bins)
+            estimates.check_bins(experiment.campaign, len(every), width)
             annex = replace(annex, bins=(*annex.bins, *sorted(every - set(annex.bins))))
             ends = width * min(annex.bins), width * (max(annex.bins) + 1)
             annex = replace(annex, channels=self._most_channels(*ends))

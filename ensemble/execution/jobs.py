@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import shlex
 import time
 import warnings
 from collections import Counter
@@ -126,11 +127,11 @@ class Jobs:
             time.sleep(pause * bool(self._to_cancel))
             self._cancel()
         if self._to_cancel:
-            command = self._to_cancel[0].job.cancel_command.strip()
+            lines = (self._queue.cancel_command(each.job, each.id) for each in self._to_cancel)
             warnings.warn(
                 f"The queue does not answer ({self._cancelling.cause}), so jobs are left in it. "
                 "They end by themselves within minutes of starting. To remove them sooner: "
-                f"{command} {' '.join(job.id for job in self._to_cancel)}",
+                f"{'; '.join(map(shlex.join, lines))}",
                 EnsembleWarning,
                 stacklevel=2,
             )

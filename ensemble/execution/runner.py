@@ -21,7 +21,7 @@ from ensemble.experiment import digests, pilot, storing, tiling
 from ensemble.experiment.audit import audit
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
-from ensemble.experiment.precision import realizations_for_target
+from ensemble.experiment.precision import realizations_for_target, widened
 from ensemble.experiment.resuming import experiment_in, lengthened
 from ensemble.models.system import warnings_among
 from ensemble.spec import limits
@@ -30,7 +30,7 @@ from ensemble.spec.tables import AUTO
 from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest, find_manifest
-from ensemble.store.notes import audit_in_words, method_notes
+from ensemble.store.notes import audit_in_words, method_notes, unheeded_method
 from ensemble.store.reading import open_store
 from ensemble.store.results import Inventory, Results
 
@@ -62,7 +62,10 @@ class Runner:
         found = manifest = find_manifest(folder)
         preparer = partial(errands.prepare, self.pool, self.console)
         experiment = experiment_in(folder, found, campaign, preparer)
-        limits.check_workers(campaign, tiling.worker_memory(experiment), self.pool.worker_memory)
+        memory, remedy = tiling.worker_memory(experiment), tiling.memory_remedy(experiment)
+        if memory > self.pool.worker_memory:  # more of it may be the remedy, unless none would do
+            limits.check_memory(campaign, "A worker", memory, remedy)
+        limits.check_workers(campaign, memory, self.pool.worker_memory)
         if campaign.disorder.length == AUTO:
             experiment = self._long_enough(experiment, found, folder)
         if manifest is None:
@@ -99,8 +102,8 @@ class Runner:
         experiment, manifest, _ = start
         campaign, began, computed = experiment.campaign, time.monotonic(), 0
         realizations = campaign.sampling.realizations
-        compute = partial(self._compute, experiment, folder, manifest)
         while True:
+            compute = partial(self._compute, experiment, folder, manifest)
             limits.check_disk(
                 campaign, folder.path, storing.growth(manifest, experiment, realizations)
             )
@@ -109,10 +112,13 @@ class Runner:
             storing.count_defects(results, inventory, experiment)
             computed += compute(experiment.job, results, realizations, inventory)
             summary = _summary(folder, realizations, experiment, is_plain=True)
+            if wider := widened(experiment, summary):
+                experiment = wider
+                continue
             if (more := realizations_for_target(campaign, summary, realizations)) == realizations:
                 break
             realizations = more
-        Estimates(experiment, folder, manifest, realizations, compute).complete()
+        computed += Estimates(experiment, folder, manifest, realizations, compute).complete()
         if experiment.windows:
             storing.write_conductances(folder, manifest, experiment, realizations)
         if experiment.windows or campaign.sampling.rare_wires:
@@ -126,10 +132,10 @@ class Runner:
         consolidation.consolidate(folder)
         for note in (*method_notes(results, inventory), audit_in_words(manifest.audit)):
             log.info("%s", note)
-        for message in summary.attrs["warnings"]:
+        for message in (*summary.attrs["warnings"], *unheeded_method(results)):
             warnings.warn(message, EnsembleWarning, stacklevel=3)
         if not manifest.audit["passed"]:
-            message = f"{audit_in_words(manifest.audit)} Lower solver.tolerance."
+            message = f"{audit_in_words(manifest.audit)} Lower solver.tolerance, in a new store."
             warnings.warn(message, EnsembleWarning, stacklevel=3)
         return summary
 
@@ -185,6 +191,6 @@ def _summary(
         dataset = open_store(folder).isel(realization=slice(realizations))
         dataset = dataset.drop_dims(["population", "bin"], errors="ignore") if is_plain else dataset
         summary = reduce(dataset).compute(scheduler="synchronous")
-    messages = [message for arm in experiment.arms for message in warnings_among(arm.notes)]
+    messages = warnings_among(experiment.notes)
     messages += [str(each.message) for each in caught if each.category is EnsembleWarning]
     return summary.assign_attrs(warnings=messages)

@@ -11,7 +11,6 @@ from ensemble.estimates.resolved.bins import nodes_for
 from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import Trial
-from ensemble.models.bands import WAVE_NUMBERS
 
 _SET_UPS = 9  # for each bin
 _ZEROS = 1.2e-6  # s for each node and length, to find the resonances
@@ -36,14 +35,10 @@ def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> L
 
 def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     """The window is a guess: only the run shows how small G gets."""
-    system, lengths = experiment.arms[0], len(experiment.lengths)
+    lengths = len(experiment.lengths)
     width = estimates.bin_width(experiment.campaign.statistics.temperatures)
     indices = np.array(sorted(bins.within(experiment.windows, width, _USUAL_REACH)))
-    # Between two energies, a band's wave number moves by the share of its points that lie there.
-    edges = system.fermi_energy + width * np.array([indices, indices + 1])[..., None, None]
-    low, high = np.sort([system.bands[:-1], system.bands[1:]], axis=0)
-    below = ((edges - low) / np.maximum(high - low, 1e-9)).clip(0, 1).sum(axis=(2, 3))
-    phases = WAVE_NUMBERS[1] * (below[1] - below[0]) * experiment.job.disorders[0].layers
+    phases = estimates.phases_across(experiment, width, indices)
     nodes = np.mean([math.prod(nodes_for(phase)) * bool(phase) for phase in phases])
     each = nodes * (trial.each + _ZEROS * lengths) + 1e-5
     return Load(

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ensemble._util.threads import one_thread
+from ensemble.analysis.bins import FIRST_REACH, MOST_BINS, ranges_within
 from ensemble.analysis.thermal import BOLTZMANN
 from ensemble.core.blocks import Array, Draws
 from ensemble.disorder.placing import Disorder
@@ -18,6 +19,8 @@ from ensemble.estimates.rare.population import Population
 from ensemble.estimates.resolved import bins
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
+from ensemble.models.bands import WAVE_NUMBERS
+from ensemble.spec.campaign import Campaign
 from ensemble.store.format import layout
 from ensemble.store.results import Outcome
 from ensemble.transport.bloch.solver import Bloch
@@ -51,8 +54,31 @@ def bin_width(temperatures: Sequence[float]) -> float:
     return _WIDEST_BIN / 2 ** max(0, math.ceil(math.log2(_WIDEST_BIN / most)))
 
 
+def phases_across(experiment: Experiment, width: float, indices: Array) -> Array:
+    """For each of these bins, how far all channels' phases turn along the whole wire."""
+    system = experiment.arms[0]
+    # Between two energies, a band's wave number moves by the share of its points that lie there.
+    edges = system.fermi_energy + width * np.array([indices, indices + 1])[..., None, None]
+    low, high = np.sort([system.bands[:-1], system.bands[1:]], axis=0)
+    below = ((edges - low) / np.maximum(high - low, 1e-9)).clip(0, 1).sum(axis=(2, 3))
+    return WAVE_NUMBERS[1] * (below[1] - below[0]) * experiment.job.disorders[0].layers
+
+
+def check_bins(campaign: Campaign, count: int, width: float) -> None:
+    if count > MOST_BINS:
+        raise InputError(
+            f'{campaign.source}: thermal = "resolved" would need {count:,} bins of '
+            f"{1000 * width:g} meV, and the most is {MOST_BINS:,}. Raise the lowest temperature, "
+            "lower the highest or the bias, or move μ nearer to a band."
+        )
+
+
 def refuse_what_cannot_be_estimated(experiment: Experiment) -> None:
     campaign, job = experiment.campaign, experiment.job
+    if experiment.windows:
+        width = bin_width(campaign.statistics.temperatures)
+        ranges = ranges_within(experiment.windows, width, FIRST_REACH)
+        check_bins(campaign, sum(each.stop - each.start for each in ranges), width)
     if experiment.arms[0].candidates and (campaign.sampling.rare_wires or experiment.windows):
         raise InputError(
             f'{campaign.source}: sampling.rare_wires and thermal = "resolved" do not take the '

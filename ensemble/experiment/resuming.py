@@ -9,13 +9,13 @@ from ensemble._util.threads import one_thread
 from ensemble._util.words import counted
 from ensemble.errors import InputError
 from ensemble.experiment import digests, identity
+from ensemble.experiment.energies import misses_channels
 from ensemble.experiment.estimates import refuse_what_cannot_be_estimated
 from ensemble.experiment.experiment import Experiment, grid_of
 from ensemble.preparation.tasks import Preparer
 from ensemble.spec import limits
 from ensemble.spec.building import build
 from ensemble.spec.campaign import Campaign, restored
-from ensemble.spec.grids import energies_of
 from ensemble.spec.tables import AUTO
 from ensemble.store import groups
 from ensemble.store.files import Folder
@@ -71,14 +71,17 @@ def experiment_in(
         refuse_what_cannot_be_estimated(fresh)  # and defects that do not fit
         return fresh
     stored = _checked(_as_stored(campaign, fresh.packed, manifest), manifest, folder)
-    # A grid that the temperatures chose is kept, so that changing them computes no transport.
+    # A grid that the temperatures chose is kept while it serves, so that they can change for free.
     is_kept = not (campaign.sampling.energies or manifest.campaign["sampling"].get("energies"))
     is_kept &= _grid_keys(identity.as_stored(campaign)) == _grid_keys(manifest.campaign)
     is_kept &= campaign.sampling.thermal == "grid"
-    energies = stored.energies if is_kept else energies_of(campaign)
+    is_kept = is_kept and not misses_channels(stored.energies, campaign, fresh.system)
+    energies = stored.energies if is_kept else fresh.energies
     found = stored.grown(energies, None, fresh.observables)
-    if campaign.disorder.length != AUTO:
-        found = lengthened(found, grid_of(campaign), folder)
+    grid = grid_of(campaign)
+    if campaign.disorder.length == AUTO:  # the pilot run may lengthen it further
+        grid = found.longest_grid._replace(steps=grid.steps)
+    found = lengthened(found, grid, folder)
     refuse_what_cannot_be_estimated(found)
     if others := len(found.energies) - len(energies):
         log.info(

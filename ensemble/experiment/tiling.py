@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ensemble._util.words import duration
-from ensemble.analysis import thermal
 from ensemble.errors import InputError
 from ensemble.experiment.costs import PointPlan
+from ensemble.experiment.energies import grids_on
 from ensemble.experiment.estimate_costs import Load, loads
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import try_out
@@ -21,9 +21,16 @@ _TILE_BYTES = 8 << 20
 _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
 _LONGEST_TILE = 20.0  # s, so that little is lost. Three times that, if the set-up is slow.
 _SETUP_SHARE = 0.05
+_SITE_BYTES = 120  # 80 for its position and its place in the tables, and the function's own
 _CROWDED = 0.5
 _OTHER_FILES = 330  # of the metadata, the wire and the summary
 _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
+
+
+def memory_remedy(experiment: Experiment) -> str:
+    if _whole_wire_bytes(experiment) > limits.INTERPRETER:
+        return "A disorder function gets all sites of a wire at once. Shorten the wire."
+    return "Use a thinner wire, or fewer kinds of defects."
 
 
 def worker_memory(experiment: Experiment) -> float:
@@ -33,8 +40,22 @@ def worker_memory(experiment: Experiment) -> float:
         for a in experiment.arms
     )
     defects = sum(40 * each.mean_count for each in experiment.job.disorders)
-    data = sum(solvers) + 3 * len(experiment.packed) + 6 * _TILE_BYTES + defects
+    data = (
+        _whole_wire_bytes(experiment)
+        + sum(solvers)
+        + 3 * len(experiment.packed)
+        + 6 * _TILE_BYTES
+        + defects
+    )
     return (limits.INTERPRETER + data) / limits.KILLED_AT
+
+
+def _whole_wire_bytes(experiment: Experiment) -> float:
+    """Of a term that needs all sites at once, as a user's function does."""
+    job = experiment.job
+    if all(term.continues for _, term in job.disorders[0].terms):
+        return 0.0
+    return _SITE_BYTES * sum(float(x.layers) * job.sites(x.arm).sizes[-1] for x in job.disorders)
 
 
 def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> PointPlan:
@@ -42,9 +63,7 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
     campaign = experiment.campaign
     realizations, energies = campaign.sampling.realizations, len(experiment.energies)
     memory = worker_memory(experiment)
-    limits.check_memory(
-        campaign, "A worker", memory, "Use a thinner wire, or fewer kinds of defects."
-    )
+    limits.check_memory(campaign, "A worker", memory, memory_remedy(experiment))
     setup, each, estimates, channels = trial = try_out(experiment, samples)
     added = {key: _added(load) for key, load in loads(experiment, trial).items()}
     row_bytes = (
@@ -110,7 +129,7 @@ def _files(experiment: Experiment, down: int, across: int) -> int:
 
 def _notes(experiment: Experiment) -> tuple[str, ...]:
     campaign = experiment.campaign
-    notes = [note for arm in experiment.arms for note in arm.notes]
+    notes = experiment.notes
     for arm, disorder in zip(experiment.arms, experiment.job.disorders, strict=True):
         share = disorder.mean_count * (disorder.weights @ disorder.spans) / disorder.layers
         if any(arm.details) and share > _CROWDED:
@@ -118,9 +137,10 @@ def _notes(experiment: Experiment) -> tuple[str, ...]:
                 f"The defects and their margins fill {share:.0%} of the wire. They cannot overlap, "
                 "so they lie more evenly than random ones would."
             )
-    for window in experiment.every_window:
-        if campaign.sampling.rare_wires or window not in experiment.windows:
-            notes += thermal.problems(experiment.energies, *window)
+    resolved = set() if campaign.sampling.rare_wires else set(experiment.windows)
+    on_grid = [window for window in experiment.every_window if window not in resolved]
+    for grid in grids_on(experiment.energies, experiment.system, on_grid):
+        notes += grid.problems(on_grid)
     if experiment.windows:
         notes.append("The resolved window is taken as ±15 kT here. The run widens it as G demands.")
     if campaign.sampling.target_error:

@@ -32,41 +32,58 @@ def numerical_errors_in_words(root: Folder) -> str:
 
 
 def audit_in_words(found: dict[str, Any]) -> str:
-    if not found["samples"]:
-        return "Audit: nothing recomputed. `ensemble verify` does it without a limit on time."
-    return (
-        f"Audit {'passed' if found['passed'] else 'FAILED'}: {counted(found['values'], 'value')} "
-        f"of {counted(found['samples'], 'sample')} recomputed by {found['method']}. The largest "
-        f"difference is {found['largest_difference']:.1e} × max(1, |ln T|), in realization "
-        f"{found['realization']} at {found['energy']:g} eV."
-    )
+    """A line for ln T, and one for each other kind of result."""
+    lines = ["Audit: nothing recomputed. `ensemble verify` does it without a limit on time."]
+    if found["samples"]:
+        passed = found.get("sample_passed", found["passed"])
+        lines = [
+            f"Audit {'passed' if passed else 'FAILED'}: {counted(found['values'], 'value')} of "
+            f"{counted(found['samples'], 'sample')} recomputed by {found['method']}. The largest "
+            f"difference is {found['largest_difference']:.1e} × max(1, |ln T|), in realization "
+            f"{found['realization']} at {found['energy']:g} eV."
+        ]
+    elif found.get("unchecked"):
+        lines = [
+            "Audit: nothing recomputed. Only the method that gave these values is stable here."
+        ]
+    return "\n  ".join([*lines, *(each["report"] for each in found.get("others", ()))])
+
+
+def _departures(results: Results, expected: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Each other method that is in use, with its energies."""
+    codes = results.record("method")
+    used = (name for code, name in enumerate(METHOD_CODES) if (codes == code).any())
+    return [(x, _at(results, codes == METHOD_CODES.index(x))) for x in used if x not in expected]
+
+
+def _at(results: Results, mask: Array) -> str:
+    return f"At {first_few([f'{e:g}' for e in np.array(results.manifest.energies)[mask]], 4)} eV"
+
+
+def unheeded_method(results: Results) -> list[str]:
+    """Warnings, if the campaign names a method and another one ran."""
+    asked = results.manifest.campaign["solver"]["method"]
+    expected = (asked, "anderson") if asked == "rgf-fis" else (asked,)  # its compiled form
+    return [
+        f'{energies}, the method is {method}: solver.method = "{asked}" does not apply to this '
+        "disorder, or breaks down there. Mind that in a comparison of methods."
+        for method, energies in (_departures(results, expected) if asked != "auto" else ())
+    ]
 
 
 def method_notes(results: Results, inventory: Inventory) -> list[str]:
     """Where the solver had to depart from what was asked."""
 
-    manifest = results.manifest
-
-    def at(mask: Array) -> str:
-        return f"At {first_few([f'{e:g}' for e in np.array(manifest.energies)[mask]], 4)} eV"
-
-    notes = []
+    campaign, notes = results.manifest.campaign, []
     if (stepped := abs(results.record("energy_step")) > 0).any():
         notes.append(
-            f"{at(stepped)}, a band edge or a perfect reflection made the solver move the energy "
-            "by up to 1e-6 eV (see `energy_step`). T can change quickly there."
+            f"{_at(results, stepped)}, a band edge or a perfect reflection made the solver move "
+            "the energy by up to 1e-6 eV (see `energy_step`). T can change quickly there."
         )
-    methods = results.record("method")
-    asked = manifest.campaign["solver"]["method"]
-    asked = "bloch" if asked == "auto" else asked
-    disorder = manifest.campaign["disorder"]
-    # With disorder on every site, the method is not a choice.
-    expected = (
-        ("transfer", "anderson", "pivoted") if disorder["anderson"] or disorder.get("terms") else ()
-    )
-    for code, method in enumerate(METHOD_CODES):
-        if method not in (asked, *expected) and (methods == code).any():
-            notes.append(f"{at(methods == code)}, the method is {method}.")
+    if campaign["solver"]["method"] == "auto":
+        on_sites = campaign["disorder"]["anderson"] or campaign["disorder"].get("terms")
+        expected = ("transfer", "anderson", "pivoted") if on_sites else ("bloch",)
+        notes += [f"{at}, the method is {name}." for name, at in _departures(results, expected)]
     if count := inventory.fallbacks:
         notes.append(f"{counted(count, 'result')} needed a more stable method (see `fallback`).")
     return notes

@@ -1,12 +1,14 @@
 """The arrays that tiles fill. Their chunks are the only record of progress."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.core.blocks import Array
+from ensemble.errors import InputError
+from ensemble.store import consolidation
 from ensemble.store.arrays import ChunkedArray, Index, ensure_whole, group_metadata
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
@@ -113,6 +115,38 @@ class Results:
             if chunk is not None:
                 values[index] = chunk
         return values.ravel()[: self.energies]
+
+    def refuse_incomplete_pack(self) -> None:
+        """In a finished store, a chunk whose name is damaged must not pass for one that is due."""
+        if not (self.folder.is_packed and consolidation.listed(self.folder)):
+            return
+        wanted = [(self, self.manifest.campaign["sampling"]["realizations"])]
+        annexes = zip(
+            self.of_annexes(self.folder, self.manifest), self.manifest.annexes.values(), strict=True
+        )
+        for results, rows in wanted + [(results, annex.in_use) for results, annex in annexes]:
+            for array in (each for each in results.arrays.values() if each.name != "fallback"):
+                sizes = dict(zip(array.dimensions, array.shape, strict=True)) | {
+                    "realization": rows,
+                    "channel": 1,
+                }
+                counts = (
+                    -(-sizes[d] // c) for d, c in zip(array.dimensions, array.chunks, strict=True)
+                )
+                lost = set(map(array.key, np.ndindex(*counts))) - set(
+                    results.folder.files(array.name)
+                )
+                if lost and rows:
+                    raise InputError(
+                        f"{self.folder} is damaged: it is finished, but lacks {min(lost)}. Copy it "
+                        "again, or pack the store anew."
+                    )
+
+    def read(self, name: str, rows: Sequence[int], energy: int) -> Array:
+        """Of these rows, at one energy."""
+        array = self.arrays[name]
+        rest = map(np.arange, array.shape[2:])
+        return array.read([np.array(rows), np.array([energy]), *rest])[:, 0]
 
     def wanted(self, realizations: int) -> Array:
         """For each row, how many of the first `realizations` it holds."""

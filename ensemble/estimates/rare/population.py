@@ -4,12 +4,17 @@ Each wire has a weight W, at first 1/n, and the estimate at a length is Σ W T. 
 are copied with probabilities π ∝ W ψ, and a copy gets the weight W / (n π). That keeps the estimate
 unbiased for any ψ, even one that is tuned on the population itself.
 
-The best ψ is the mean of T that a wire will end with. With x = -ln T, which spreads like a random
-walk that has the variance V still to come, that is about
+The best ψ is the mean of T that a wire will end with. Now x = -ln T is a random walk, with the
+variance V and the drift V/2 still to come, that is kept from 0 by T ≤ 1. So ψ is exp(-x) times the
+chance that a walk with the opposite drift stays clear of a wall:
 
-    ψ = exp(-x/2 - x²/2V - V/8)
+    ψ = exp(-x) [Φ((y - V/2) / √V) - exp(y) Φ(-(y + V/2) / √V)]        y = x + ln 16
+
+The wall's place gives a long chain's exact ψ ∝ y exp(-x/2). A ψ that falls too fast with x would
+give a few wires huge weights.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +23,8 @@ from ensemble._util.compiled import compiled, compiled_in_place
 from ensemble.core.blocks import Array
 
 _STAGE_VARIANCE = 1.0  # of ln T
-_LEAST_VARIANCE = 8.0  # T ≤ 1 blurs the walk's end by about so much
+_WALL = math.log(16)
+_TIE = 1e-6  # in ln T. Rounding must not order equal wires, or machines would choose other ones.
 _EVEN_ENOUGH = 0.9  # effective share of the wires, above which they are not resampled
 
 
@@ -69,6 +75,21 @@ class Population(NamedTuple):
 
 
 @compiled
+def _scaled_tail(z: float) -> float:
+    """Φ(-z) exp(z² / 2) for z ≥ 0, within 6%."""
+    return math.sqrt(2 / math.pi) / (z + math.sqrt(z * z + 8 / math.pi))
+
+
+@compiled
+def _log_survival(x: float, variance: float) -> float:
+    width, y = math.sqrt(variance) + 1e-3, x + _WALL
+    a, b = (y - variance / 2) / width, (y + variance / 2) / width
+    if a < 0:
+        return math.log(_scaled_tail(-a) - _scaled_tail(b)) - a * a / 2
+    return math.log1p(-math.exp(-a * a / 2) * (_scaled_tail(a) + _scaled_tail(b)))
+
+
+@compiled
 def end_stage(own: Population, logs: Array, left: Array, steps: int, offset: float) -> int:
     """Chooses the `parents`, from each wire's ln T and the steps that it has left, or NaN.
 
@@ -86,9 +107,8 @@ def end_stage(own: Population, logs: Array, left: Array, steps: int, offset: flo
     totals[1] += (logs - own.logs)[alive].var()
     log_shares = np.full(size, -np.inf)
     for k in alive:
-        to_come, depth = totals[1] / totals[0] * left[k], max(-logs[k], 0.0)
-        log_psi = logs[k] / 2 - depth**2 / (2 * (to_come + _LEAST_VARIANCE)) - to_come / 8
-        log_shares[k] = own.log_weights[k] + log_psi
+        to_come = totals[1] / totals[0] * left[k]
+        log_shares[k] = own.log_weights[k] + logs[k] + _log_survival(max(-logs[k], 0.0), to_come)
     log_shares -= log_shares.max()
     shares = np.exp(log_shares)
     total = shares.sum()
@@ -97,7 +117,8 @@ def end_stage(own: Population, logs: Array, left: Array, steps: int, offset: flo
         own.parents[i] = i
     if unevenness * size * _EVEN_ENOUGH > 1:
         totals[2] += unevenness - 1 / len(alive)
-        _systematic(shares / total, alive[np.argsort(logs[alive])], offset, own.parents)
+        order = np.argsort(np.rint(logs[alive] / _TIE), kind="mergesort")
+        _systematic(shares / total, alive[order], offset, own.parents)
         weights += np.log(total / size) - log_shares
     for i, parent in enumerate(own.parents):
         own.log_weights[i], own.logs[i] = weights[parent], logs[parent]

@@ -11,7 +11,7 @@ from ensemble.disorder.terms.base import energies_of
 from ensemble.estimates.rare.future import Future, draw, select
 from ensemble.estimates.rare.population import Population, end_stage, tally
 from ensemble.transport.methods import walk
-from ensemble.transport.methods.walk import DEFECTS, POSITION, STOP, Front, Outputs, Walk
+from ensemble.transport.methods.walk import DEFECTS, NEVER, POSITION, STOP, Front, Outputs, Walk
 
 SITES_AT_ONCE = 1 << 21
 
@@ -37,7 +37,8 @@ class _Wires:
         self._walk, self._disorder, self._rng = own, disorder, rng
         self.longest_stage = max(1, SITES_AT_ONCE // (size * own.sites_within(1)))
         self._fronts, self._future = own.fronts(size), Future.of(disorder, size, rng)
-        self._defects, self._starts = draw(self._future, rng, np.arange(size), 1, True)
+        self._defects, self._starts = np.zeros((2, size, 1), np.int64)
+        self._draw(np.arange(size), is_first=True)
         self._stops = (
             (disorder.stops, POSITION)
             if disorder.stops is not None
@@ -45,6 +46,13 @@ class _Wires:
         )
         self._work = own.fronts(1), own.outputs(len(self._stops[0]) + 1)
         self._until = 0
+
+    def _draw(self, rows: Array, is_first: bool) -> None:
+        """The next defect of each. Ideal sites stand in place of one that would cross the end."""
+        self._defects[rows], gaps = draw(self._future, self._rng, rows, 1, is_first)
+        starts = self._fronts.cursor[rows, POSITION, None] + gaps
+        ends = starts + np.append(self._disorder.spans, 0)[self._defects[rows]]
+        self._starts[rows] = np.where(ends > self._disorder.layers, NEVER, starts)
 
     def select(self, parents: Array) -> None:
         if self._future.defects:
@@ -69,9 +77,11 @@ class _Wires:
                 _advance(self._walk, self._fronts, rows, route, self._stops, self._work, tallies)
             ]
             if len(rows):
-                self._defects[rows], gaps = draw(self._future, self._rng, rows, 1, False)
-                self._starts[rows] = cursors[rows, POSITION, None] + gaps
-        left = self._disorder.layers - cursors[:, POSITION]
+                self._draw(rows, is_first=False)
+        disorder = self._disorder
+        left = disorder.layers - cursors[:, POSITION]
+        if disorder.count and not disorder.terms:  # then only the defects that are left matter
+            left = (disorder.count - cursors[:, DEFECTS]) * disorder.layers / disorder.count
         return logs, np.where(cursors[:, STOP] < len(self._stops[0]), left, np.nan)
 
 
