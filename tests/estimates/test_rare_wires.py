@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -44,7 +45,7 @@ def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
     end = ensemble.reduce(run(campaign)).isel(length=-1).squeeze()
     # The number of impurities is rounded, and the standard error is 0.1.
     assert float(end.mean_log_transmission) == pytest.approx(-100, abs=1)
-    # The accuracy that the manual states for 20,000 wires.
+    # Two of the standard errors that the manual states for 20,000 wires.
     assert float(end.mean_transmission) == pytest.approx(exact, rel=0.1)
     assert float(end.plain_mean_transmission) < exact / 100 and not end.mean_transmission_flag
     # ⟨T⟩ falls as exp(-L / 2ξ) / L^1.5, and ⟨ln T⟩ as -2L / ξ.
@@ -52,14 +53,41 @@ def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
 
 
 @pytest.mark.thorough
+def test_the_mean_of_600_weak_impurities_is_known_to_ten_percent(run):
+    campaign = Campaign(
+        wire=CHAIN,
+        defects={"kind": "matrices", "h": [[0.7]]},
+        disorder={"cells": 6 * 10**7, "count": 600},
+        sampling={"energies": [0.37], "lengths": 1, "rare_wires": True, "realizations": 20_000},
+    )
+    end = ensemble.reduce(run(campaign)).squeeze()
+    mean, error = float(end.mean_transmission), float(end.mean_transmission_error)
+    exact = random_phase_mean(0.49 / (4.49 - 0.37**2), 600).item()
+    assert abs(mean - exact) < 3 * error < 0.3 * exact
+
+
+@pytest.mark.filterwarnings("ignore:.*collapsed")
 def test_the_95_percent_intervals_cover_the_exact_mean():
-    campaign, exact = impurities(1.0, 30)
-    count, size, repeats = population_count(2000, 64), 64, 600
-    logs = PopulationJob(job_of(campaign), size).compute(0, count * repeats, [0]).values
-    means = np.exp(logs["log_transmission"]).reshape(repeats, count) / exact
-    covered = abs(means.mean(axis=1) - 1) < 1.96 * stats.sem(means, axis=1)
-    assert 0.90 <= covered.mean() <= 0.98
+    """Each repeat is some of the same 6,000 populations, and stands in the place of an energy."""
+    (campaign, exact), count, repeats = impurities(1.0, 30), population_count(2000, 64), 600
+    logs = PopulationJob(job_of(campaign), 64).compute(0, 6000, [0]).values["log_transmission"]
+    means = np.exp(logs) / exact
     assert means.mean() == pytest.approx(1, abs=3 * stats.sem(means, axis=None))
+    logs = np.random.default_rng(0).choice(
+        np.log(means / means.mean()).ravel(), (count, repeats, 1)
+    )
+    axes = ("population", "energy", "length")
+    data = xr.Dataset(
+        {
+            "log_transmission": (("realization", *axes[1:]), logs[:2]),
+            "log_population_transmission": (axes, logs),
+            "population_effective_wires": (axes, 0 * logs + 64),
+        },
+        {"energy": np.arange(repeats), "length": [1.0]},
+    )
+    summary = ensemble.reduce(data).compute()
+    covered = abs(summary.mean_transmission - 1) < 1.96 * summary.mean_transmission_error
+    assert 0.93 <= covered.mean() <= 0.97
 
 
 TUBE = {"wire": {"chirality": [3, 3]}, "defects": [{"kind": "divacancy"}, {"kind": "vacancy"}]}
@@ -79,17 +107,25 @@ CASES = {
         },
     },
     "both": IMPURE | {"disorder": {"cells": 30, "count": 6, "anderson": 1.5}},
+    "end": {
+        "wire": CHAIN,
+        "defects": {
+            "kind": "matrices",
+            "h": np.diag([0, 0, 0.5, 0, 0]) - np.eye(5, k=1) - np.eye(5, k=-1),
+        },
+        "disorder": {"cells": 12, "probability": 0.15, "anderson": 5},
+    },
     "touching": IMPURE | {"disorder": {"cells": 24, "probability": 0.5, "min_gap": 0}},
 }
 
 
-@pytest.mark.parametrize("name", thorough_but(CASES, "count", "probability", "anderson"))
+@pytest.mark.parametrize("name", thorough_but(CASES, "count", "probability", "anderson", "end"))
 def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     tables = dict(CASES[name])
     job = job_of(
         Campaign(sampling={"energies": [0.4], "lengths": tables.pop("lengths", 3)}, **tables)
     )
-    wires = 4000 if name in ("both", "touching") else 20_000
+    wires = 4000 if name in ("both", "touching", "end") else 20_000
     plain = np.exp(job.compute(0, wires, [0]).values["log_transmission"][:, 0])
     found = np.exp(PopulationJob(job, 256).compute(0, 60, [0]).values["log_transmission"][:, 0])
     errors = np.hypot(stats.sem(plain), stats.sem(found)) + 1e-9
