@@ -2,7 +2,6 @@
 
 import logging
 import tempfile
-import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,25 +9,20 @@ from pathlib import Path
 import xarray as xr
 from distributed import Client
 
-from ensemble._util import hashing
 from ensemble._util.words import duration
-from ensemble.analysis import budget
+from ensemble.campaign.budgeting import measure_budget
 from ensemble.campaign.planning import planned_experiment
 from ensemble.campaign.running import run_with, runner_on
-from ensemble.core.blocks import Array
-from ensemble.errors import EnsembleWarning, InputError
-from ensemble.execution.runner import Runner
+from ensemble.errors import InputError
 from ensemble.experiment import tightening
 from ensemble.experiment.resuming import experiment_in
 from ensemble.experiment.tiling import plan_point
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
-from ensemble.store import consolidation, groups
+from ensemble.store import consolidation
 from ensemble.store.files import Folder
-from ensemble.store.format.layout import BUDGET, TIGHTENED
 from ensemble.store.format.manifest import find_manifest
 from ensemble.store.lock import locked
-from ensemble.store.reading import open_store, open_summary
 
 log = logging.getLogger("ensemble")
 
@@ -70,7 +64,7 @@ def converge(
         run_with(runner, campaign, folder)
         with locked(folder), consolidation.suspended(folder):
             found = {
-                label: _budget(runner, own, folder / name if name else folder)
+                label: measure_budget(runner, own, folder / name if name else folder)
                 for own, label, name in points(campaign)
             }
     words = (f"{label}\n{each.report}".lstrip() for label, each in found.items())
@@ -100,57 +94,4 @@ def cost_in_words(campaign: Campaign, root: Folder) -> str:
     total = duration(sum(seconds.values()))
     return "\n".join(
         [f"The error budget takes about {total} on one core, less what is done:", *lines]
-    )
-
-
-def _budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dataset:
-    experiment = experiment_in(folder, find_manifest(folder), campaign, None)
-    energies = list(tightening.energies_to_try(experiment))
-    summary = open_summary(folder).sel(energy=energies)
-    if summary.localization_length.isnull().all():
-        raise InputError(
-            f"{campaign.source} has no reliable ξ, and so no error budget. `ensemble run` says "
-            "why. Most often the wire must be longer."
-        )
-    count, rows = int(summary.realizations.max()), []
-    groups.write_group(folder, TIGHTENED, xr.Dataset())
-    for setting, (other, change, remedy) in tightening.tightened(experiment, count).items():
-        slopes = None
-        try:
-            if other:
-                log.info("Tightening the %s: %s.", setting, change)
-                name = f"{setting.replace(' ', '-')}-{hashing.of_bytes(remedy.encode())[:6]}"
-                # A few of the same wires must not choose another range to fit.
-                fitted = summary if other.sampling.realizations < count else None
-                slopes = _run(runner, other, folder / TIGHTENED / name, energies, fitted)
-        except InputError as error:
-            change = f"{change}. {error}"
-        rows.append(budget.Row(setting, change, remedy, slopes))
-    data = open_store(folder).isel(realization=slice(count)).sel(energy=energies)
-    starts, stops = summary.fit_start.values, summary.fit_stop.values
-    later = budget.slopes_of(data, (starts + stops) / 2, stops)
-    remedy = "lengthen the wire, or begin statistics.fit_range later"
-    rows.append(budget.Row("fit range", "its second half", remedy, later))
-    found = budget.budget_of(summary, budget.slopes_of(data, starts, stops), rows)
-    found.attrs["report"] = budget.budget_in_words(found)
-    with consolidation.suspended(folder):
-        groups.replace_group(folder, BUDGET, found)
-    return found
-
-
-def _run(
-    runner: Runner,
-    campaign: Campaign,
-    folder: Folder,
-    energies: list[float],
-    fitted: xr.Dataset | None,
-) -> Array:
-    """Gives its realizations' slopes, over the range of `fitted` or else its own."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EnsembleWarning)  # the campaign itself has given them
-        summary = runner.finish(runner.begin(campaign, folder), folder).sel(energy=energies)
-    data = open_store(folder).isel(realization=slice(campaign.sampling.realizations))
-    ranges = summary if fitted is None else fitted
-    return budget.slopes_of(
-        data.sel(energy=energies), ranges.fit_start.values, ranges.fit_stop.values
     )

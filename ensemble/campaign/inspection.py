@@ -4,7 +4,6 @@ from pathlib import Path
 
 import xarray as xr
 
-import ensemble.analysis.accessor  # noqa: F401  (registers dataset.ensemble)
 from ensemble.spec.campaign import Campaign, restored, validated
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest

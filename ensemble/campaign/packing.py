@@ -1,8 +1,13 @@
 """A store as one compressed file."""
 
 import os
+import re
+import socket
 import zipfile
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from ensemble.errors import InputError
 from ensemble.store.files import PARTIAL, Folder
@@ -21,12 +26,13 @@ def pack(store: str | Path, output: str | Path) -> Path:
     read_manifest(folder)
     if path.suffix.lower() != ".zip":
         raise InputError(f"{path} must end in .zip, by which a packed store is known.")
+    _remove_leftovers(path)
     if path.exists():
         raise InputError(f"{path} exists, and is left as it is. Name another file.")
     if folder.path and path.resolve().is_relative_to(folder.path.resolve()):
         raise InputError(f"{path} lies inside the store. Name a place beside it.")
     before = _state(folder)
-    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    partial = path.with_name(f".{path.name}.{socket.gethostname()}.{os.getpid()}{PARTIAL}")
     try:
         # Most bytes are the digits of ln T, which more effort does not compress any further.
         with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -47,6 +53,17 @@ def pack(store: str | Path, output: str | Path) -> Path:
         if partial.is_file():
             partial.unlink()
     return path
+
+
+def _remove_leftovers(path: Path) -> None:
+    """Of packs into this folder that were killed. Those of other hosts may be alive."""
+    host = re.escape(socket.gethostname())
+    pattern = rf"\..+\.zip\.(?:{host}\.)?(\d{{1,9}}){re.escape(PARTIAL)}"
+    with suppress(OSError):
+        for other in path.parent.iterdir():
+            found = re.fullmatch(pattern, other.name, re.IGNORECASE)
+            if found and not psutil.pid_exists(int(found[1])):
+                other.unlink()
 
 
 def _state(folder: Folder) -> tuple[bytes | None, ...]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 from distributed import Client
 
+from ensemble.campaign.budgeting import repair_budget
 from ensemble.campaign.inspection import open
 from ensemble.errors import InputError, UnfinishedError
 from ensemble.execution.interrupts import interruptible
@@ -15,7 +16,7 @@ from ensemble.execution.pool import BorrowedPool, LocalPool, Pool
 from ensemble.execution.profile import Profile
 from ensemble.execution.progress import reporting
 from ensemble.execution.queue_pool import QueuePool
-from ensemble.execution.runner import FailedTiles, Runner
+from ensemble.execution.runner import FailedTiles, Runner, Start
 from ensemble.experiment import identity
 from ensemble.experiment.resuming import experiment_in
 from ensemble.spec import limits
@@ -25,6 +26,7 @@ from ensemble.spec.points import coordinates, points
 from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest, find_manifest
+from ensemble.store.integrity import damaged_budget
 from ensemble.store.lock import locked
 from ensemble.store.reading import combined
 
@@ -75,7 +77,15 @@ def run_with(runner: Runner, campaign: Campaign, folder: Folder) -> None:
     else:
         start = runner.begin(campaign, folder)
         with locked(folder):
-            runner.finish(start, folder)
+            _finish(runner, start, folder)
+
+
+def _finish(runner: Runner, start: Start, folder: Folder) -> xr.Dataset:
+    has_damaged_budget = start.found and damaged_budget(folder, start.found)
+    summary = runner.finish(start, folder)
+    if has_damaged_budget:
+        repair_budget(runner, start.experiment.campaign, folder)
+    return summary
 
 
 def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
@@ -96,7 +106,7 @@ def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
         for own, label, name in every:
             log.info("Point %s", label)
             try:
-                summaries.append(runner.finish(runner.begin(own, folder / name), folder / name))
+                summaries.append(_finish(runner, runner.begin(own, folder / name), folder / name))
             except FailedTiles as error:
                 failures.append(f"At {label}: {error}")
         if failures:

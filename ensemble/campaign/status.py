@@ -12,6 +12,7 @@ from ensemble.store.notes import (
     method_notes,
     numerical_errors_in_words,
     stored_budget,
+    unheeded_method,
 )
 from ensemble.store.results import Results
 
@@ -40,6 +41,7 @@ def status(store: str | Path) -> Status:
             lines.append(f"{folder}: not begun")
             continue
         results = Results(folder, manifest)
+        results.refuse_incomplete_pack()
         inventory = results.inventory()
         own = int((~results.is_missing(inventory, manifest.realizations)).sum())
         tiles += inventory.begun.size
@@ -62,7 +64,9 @@ def status(store: str | Path) -> Status:
                 f"  {annex.kind.capitalize()}: {(~due).sum():,} of {due.size:,} tiles done"
             )
         lines += [f"  Failed: {cause}" for cause in manifest.failures]
-        lines += [f"  {note}" for note in method_notes(results, inventory)]
+        lines += [
+            f"  {note}" for note in (*method_notes(results, inventory), *unheeded_method(results))
+        ]
         if manifest.audit:
             lines.append(f"  {audit_in_words(manifest.audit)}")
     if any(stored_budget(folder) for _, folder, _ in stores_in(root)):

@@ -9,9 +9,10 @@ from ensemble.experiment.audit import audit
 from ensemble.experiment.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
-from ensemble.store import groups
+from ensemble.store import consolidation, groups
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest, stores_in
+from ensemble.store.integrity import damaged_beside_tiles
 from ensemble.store.notes import audit_in_words
 from ensemble.store.results import Results
 
@@ -52,11 +53,15 @@ def verify(
             missing += 1
             continue
         results = Results(folder, manifest)
+        results.refuse_incomplete_pack()
         inventory = results.inventory()
-        keys = (*inventory.damaged, *groups.damaged_arrays(folder, manifest))
+        keys = (*inventory.damaged, *damaged_beside_tiles(folder, manifest))
         damaged += [f"{name}/{key}" if name else key for key in keys]
         missing += sum(1 for _ in results.missing(inventory, manifest.realizations))
-        for annex in (each for each in manifest.annexes.values() if each.in_use):
+        uncounted = inventory.counted < results.wanted(manifest.realizations)
+        if uncounted.any() and consolidation.listed(folder) and not inventory.damaged:
+            damaged.append(f"{name}/defect_count".lstrip("/"))
+        for annex in manifest.annexes.values():
             extra = Results.of_annex(folder, manifest, annex)
             found = extra.inventory()
             damaged += [f"{name}/{annex.name}/{key}".lstrip("/") for key in found.damaged]
@@ -68,14 +73,21 @@ def verify(
                 words = audit_in_words(audits[-1])
             except MissingFunction as error:
                 words = f"Nothing is recomputed. {error}"
+            except InputError:
+                if not damaged:
+                    raise
+                words = "Nothing is recomputed, because the sample meets the damage."
             lines.append(f"{name}: {words}" if name else words)
     if (manifest := read_manifest(root)).points:
-        damaged += groups.damaged_arrays(root, manifest)
+        damaged += damaged_beside_tiles(root, manifest)
     lines.insert(0, f"Damaged: {first_few(damaged, 10)}" if damaged else "All checksums are right.")
     if not samples:
         lines.append("Nothing is recomputed, because samples = 0.")
     if damaged or missing:
-        lines.append(f"{counted(missing, 'tile')} to compute. Run the campaign again to repair it.")
+        remedy = "Run the campaign again to repair it."
+        if root.is_packed:
+            remedy = "Copy the file again; or unpack it, and run the campaign there."
+        lines.append(f"{counted(missing, 'tile')} to compute. {remedy}" if missing else remedy)
     largest = max((each["largest_difference"] for each in audits), default=0.0)
     passed = not damaged and not missing and all(each["passed"] for each in audits)
     return Verification(tuple(damaged), missing, largest, passed, "\n".join(lines))

@@ -1,4 +1,4 @@
-"""Recomputing a random sample of a store in real space, and saying what its solver had to do."""
+"""Recomputing a random sample of a store, never by the method that gave it."""
 
 import math
 import time
@@ -8,11 +8,21 @@ import numpy as np
 
 from ensemble._util.threads import one_thread
 from ensemble.core.blocks import Array, Draws
+from ensemble.core.scattering import Fallback
+from ensemble.experiment.audit_estimates import Sampling, audit_bins, audit_populations, stored_row
 from ensemble.experiment.experiment import Experiment
-from ensemble.store.format.layout import LOG_TRANSMISSION
+from ensemble.experiment.job import Job
+from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
+from ensemble.store.format.manifest import BINS
 from ensemble.store.results import Inventory, Results
+from ensemble.transport.solver import chosen_method, method_behind
 
 _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
+_OF_OBSERVABLES = 100.0  # times that: a channel that a defect nearly blocks loses two digits
+_REFERENCES = ("rgf-rda", "pivoted", "rgf-fis", "anderson", "transfer")  # the first that can serve
+# Far below the largest value of its kind, one may be rounding noise: where symmetry forbids a path
+# between two leads, or a defect blocks a channel.
+_NOISE = 30.0
 
 
 def audit(
@@ -23,60 +33,116 @@ def audit(
     seconds: float = math.inf,
     seed: int | None = None,
 ) -> dict[str, Any]:
-    """Recompute random (realization, energy) pairs with the paper's RGF+RDA.
+    """The plain sample, the bins and the populations each get the `seconds`."""
+    asked = Sampling(samples, seconds, np.random.default_rng(seed))
+    found = _audit_sample(experiment, results, inventory, asked)
+    for annex in (each for each in results.manifest.annexes.values() if each.in_use):
+        own = Results.of_annex(results.folder, results.manifest, annex)
+        check = audit_bins if annex.kind == BINS else audit_populations
+        found["others"].append(check(experiment, annex, own, own.inventory(), asked))
+    return found | {"passed": found["sample_passed"] and all(x["passed"] for x in found["others"])}
 
-    Within a limit on the `seconds`, only as many lengths as fit. A junction, or disorder on every
-    site, is checked by the pivoted forward iteration, which takes every layer in turn.
-    """
-    job = experiment.job
-    rng = np.random.default_rng(seed)
-    deadline = time.monotonic() + seconds
-    layer_by_layer = bool(job.system.leads or job.disorders[0].terms)
-    method = "pivoted" if layer_by_layer else "rgf-rda"
-    found: dict[str, Any] = {"method": method, "samples": 0, "values": 0, "largest_difference": 0.0}
-    filled, stored = np.flatnonzero(inventory.filled), results.arrays[LOG_TRANSMISSION]
-    for _ in range(4 * samples if len(filled) else 0):
-        row, energy = map(int, np.unravel_index(rng.choice(filled), inventory.filled.shape))
-        index = row * results.rows + int(rng.integers(inventory.filled[row, energy]))
-        disorders, columns = job.parts[rng.integers(len(job.parts))]
-        where = [np.array([index]), np.array([energy]), columns, *map(np.arange, stored.shape[3:])]
-        if np.isneginf(values := stored.read(where)[0, 0]).all():  # a gap checks nothing
+
+def _audit_sample(
+    experiment: Experiment, results: Results, inventory: Inventory, asked: Sampling
+) -> dict[str, Any]:
+    """Random (realization, energy) pairs, at as many lengths as there is time for."""
+    job, deadline = experiment.job, time.monotonic() + asked.seconds
+    found: dict[str, Any] = {"samples": 0, "values": 0, "largest_difference": 0.0, "unchecked": 0}
+    methods, observed = dict[str, None](), dict[str, float]()
+    for _ in range(4 * asked.samples if inventory.filled.any() else 0):
+        index, energy = stored_row(results, inventory, asked.rng)
+        disorders, columns = job.parts[asked.rng.integers(len(job.parts))]
+        logs = results.read(LOG_TRANSMISSION, [index], energy)[0, columns]
+        if np.isneginf(logs).all():  # a gap checks nothing
             continue
         ((_, draws),) = job.draws(disorders, index, index + 1)
-        costs = _costs(experiment, draws, layer_by_layer)
-        lengths = int((costs < deadline - time.monotonic()).sum())
-        if not lengths or found["samples"] == samples:
+        used = _methods_used(job, results, index, energy)
+        by_layer = bool(disorders[0].terms) or "rgf-rda" in used
+        lengths = int((_costs(experiment, draws, by_layer) < deadline - time.monotonic()).sum())
+        if not lengths or found["samples"] == asked.samples:
             break
-        with one_thread():
-            solved = job.solver(energy, method).solve([each.up_to(lengths) for each in draws])
-        difference = _difference(values[:lengths], expected := solved.log_transmission[0])
-        if difference >= found["largest_difference"]:
-            found |= {
-                "largest_difference": difference,
-                "realization": index,
-                "energy": float(job.energies[energy]),
-            }
+        again = _by_another_method(job, energy, [each.up_to(lengths) for each in draws], used)
+        if again is None:
+            found["unchecked"] += 1
+            continue
+        method, expected = again
+        methods[method], reference = None, expected.pop(LOG_TRANSMISSION)
+        logs, is_noise = logs[:lengths], _is_noise(logs[:lengths], reference)
+        if (difference := _difference(logs, reference, is_noise)) >= found["largest_difference"]:
+            place = {"realization": index, "energy": float(job.energies[energy])}
+            found |= {"largest_difference": difference, **place}
+        for name, values in expected.items():
+            stored = results.read(name, [index], energy)[0, columns[:lengths]]
+            own = _observable_difference(stored, values, is_noise)
+            observed[name] = max(own, observed.get(name, 0.0))
         found["samples"] += 1
-        found["values"] += expected.size
+        found["values"] += reference.size
     allowed = max(_AGREEMENT, 1e4 * job.tolerance)
-    return found | {"passed": found["largest_difference"] <= allowed}
+    others = [_verdict(name, own, _OF_OBSERVABLES * allowed) for name, own in observed.items()]
+    passed = found["largest_difference"] <= allowed
+    return found | {"method": " and ".join(methods), "sample_passed": passed, "others": others}
 
 
-def _costs(experiment: Experiment, draws: list[Draws], layer_by_layer: bool) -> Array:
+def _verdict(name: str, difference: float, allowed: float) -> dict[str, Any]:
+    passed = difference <= allowed
+    words = (
+        f"{name} {'passed' if passed else 'FAILED'}: the largest difference is {difference:.1e}."
+    )
+    return {"passed": passed, "report": words}
+
+
+def _methods_used(job: Job, results: Results, index: int, energy: int) -> set[str]:
+    """That may have given a stored value. An earlier release may have chosen otherwise."""
+    recorded = results.record("method")[energy]
+    first = METHOD_CODES[int(recorded)] if recorded >= 0 else chosen_method(job.problem, job.method)
+    firsts = {first, chosen_method(job.problem, job.method)} if first == "transfer" else {first}
+    fallback = Fallback(results.read("fallback", [index], energy).item())
+    return {method_behind(job.problem, name, fallback) for name in firsts}
+
+
+def _by_another_method(
+    job: Job, energy: int, draws: list[Draws], used: set[str]
+) -> tuple[str, dict[str, Array]] | None:
+    """Its name, and its values. None if each breaks down, and hands over to one that was used."""
+    for name in (x for x in _REFERENCES if x in job.problem.methods and x not in used):
+        with one_thread():
+            solver = job.solver(energy, name)
+            values = {key: own[0] for key, own in job.measured(solver, draws).items()}
+        method = method_behind(job.problem, solver.method, Fallback(values.pop("fallback")))
+        if method not in used:
+            return method, values
+    return None
+
+
+def _costs(experiment: Experiment, draws: list[Draws], by_layer: bool) -> Array:
     """Roughly, the seconds up to each length."""
     total = np.zeros(draws[0].counts.shape[1])
     for arm, own in zip(experiment.arms, draws, strict=True):
         step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, own.counts[0]
         layers = own.batch[0].ends(arm.wire.spans) if own.stops is None else own.stops
-        total += step * (80 + (3 * layers if layer_by_layer else 10 * counts))
+        total += step * (80 + (3 * layers if by_layer else 10 * counts))
     return 2 * np.cumsum(total) if experiment.system.leads else total
 
 
-def _difference(stored: Array, expected: Array) -> float:
-    agrees = stored == expected  # also where both are -inf
-    if expected.ndim > 1:
-        # Where symmetry forbids a path between two leads, both values are rounding noise.
-        agrees |= np.maximum(stored, expected) < expected.max(axis=-1, keepdims=True) - 40
+def _is_noise(stored: Array, expected: Array) -> Array:
+    """Among logarithms, along (lengths, ..., values of one kind)."""
+    if expected.ndim == 1:
+        return np.zeros(len(expected), bool)
+    largest = np.fmax.reduce(expected, axis=-1, keepdims=True)
+    return np.maximum(stored, expected) < largest - _NOISE
+
+
+def _difference(stored: Array, expected: Array, is_noise: Array) -> float:
+    agrees = is_noise | (stored == expected) | (np.isnan(stored) & np.isnan(expected))
     with np.errstate(invalid="ignore"):
         relative = abs(stored - expected) / np.maximum(1, abs(expected))
     return float(np.nan_to_num(np.where(agrees, 0, relative), nan=1e300).max())
+
+
+def _observable_difference(stored: Array, expected: Array, is_noise: Array) -> float:
+    if stored.ndim > is_noise.ndim:  # by channel, of which the store may have more
+        lacking = [(0, 0)] * is_noise.ndim + [(0, stored.shape[-1] - expected.shape[-1])]
+        expected = np.pad(expected, lacking, constant_values=np.nan)
+        is_noise = is_noise[..., None] | _is_noise(stored, expected)
+    return _difference(stored, expected, is_noise)

@@ -14,11 +14,12 @@ from ensemble.preparation.relaxation import CONVERGED
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.defects.named import NamedDefect
 from ensemble.spec.models import DftbTable, PiTable
-from ensemble.spec.tables import AUTO, StatisticsTable
+from ensemble.spec.tables import StatisticsTable
 from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 _MOST_ENERGIES = 11
-_SAME_WIRES = 50  # realizations that are enough where the wires do not change
+SAME_WIRES = "solver tolerance"  # the setting that leaves the wires as they are
+_FEW = 50  # realizations that are enough for it
 _LONG_CUTOFF, _MORE_CUTOFF = 5.0, 1.5  # Å
 
 
@@ -44,8 +45,10 @@ def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]
         rare_wires=False,
         thermal="grid",
     )
-    if campaign.disorder.length == AUTO:
-        plain = _with(plain, "disorder", length=experiment.length)
+    grid = experiment.longest_grid  # the store's, which may be longer than the campaign's
+    plain = _with(plain, "disorder", cells=grid.cells, length=grid.nm)
+    if campaign.sampling.lengths != "every-defect":
+        plain = _with(plain, "sampling", lengths=grid.steps)
     statistics = StatisticsTable(fit_range=campaign.statistics.fit_range)
     plain = _with(plain.model_copy(update={"statistics": statistics}), "solver", tile=None)
     margin = max((own.get("margin", 0.0) for own in experiment.arms[0].details), default=0.0)
@@ -122,7 +125,8 @@ def _charges(campaign: Campaign, reached: float) -> Tightened:
         longer = _with(campaign, "model", charge_margin=new)
         return Tightened(longer, f"margin {old:.0f} → {new} Å", f"set model.charge_margin = {new}")
     try:
-        parameters.third_order(model.parameters, parameters.load_tables(model.parameters, "C"))
+        tables = parameters.load_tables(model.parameters, "C")
+        parameters.third_order(model.parameters, tables, model.third_order)
         order = "dftb3"
     except InputError:
         order = "dftb2"
@@ -135,7 +139,7 @@ def _solver_tolerance(campaign: Campaign, _: float) -> Tightened:
     if campaign.solver.method not in ("auto", "bloch") or disorder.anderson or disorder.terms:
         return Tightened(None, "this method drops nothing.")
     new = max((old := campaign.solver.tolerance or DEFAULT_TOLERANCE) / 1000, 1e-16)
-    few = _with(campaign, "sampling", realizations=min(campaign.sampling.realizations, _SAME_WIRES))
+    few = _with(campaign, "sampling", realizations=min(campaign.sampling.realizations, _FEW))
     lower = _with(few, "solver", tolerance=new)
     return Tightened(lower, f"{old:g} → {new:g}", f"set solver.tolerance = {new:g}")
 
@@ -156,6 +160,6 @@ _SETTINGS: dict[str, Callable[[Campaign, float], Tightened]] = {
     "margin": _margin,
     "force threshold": _force_threshold,
     "charges": _charges,
-    "solver tolerance": _solver_tolerance,
+    SAME_WIRES: _solver_tolerance,
     "length": _length,
 }

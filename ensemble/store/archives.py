@@ -1,12 +1,14 @@
 """Reading a packed store: a .zip file of its folder's contents."""
 
 import os
+import posixpath
 import re
 import zipfile
 from functools import lru_cache
 
 from ensemble.errors import InputError
 
+_UTF_8, _BEFORE_THE_NAME = 0x800, 30  # a flag, and the bytes of a local header
 _MOST_BYTES = 1 << 31  # of one file, unpacked
 
 
@@ -14,11 +16,16 @@ class Archive:
     def __init__(self, path: str) -> None:
         try:
             self._file = zipfile.ZipFile(path)
-        except (zipfile.BadZipFile, OSError) as error:
+        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
             raise InputError(
                 f"{path} cannot be read as a packed store: {error}. Copy it again, or make it "
                 "with `ensemble pack`."
             ) from None
+        if name := _damaged_name(self._file, path):
+            raise InputError(
+                f"{path} is damaged: {name} in its list of files is not what was packed. Copy it "
+                "again, or pack the store anew."
+            )
         names = [name for name in self._file.namelist() if not name.endswith("/")]
         # Other programs put the store's own folder into the file too.
         roots = [name for name in names if re.fullmatch(r"([^/]+/)?zarr\.json", name)]
@@ -35,11 +42,23 @@ class Archive:
         return self._file.read(entry)
 
 
+def _damaged_name(file: zipfile.ZipFile, path: str) -> str | None:
+    """Names have no checksum, but each stands both in the list and before its own file."""
+    with open(path, "rb") as raw:
+        for entry in file.infolist():
+            name = entry.orig_filename.encode("utf-8" if entry.flag_bits & _UTF_8 else "cp437")
+            raw.seek(entry.header_offset + _BEFORE_THE_NAME)
+            if raw.read(len(name)) != name:
+                return repr(entry.filename)
+    return None
+
+
 def split(path: str) -> tuple[str, str] | None:
     """The .zip file that a path leads to or into, and the folder inside it."""
-    for found in re.finditer(r"\.zip(?:/|$)", path, re.IGNORECASE):
+    with_slashes = path.replace(os.sep, "/")  # as a .zip file has them, on every system
+    for found in re.finditer(r"\.zip(?:/|$)", with_slashes, re.IGNORECASE):
         if os.path.isfile(file := path[: found.start() + 4]):
-            return file, os.path.join(path[found.end() :], "")
+            return file, posixpath.join(with_slashes[found.end() :], "")
     return None
 
 

@@ -21,6 +21,11 @@ def consolidate(folder: Folder) -> None:
     _rewrite(folder, **{_KEY: listed})
 
 
+def listed(folder: Folder) -> dict[str, Any]:
+    """Each node's metadata, by its path. Nothing unless the store is finished."""
+    return dict((folder.document("zarr.json").get(_KEY) or {}).get("metadata", {}))
+
+
 def withdraw(folder: Folder) -> None:
     if _KEY in folder.document("zarr.json"):
         _rewrite(folder)

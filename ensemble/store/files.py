@@ -4,6 +4,7 @@ import errno
 import ftplib
 import json
 import os
+import posixpath
 import re
 import shlex
 import threading
@@ -58,6 +59,10 @@ class Folder:
     def __str__(self) -> str:
         """Without a password, which would end up in logs."""
         return re.sub(r"(://[^/:@]*:)[^/]*@", r"\1***@", self.location)
+
+    @property
+    def is_packed(self) -> bool:
+        return self._archive is not None
 
     def refuse_packed(self) -> None:
         if self._archive:
@@ -119,14 +124,14 @@ class Folder:
     def files(self, under: str = "") -> Iterator[str]:
         """The keys of all files below a key."""
         if self._archive:
-            prefix, keys = os.path.join(self._inside + under, ""), self._archive.keys
+            prefix, keys = posixpath.join(self._inside + under, ""), self._archive.keys
             own = range(bisect_left(keys, prefix), bisect_left(keys, prefix + "\U0010ffff"))
             yield from (keys[index].removeprefix(self._inside) for index in own)
             return
         if self.path:
             # Plain strings, because pathlib would take most of the time of a resume.
             root = os.path.join(self._root, "")
-            for parent, _, names in os.walk(root + under):
+            for parent, _, names in os.walk(root + under.replace("/", os.sep)):
                 prefix = os.path.join(parent, "").removeprefix(root).replace(os.sep, "/")
                 yield from (prefix + name for name in names)
             return

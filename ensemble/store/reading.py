@@ -1,6 +1,7 @@
 """A store as a lazy dataset."""
 
 import json
+import warnings
 from typing import Any
 
 import dask.array as da
@@ -9,8 +10,9 @@ import xarray as xr
 
 from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
-from ensemble.errors import InputError
-from ensemble.store import conductance, groups
+from ensemble.core.joining import made_alike
+from ensemble.errors import EnsembleWarning, InputError
+from ensemble.store import conductance, groups, wire_facts
 from ensemble.store.arrays import ChunkedArray, damaged
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
@@ -23,10 +25,15 @@ from ensemble.store.format.manifest import (
     find_manifest,
     read_manifest,
 )
+from ensemble.store.results import Results
 
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
 _MOST_TILES = 256  # to a task, so that a small selection does not read them all
 _SPIN = "spin_degeneracy"
+_UNKNOWN = {
+    **dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda", "most_channels"), -1),
+    **dict.fromkeys(("fallback", "has_energy", "has_population"), False),
+}
 _ANNEX_NAMES = {
     (POPULATIONS, layout.LOG_TRANSMISSION): "log_population_transmission",
     (POPULATIONS, layout.EFFECTIVE): "population_effective_wires",
@@ -107,6 +114,7 @@ def _with_spin(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
+    Results(folder, manifest).refuse_incomplete_pack()
     coordinates, orders = layout.index_axes(manifest), {}
     for name, array in layout.axis_arrays(folder, manifest).items():
         values = array.read()
@@ -121,13 +129,21 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
     )
     if dataset.attrs.get(_SPIN, 2) != 2:
         dataset = _with_spin(dataset)
+    if manifest.has_biased_populations:
+        warnings.warn(
+            f"The populations in {folder} are from an earlier release, whose ⟨T⟩ is too high with "
+            "both a probability of defects and disorder on every site. Run the campaign again.",
+            EnsembleWarning,
+            stacklevel=2,
+        )
     for annex in manifest.annexes.values():
         if annex.in_use:
             dataset = dataset.assign(_of_annex(folder, manifest, annex, orders))
     for name, array in conductance.stored(folder).items():
         own = _lazy(array, orders, {"realization": array.chunks[0]})
         dataset[name] = own if own.ndim > 1 else own.compute()
-    return dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
+    dataset = dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
+    return wire_facts.completed(dataset, manifest.campaign)
 
 
 def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
@@ -138,6 +154,8 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
         if (own := find_manifest(folder / name)) and (folder / name).read("wire/zarr.json"):
             dataset = _open_one(folder / name, own)
             ragged = {"defect_class", "k", "band", "atom", "xyz"} & set(dataset.dims)
+            if "edge" in dataset.dims:  # so that it can be padded
+                dataset = dataset.assign_coords(edge=np.arange(dataset.sizes["edge"]))
             found[index] = dataset.drop_dims(ragged).assign(
                 fermi_energy=((), dataset.attrs["fermi_energy"], described("Fermi level", "eV")),
                 period=((), dataset.attrs["period"], described("unit cell", "nm")),
@@ -150,11 +168,26 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     )
     parts = [found.get(index, blank) for index in range(len(manifest.points))]
     parts = [part.assign_attrs(campaign=json.dumps(manifest.campaign)) for part in parts]
-    whole = combined(parts, manifest.coordinates)
+    for axis in ("energy", "population"):
+        parts = _with_mark(parts, axis)
+    whole = combined(parts, manifest.coordinates).drop_vars("edge", errors="ignore")
     whole.attrs = {
         k: v for k, v in whole.attrs.items() if k not in ("fermi_energy", "period", _SPIN)
     }
     return whole
+
+
+def _with_mark(parts: list[xr.Dataset], axis: str) -> list[xr.Dataset]:
+    """Where the points differ along an axis, `has_<axis>` tells their own values from padding."""
+    if len({frozenset(part.indexes.get(axis, ())) for part in parts}) == 1:
+        return parts
+    about, name = described(f"whether this point has the {axis}"), f"has_{axis}"
+    return [
+        part.assign({name: (axis, np.ones(part.sizes[axis], bool), about)})
+        if axis in part.dims
+        else part
+        for part in parts
+    ]
 
 
 def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.Dataset:
@@ -170,12 +203,7 @@ def combined(parts: list[xr.Dataset], coordinates: dict[str, Coordinate]) -> xr.
         ]
     if any(_SPIN in part.coords for part in parts):
         parts = [_with_spin(part).reset_coords(_SPIN) for part in parts]
-    unknown = dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda"), -1)
-    # While a run is under way, only some points have their populations, bins or conductances.
-    for name in (*_ANNEX_NAMES.values(), *conductance.NAMES, "bin", "bin_width", "most_channels"):
-        if not all(name in part.variables for part in parts):
-            parts = [part.drop_vars(name, errors="ignore") for part in parts]
-    parts = list(xr.align(*parts, join="outer", fill_value=unknown | {"fallback": 0}))
+    parts = made_alike(parts, _UNKNOWN)
     for name, (dimensions, values, _) in reversed(coordinates.items()):
         if dimensions == [name]:
             runs = (parts[i : i + len(values)] for i in range(0, len(parts), len(values)))

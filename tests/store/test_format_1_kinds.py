@@ -4,34 +4,15 @@ Beside NAME.zarr lie its campaign, its input files, and NAME.npz. That has what 
 from the store, what it exported as realization 1, and the ln T that it gave for 5 realizations.
 """
 
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import ensemble
 from tests.campaigns import contents
 
+ARCHIVE = "format-1/kinds.tar.xz"
 ATOMS = ["tube", "dftb", "chiral", "ribbon", "structure", "anderson", "every-defect", "unfinished"]
 KINDS = [*ATOMS, "junction", "matrices", "wannier90", "siesta", "sweep"]
-
-
-@pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    shutil.unpack_archive(Path(__file__).parent / "format-1/kinds.tar.xz", folder, filter="data")
-    return folder
-
-
-@pytest.fixture
-def copy(unpacked, tmp_path):
-    def copied(name):
-        others = shutil.ignore_patterns(*(f"{each}.zarr" for each in KINDS if each != name))
-        shutil.copytree(unpacked, tmp_path, ignore=others, dirs_exist_ok=True)
-        return tmp_path / f"{name}.toml"
-
-    return copied
 
 
 @pytest.mark.parametrize("name", [*KINDS, "misread"])

@@ -7,37 +7,21 @@ more realizations.
 
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ensemble
+from tests.campaign.test_one_answer import touching
 from tests.support import slow_but
 
+ARCHIVE = "format-2/kinds.tar.xz"
 ATOMS = ["populations", "observables", "terms", "overlap", "field", "grown", "junction"]
 KINDS = [*ATOMS, "populations-sites", "bins", "budget", "semiconductor", "sweep"]
 ESTIMATES = ("populations", "populations-sites", "bins", "grown", "sweep", "packed")
 QUICK = [name for name in KINDS if name not in ESTIMATES]
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
-
-
-@pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-2")
-    shutil.unpack_archive(Path(__file__).parent / "format-2/kinds.tar.xz", folder, filter="data")
-    return folder
-
-
-@pytest.fixture
-def copy(unpacked, tmp_path):
-    def copied(name):
-        others = shutil.ignore_patterns(*(f"{each}.zarr" for each in KINDS if each != name))
-        shutil.copytree(unpacked, tmp_path, ignore=others, dirs_exist_ok=True)
-        return tmp_path / f"{name}.toml"
-
-    return copied
 
 
 def store_in(folder, name):
@@ -79,3 +63,36 @@ def test_a_store_resumes_and_grows_to_what_its_release_gave(name, copy, run):
     found, then = run(campaign, f"{name}.zarr"), np.load(campaign.with_suffix(".npz"))
     logs = found.log_transmission.sel(energy=then["energy"])
     np.testing.assert_allclose(logs, then["finished"], rtol=0, atol=1e-8)
+
+
+def test_a_grid_that_misses_the_band_is_warned_of_until_a_run_completes_it(copy, run, tmp_path):
+    campaign = copy("semiconductor")
+    with pytest.warns(ensemble.EnsembleWarning, match="too narrow.*run again"):
+        assert (
+            ensemble.reduce(ensemble.open(tmp_path / "semiconductor.zarr")).thermal_coverage < 0.5
+        )
+    found = ensemble.reduce(run(campaign, "semiconductor.zarr")).mean_conductance
+    # 2 f(E_c - μ) + 2 f(E_c + μ), with the band edge at 0.36755 eV
+    np.testing.assert_allclose(found, 9.60e-4, rtol=0.01)
+
+
+def test_a_store_of_a_hopping_function_resumes_and_notices_an_edit(unpacked, run, tmp_path):
+    shutil.copytree(unpacked / "function.zarr", tmp_path / "store.zarr")
+    with pytest.raises(ensemble.InputError, match="hopping has other contents"):
+        run(touching(-1.0))
+    then = np.load(unpacked / "function.npz")
+    np.testing.assert_array_equal(run(touching(-2.7)).log_transmission, then["log_transmission"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["populations", "populations-sites", "grown"])
+def test_old_populations_stay_if_they_are_right_and_are_never_mixed(name, copy, run, tmp_path):
+    campaign, key = copy(name), "log_population_transmission"
+    if name == "populations-sites":
+        with pytest.warns(ensemble.EnsembleWarning, match="earlier release"):
+            ensemble.open(tmp_path / f"{name}.zarr")
+    then = np.load(campaign.with_suffix(".npz"))[key]
+    assert np.array_equal(run(campaign, f"{name}.zarr")[key], then) == (name == "populations")
+    campaign.write_text(campaign.read_text().replace("energies = [", "energies = [0.05, "))
+    grown, fresh = (run(campaign, store)[key] for store in (f"{name}.zarr", "fresh.zarr"))
+    np.testing.assert_allclose(grown.sel(length=fresh.length, method="nearest"), fresh, atol=1e-9)

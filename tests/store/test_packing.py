@@ -1,6 +1,12 @@
+import ntpath
+import os
+import re
 import shutil
+import subprocess
+import sys
 import warnings
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 import xarray as xr
@@ -8,6 +14,7 @@ import zarr
 
 import ensemble
 from ensemble import InputError
+from ensemble.store import archives, files
 from ensemble.store.files import Folder
 from ensemble.store.lock import locked
 from tests.campaigns import assert_same_results, chunks, contents, small
@@ -126,3 +133,33 @@ def test_plan_counts_the_files_and_folders(run, tmp_path):
     found = len(list((tmp_path / "store.zarr").rglob("*")))
     # The summary's few hundred depend on what is asked for.
     assert found > 1000 and abs(ensemble.plan(campaign).files - found) < 100
+
+
+def test_a_packed_store_reads_with_the_paths_of_windows(run, tmp_path, monkeypatch):
+    expected = run(**SWEEP).load()
+    ensemble.pack(tmp_path / "store.zarr", tmp_path / "store.zip")
+
+    def native(function):
+        return lambda path: function(path.replace("\\", "/"))
+
+    path = SimpleNamespace(**vars(ntpath))
+    path.isfile, path.abspath = native(os.path.isfile), lambda text: text.replace("/", "\\")
+    windows = SimpleNamespace(**vars(os) | {"path": path, "sep": "\\"})
+    monkeypatch.setattr(archives, "opened", native(archives.opened))
+    for module in (archives, files):
+        monkeypatch.setattr(module, "os", windows)
+    xr.testing.assert_identical(ensemble.open(tmp_path / "store.zip").load(), expected)
+    assert ensemble.verify(tmp_path / "store.zip", samples=0).passed
+
+
+def test_the_next_pack_removes_what_a_killed_one_left(run, tmp_path):
+    run()
+    dies = (
+        "import os, sys, ensemble; os.fsync = lambda _: os._exit(9); ensemble.pack(*sys.argv[1:])"
+    )
+    subprocess.run([sys.executable, "-c", dies, tmp_path / "store.zarr", tmp_path / "first.zip"])
+    (left,) = tmp_path.glob(".first.zip*")
+    alive = left.with_name(re.sub(r"\d+(?=\.partial)", str(os.getpid()), left.name))
+    alive.touch()
+    ensemble.pack(tmp_path / "store.zarr", tmp_path / "second.zip")
+    assert list(tmp_path.glob("*.partial")) == [alive]

@@ -1,0 +1,194 @@
+"""Checking a store's bins and populations against the plain solver, which the audit has checked."""
+
+import time
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._util.threads import one_thread
+from ensemble._util.words import counted
+from ensemble.core.blocks import Array
+from ensemble.core.moments import MOMENTS
+from ensemble.estimates.resolved.chasing import Spectrum, chased
+from ensemble.experiment.estimates import PopulationJob, phases_across
+from ensemble.experiment.experiment import Experiment
+from ensemble.store.format import layout
+from ensemble.store.format.manifest import Annex
+from ensemble.store.results import Inventory, Results
+from ensemble.transport.solver import solver_at
+
+_BINS_AGREE = 0.02  # in ln of the mean and in the moments: twice what either quadrature is made for
+_WORST_BIN = 0.1  # its own bound on its error, beyond which the run has warned
+_SECONDS = 2.0  # for a sample, after its shortest length or its fewest wires
+_PLAIN_WIRES = (128, 4096)
+_SOUND = 0.1  # the relative error of a plain mean whose error can be trusted
+_SIGNIFICANT = 6.0  # standard errors. The means are skewed, and many lengths are compared.
+_UNDERFLOW = -600.0  # a logarithm
+_REPEATED = 1e-6
+
+
+class Sampling(NamedTuple):
+    samples: int
+    seconds: float
+    rng: np.random.Generator
+
+
+def stored_row(results: Results, inventory: Inventory, rng: np.random.Generator) -> tuple[int, int]:
+    """A random row that is stored, and its energy."""
+    filled = inventory.filled
+    chunk, energy = np.unravel_index(rng.choice(np.flatnonzero(filled)), filled.shape)
+    return int(chunk * results.rows + rng.integers(filled[chunk, energy])), int(energy)
+
+
+def audit_bins(
+    experiment: Experiment, annex: Annex, results: Results, inventory: Inventory, asked: Sampling
+) -> dict[str, Any]:
+    """By a quadrature that sets the solver up at every energy, and knows nothing of poles."""
+    deadline, differences, samples = time.monotonic() + asked.seconds, list[float](), 0
+    for _ in range(4 * asked.samples if inventory.filled.any() else 0):
+        if samples == asked.samples or time.monotonic() > deadline:
+            break
+        row, energy = stored_row(results, inventory, asked.rng)
+        names = (layout.LOG_TRANSMISSION, layout.MOMENTS, layout.ERROR)
+        stored = [results.read(name, [row], energy)[0] for name in names]
+        with one_thread():
+            own = _differences_in_a_bin(
+                experiment, annex, (row, energy), stored, deadline, asked.rng
+            )
+        differences, samples = differences + own, samples + bool(own)
+    if not differences:
+        return {"passed": True, "report": "Bins: none recomputed."}
+    passed = max(differences) <= _BINS_AGREE
+    report = (
+        f"Bins {'passed' if passed else 'FAILED'}: {counted(len(differences), 'mean')} and their "
+        f"moments recomputed by adaptive quadrature. The largest difference is "
+        f"{max(differences):.1e}."
+    )
+    return {"passed": passed, "report": report}
+
+
+def _differences_in_a_bin(
+    experiment: Experiment,
+    annex: Annex,
+    place: tuple[int, int],
+    stored: list[Array],
+    deadline: float,
+    rng: np.random.Generator,
+) -> list[float]:
+    """Beyond the stored bound: at the shortest length, the longest and one more, as time allows."""
+    job, (row, energy), (log_means, moments, errors) = experiment.job, place, stored
+    draws = [next(job.draws(part.disorders, row, row + 1))[1] for part in job.parts]
+    centre = job.system.fermi_energy + annex.centres[energy]
+
+    @cache
+    def logs_at(x: float) -> Array:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        solver = solver_at(job.problem, centre + x * annex.size / 2, job.method, job.tolerance)
+        logs = np.empty(len(log_means))
+        for part, own in zip(job.parts, draws, strict=True):
+            logs[part.columns] = solver.solve(own).log_transmission[0]
+        return logs
+
+    def log_at(column: int, x: float) -> float:
+        return float(logs_at(x)[column])
+
+    def difference(column: int, expected: Spectrum) -> float:
+        if max(expected.log_mean, log_means[column]) < _UNDERFLOW:
+            return 0.0
+        both = np.r_[log_means[column] - expected.log_mean, moments[column] - expected.moments]
+        return float(np.nan_to_num(abs(both).max() - errors[column], nan=np.inf).clip(0))
+
+    phase = phases_across(experiment, annex.size, np.array([annex.bins[energy]]))[0]
+    lengths, found = experiment.lengths, list[float]()
+    for column in dict.fromkeys(
+        map(int, [lengths.argmin(), lengths.argmax(), rng.integers(len(lengths))])
+    ):
+        if errors[column] > _WORST_BIN:
+            continue
+        panels = 8 * 2 ** int(np.log2(1 + phase * lengths[column] / lengths.max() / 4))
+        try:
+            for finer in (1, 4):  # the first may have missed a resonance
+                expected = chased(partial(log_at, column), finer * panels, MOMENTS, 5e-4 / finer)
+                if difference(column, expected) <= _BINS_AGREE:
+                    break
+                deadline += 4 * _SECONDS  # a doubt is worth the time
+        except TimeoutError:
+            break
+        if max(expected.log_mean, log_means[column]) < _UNDERFLOW:  # a gap checks nothing
+            break
+        found.append(difference(column, expected))
+        deadline = min(deadline, time.monotonic() + _SECONDS)
+    return found
+
+
+def audit_populations(
+    experiment: Experiment, annex: Annex, results: Results, inventory: Inventory, asked: Sampling
+) -> dict[str, Any]:
+    """Their mean must be that of plain wires, at the lengths where those can tell it.
+
+    That cannot see a small change, or a great length. So with no limit on time, populations are
+    also grown again from their seeds, unless an earlier release made them.
+    """
+    deadline, job = time.monotonic() + asked.seconds, experiment.job_in_one_pass
+    deviations, changes, compared = list[float](), list[float](), set[int]()
+    for _ in range(asked.samples if inventory.filled.any() else 0):
+        row, energy = stored_row(results, inventory, asked.rng)
+        if energy not in compared and time.monotonic() < deadline:
+            compared.add(energy)
+            stored = results.read(layout.LOG_TRANSMISSION, range(annex.in_use), energy)
+            deviations += _deviations(
+                stored, _plain_sample(experiment, energy, deadline), annex.size
+            )
+        if asked.seconds == np.inf and annex.lengths == len(experiment.lengths):
+            again = PopulationJob(job, int(annex.size)).compute(row, row + 1, [energy]).values
+            pairs = ((results.read(name, [row], energy), x[:, 0]) for name, x in again.items())
+            changes.append(max(_relative_change(*pair) for pair in pairs))
+    passed = max(deviations, default=0) < _SIGNIFICANT and max(changes, default=0) < _REPEATED
+    parts = ["no length is short enough for plain wires to check their mean"]
+    if deviations:
+        means, most = counted(len(deviations), "mean"), max(deviations)
+        parts = [
+            f"{means} compared with plain wires, which differ by up to {most:.1f} standard errors"
+        ]
+    if changes:
+        parts.append(f"{len(changes):,} grown again, which differ by up to {max(changes):.1e}")
+    verdict = "" if not deviations + changes else " passed" if passed else " FAILED"
+    return {"passed": bool(passed), "report": f"Populations{verdict}: {'; '.join(parts)}."}
+
+
+def _relative_change(stored: Array, again: Array) -> float:
+    with np.errstate(invalid="ignore"):
+        changes = np.where(stored == again, 0, abs(stored - again) / np.maximum(1, abs(again)))
+    return float(np.nan_to_num(changes, nan=np.inf).max())
+
+
+def _plain_sample(experiment: Experiment, energy: int, deadline: float) -> Array:
+    """T, along (wires, lengths)."""
+    job, found, (fewest, most) = experiment.job_in_one_pass, list[Array](), _PLAIN_WIRES
+    ((disorders, columns),), began = job.parts, time.monotonic()
+    with one_thread():
+        solver = job.solver(energy)
+        while len(found) < most and time.monotonic() < deadline:
+            if len(found) >= fewest and time.monotonic() > began + _SECONDS:
+                break
+            for _, draws in job.draws(disorders, len(found), min(most, 1 + 3 * len(found) // 2)):
+                found += list(solver.solve(draws).log_transmission[:, np.argsort(columns)])
+    return np.exp(found if len(found) >= fewest else np.zeros((0, len(columns))))
+
+
+def _deviations(log_populations: Array, plain: Array, size: float) -> list[float]:
+    """In standard errors."""
+    means = np.exp(log_populations[~np.isnan(log_populations).any(axis=1)])
+    if len(means) < 8 or not len(plain):
+        return []
+    expected, variance = plain.mean(axis=0), plain.var(axis=0, ddof=1)
+    is_sound = variance / len(plain) < (_SOUND * expected) ** 2
+    squared = variance / len(plain) + np.maximum(means.var(axis=0, ddof=1), variance / size) / len(
+        means
+    )
+    # Defects that are rare enough are in none of the wires, and then in no variance.
+    unseen = 2 * expected / min(len(plain), size * len(means))
+    errors = np.sqrt(squared + unseen**2)
+    return list(abs(means.mean(axis=0) - expected)[is_sound] / errors[is_sound])
