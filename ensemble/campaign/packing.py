@@ -10,9 +10,11 @@ from pathlib import Path
 import psutil
 
 from ensemble.errors import InputError
+from ensemble.store.consolidation import root_metadata
 from ensemble.store.files import PARTIAL, Folder
-from ensemble.store.format.manifest import LEASE, read_manifest
+from ensemble.store.format.manifest import LEASE, read_manifest, stores_in
 from ensemble.store.lock import holder_of, locked
+from ensemble.store.results import Results
 
 _READABLE = 0o100644 << 16  # by all, as the files were. The default is by their owner alone.
 
@@ -32,13 +34,19 @@ def pack(store: str | Path, output: str | Path) -> Path:
     if folder.path and path.resolve().is_relative_to(folder.path.resolve()):
         raise InputError(f"{path} lies inside the store. Name a place beside it.")
     before = _state(folder)
+    # A finished store that has since lost a chunk is packed as one that is not finished.
+    roots = {
+        f"{name}/zarr.json".lstrip("/"): root_metadata(point)
+        for name, point, manifest in stores_in(folder)
+        if manifest and Results(point, manifest).lost_chunk()
+    }
     partial = path.with_name(f".{path.name}.{socket.gethostname()}.{os.getpid()}{PARTIAL}")
     try:
         # Most bytes are the digits of ln T, which more effort does not compress any further.
         with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             keys = (key for key in folder.files() if not key.endswith((PARTIAL, LEASE)))
             for key, content in folder.contents(keys):
-                archive.writestr(key, content or b"")
+                archive.writestr(key, roots.get(key, content) or b"")
                 archive.filelist[-1].external_attr = _READABLE
         if _state(folder) != before:
             raise InputError(f"A run changed {folder} while it was packed. Pack it again.")

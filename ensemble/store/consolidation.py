@@ -39,9 +39,13 @@ def suspended(folder: Folder) -> Iterator[None]:
     consolidate(folder)
 
 
+def root_metadata(folder: Folder, **more: Any) -> bytes:
+    """Without the copy, as an unfinished store has it."""
+    return group_metadata(folder.document("zarr.json")["attributes"], **more)
+
+
 def _rewrite(folder: Folder, **more: Any) -> None:
-    attributes = folder.document("zarr.json")["attributes"]
-    folder.ensure("zarr.json", group_metadata(attributes, **more), durable=True)
+    folder.ensure("zarr.json", root_metadata(folder, **more), durable=True)
 
 
 def _nodes(folder: Folder, group: str) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -116,10 +116,10 @@ class Results:
                 values[index] = chunk
         return values.ravel()[: self.energies]
 
-    def refuse_incomplete_pack(self) -> None:
-        """In a finished store, a chunk whose name is damaged must not pass for one that is due."""
-        if not (self.folder.is_packed and consolidation.listed(self.folder)):
-            return
+    def lost_chunk(self) -> str | None:
+        """One that a store lacks although its run has finished."""
+        if not consolidation.listed(self.folder):
+            return None
         wanted = [(self, self.manifest.campaign["sampling"]["realizations"])]
         annexes = zip(
             self.of_annexes(self.folder, self.manifest), self.manifest.annexes.values(), strict=True
@@ -137,10 +137,16 @@ class Results:
                     results.folder.files(array.name)
                 )
                 if lost and rows:
-                    raise InputError(
-                        f"{self.folder} is damaged: it is finished, but lacks {min(lost)}. Copy it "
-                        "again, or pack the store anew."
-                    )
+                    return min(lost)
+        return None
+
+    def refuse_incomplete_pack(self) -> None:
+        """In a finished store, a chunk whose name is damaged must not pass for one that is due."""
+        if self.folder.is_packed and (lost := self.lost_chunk()):
+            raise InputError(
+                f"{self.folder} is damaged: it is finished, but lacks {lost}. Copy it again, or "
+                "pack the store anew."
+            )
 
     def read(self, name: str, rows: Sequence[int], energy: int) -> Array:
         """Of these rows, at one energy."""
