@@ -1,6 +1,7 @@
 """Plain, slow calculations that share no code with the solvers, and helpers to make wires."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,13 @@ import scipy.linalg as la
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ensemble.core.blocks import Batch, Block, Draws, Lead, Realization, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.draws import Batch, Draws, Realization
+from ensemble.core.scattering import METHOD_NAMES
 from ensemble.transport import solver
-from ensemble.transport.wire import PlainWire
+from ensemble.transport.circuit import Centre
 
-METHODS = ("bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted")
+METHODS = METHOD_NAMES
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 INPUTS = ROOT / "tests" / "inputs"
@@ -152,7 +155,7 @@ def realization(kinds, gaps):
 
 
 def solver_at(wire, energy, method="bloch"):
-    return solver.solver_at(PlainWire(wire), energy, method)
+    return solver.solver_at(solver.Problem([wire]), energy, method)
 
 
 def defect_transmissions(system, energies):
@@ -179,3 +182,22 @@ def slow_but(cases, *quick):
 def thorough_but(cases, *usual):
     """Parameters of a slow test, of which only the `usual` ones run in .ci/run."""
     return [x if x in usual else pytest.param(x, marks=pytest.mark.thorough) for x in cases]
+
+
+def mirrored(wire):
+    """As seen from its other end."""
+
+    def backward(block):
+        return Block.coupling(block.h.conj().T, block.s.conj().T)
+
+    lead = wire.lead
+    scatterers = tuple(
+        Scatterer(each.slices[::-1], tuple(map(backward, each.couplings[::-1])), each.layers)
+        for each in wire.scatterers
+    )
+    touching = {(b, a, -n % lead.order): backward(c) for (a, b, n), c in wire.touching.items()}
+    return Wire(replace(lead, coupling=backward(lead.coupling)), scatterers, wire.placed, touching)
+
+
+def junction(centre, couplings, wires):
+    return solver.Problem(wires, centre=Centre(centre, couplings))

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import ensemble
-from ensemble.core.blocks import Batch, Draws
 from ensemble.disorder.terms import TERMS
 from ensemble.execution.jobs import Jobs
 from ensemble.execution.profile import Profile
@@ -19,8 +18,7 @@ from ensemble.models.pi import PiModel
 from ensemble.observables import OBSERVABLES
 from ensemble.spec.defects import DEFECTS
 from ensemble.spec.wires import WIRES
-from ensemble.transport.solver import solver_at
-from tests.support import REFERENCE, ROOT, atoms_transmission, chain, realization
+from tests.support import REFERENCE, ROOT, atoms_transmission
 
 FEW = {"realizations": 3, "energies": [0.4], "lengths": 2}
 
@@ -97,17 +95,6 @@ def test_a_kind_of_defect(example, run, tmp_path):
     run(defects=[{"kind": "dipole", "shift": 0.7}], sampling=FEW)
     shifts = ensemble.export(tmp_path / "store.zarr", 0).arrays["onsite"]
     assert (shifts == 0.7).sum() == (shifts == -0.7).sum() == 12
-
-
-def test_a_method_and_a_problem(example):
-    problem = example("extending.md", "A method, and a problem").SingleDefects(chain([0.5]))
-    one, two = realization([0], [3]), realization([0, 0], [0, 0])
-    found = solver_at(problem, 1.0).solve([Draws(Batch.of(one, two), np.array([[1], [2]]))])
-    expected = ensemble.transmit({"h0": 0, "h1": -1, "h": [[0.5, -1], [-1, 0.5]]}, 1.0)
-    assert np.exp(found.log_transmission[:, 0]) == pytest.approx(
-        [3 / 3.25, expected.transmission.item()]
-    )
-    assert list(found.fallback) == [0, 2]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import platformdirs
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_KERNEL = re.compile(rb"^@(compiled|vectorized|summing|intrinsic)", re.MULTILINE)
+_KERNEL = re.compile(rb"^@(compiled|vectorized|summing|inlined|allocating|intrinsic)", re.MULTILINE)
 
 
 def _is_private(folder: Path) -> bool:
@@ -67,7 +67,10 @@ class _HarmlessCache(FunctionCache):
 
 def compiled(function: Function, **options: Any) -> Function:
     # Without the GIL, a worker keeps answering the scheduler during a long tile.
-    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # A function would inherit `forceinline` from the first one that calls it.
+    kernel = numba.njit(nogil=True, error_model="numpy", **{"forceinline": False} | options)(
+        function
+    )
     if folder := cache_folder():
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
@@ -90,6 +93,11 @@ def allocating(function: Function) -> Function:
     return compiled(function, _nrt=True)
 
 
+def inlined(function: Function) -> Function:
+    """For one that returns views, whose references its caller may or may not count."""
+    return compiled(function, inline="always")
+
+
 def summing_in_place(function: Function) -> Function:
     """As below, where sums may be taken in any order, and infinities keep their meaning."""
     return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract", "reassoc"})
@@ -98,3 +106,9 @@ def summing_in_place(function: Function) -> Function:
 def compiled_in_place(function: Function) -> Function:
     """For a function that allocates nothing. It is spared the counting of references."""
     return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract"})
+
+
+def compiled_into_caller(function: Function) -> Function:
+    """As above, for a step of an inner loop. A call would copy every array's description."""
+    options = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+    return compiled(function, forceinline=True, **options)

@@ -182,15 +182,29 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
     return dataset, selected
 
 
+def _with_targets(junction: xr.Dataset) -> xr.Dataset:
+    """With what is known of each lead along `target` too."""
+    names = ("channels", *EDGES) if "lead" in junction.dims else ()
+    for name in (each for each in names if each in junction):
+        own = junction[name].sel(lead=junction.target, drop=True)
+        junction = junction.assign({f"target_{name}": own.drop_vars("lead", errors="ignore")})
+    return junction
+
+
+def wires_in(dataset: xr.Dataset) -> list[xr.Dataset]:
+    """Of one store: its wire, or a junction's pairs of target and source."""
+    if "target" not in dataset.dims:
+        return [dataset]
+    junction, pairs = _with_targets(dataset), np.ndindex(*[dataset.sizes["lead"]] * 2)
+    return [junction.isel(target=target, source=source, lead=source) for target, source in pairs]
+
+
 def _for_each_wire(
     dataset: xr.Dataset, summary_of: Callable[[xr.Dataset, bool], xr.Dataset], is_wire: bool = True
 ) -> xr.Dataset:
     """Over the dimensions of a sweep or a junction, one wire at a time."""
     if is_wire and "target" in dataset.coords:
-        is_wire, names = False, ("channels", *EDGES) if "lead" in dataset.dims else ()
-        for name in (each for each in names if each in dataset):
-            own = dataset[name].sel(lead=dataset.target, drop=True)
-            dataset = dataset.assign({f"target_{name}": own.drop_vars("lead", errors="ignore")})
+        is_wire, dataset = False, _with_targets(dataset)
     for axis in dataset.log_transmission.dims:
         if axis not in (*CORE, "step"):
             points = (dataset.isel({axis: index}) for index in range(dataset.sizes[axis]))

@@ -15,6 +15,7 @@ from ensemble.campaign.planning import planned_experiment
 from ensemble.campaign.running import run_with, runner_on
 from ensemble.errors import InputError
 from ensemble.experiment import tightening
+from ensemble.experiment.identity import by_the_rules_of
 from ensemble.experiment.resuming import experiment_in
 from ensemble.experiment.tiling import plan_point
 from ensemble.spec.campaign import Campaign, as_campaign
@@ -60,6 +61,7 @@ def converge(
         folder = Folder(store or stack.enter_context(tempfile.TemporaryDirectory()))
         runner = stack.enter_context(runner_on(client, workers, cluster, progress))
         folder.refuse_packed()
+        campaign = by_the_rules_of(find_manifest(folder), campaign)
         log.info("%s", cost_in_words(campaign, folder))
         run_with(runner, campaign, folder)
         with locked(folder), consolidation.suspended(folder):

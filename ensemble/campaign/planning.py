@@ -8,7 +8,7 @@ from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
 from ensemble.experiment import pilot
 from ensemble.experiment.costs import Plan
-from ensemble.experiment.estimates import refuse_what_cannot_be_estimated
+from ensemble.experiment.estimates import refuse_too_many_bins
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.tiling import plan_point
 from ensemble.spec import limits
@@ -40,7 +40,7 @@ def planned_experiment(campaign: Campaign) -> Experiment:
     limits.check_sizes(campaign)
     with one_thread():
         experiment = Experiment.of(campaign, build(campaign, preparer=None))
-    refuse_what_cannot_be_estimated(experiment)
+    refuse_too_many_bins(experiment)
     if campaign.disorder.length != AUTO:
         return experiment
     some = np.unique(evenly_spread(np.argsort(experiment.energies), _TRIED_ENERGIES))

@@ -72,6 +72,7 @@ def runner_on(
 def run_with(runner: Runner, campaign: Campaign, folder: Folder) -> None:
     folder.refuse_packed()
     warn_of_idle_keys(campaign)
+    campaign = identity.by_the_rules_of(find_manifest(folder), campaign)
     if campaign.sweep:
         _sweep(runner, campaign, folder)
     else:

@@ -1,21 +1,24 @@
-"""What the packages hand to each other: a wire as blocks of H and S, and its realizations.
+"""A wire as blocks of H and S.
 
 At energy E every block enters as A = E S - H. A coupling has the left block's orbitals as rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy  # which loads scipy.sparse when it is first used: `status` needs only the types here
 from numpy.typing import NDArray
 
+from ensemble.errors import InputError
+
 Array = NDArray[Any]
-Potential = Callable[[int, int], Array]  # (first site, count) -> their on-site energies, in eV
-ABSENT = np.inf  # the energy of a site that has no atom
+Potential = Callable[[int, int], Array]  # (first site, count) -> their energies, in eV
+_ROUNDING = 1e-14  # entries that a symmetry forbids
 
 
 def dagger(matrix: Array) -> Array:
@@ -47,8 +50,21 @@ class Block:
     def at(self, energy: float) -> Array:
         return energy * self.s.toarray() - self.h.toarray()
 
+    @property
+    def values(self) -> Array:
+        """(2, entries): H and S."""
+        i, j = self.entries
+        return np.array([self.h[i, j], self.s[i, j]]) if len(i) else np.zeros((2, 0))
+
     def part(self, rows: Array, columns: Array) -> Block:
         return Block(self.h[rows][:, columns], self.s[rows][:, columns])
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and columns that H or S fills, by rising row and column."""
+        return (
+            scipy.sparse.csr_array(abs(self.h) + abs(self.s) > _ROUNDING).sorted_indices().nonzero()
+        )
 
     @property
     def size(self) -> int:
@@ -80,12 +96,37 @@ class Lead:
         return self.onsite.is_complex or self.coupling.is_complex
 
     @property
-    def has_overlap(self) -> bool:
-        return bool(self.coupling.s.count_nonzero()) or self.onsite.s.count_nonzero() > self.size
-
-    @property
     def as_scatterer(self) -> Scatterer:
         return Scatterer((self.onsite,), (self.coupling,) * 2, 1, self.sites)
+
+
+class Bonds(NamedTuple):
+    """The pairs of sites that a slice's blocks couple. Each site is also paired with itself."""
+
+    pairs: Array  # (bonds, 2), with the lower site first
+    of_onsite: Array  # the bond of each of that block's `entries`
+    of_coupling: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """One block of a piece, with its coupling to the block before."""
+
+    coupling: Block
+    onsite: Block
+    sites_before: Array  # of each orbital. They count from the piece's first, and may be negative.
+    sites: Array
+
+    @cached_property
+    def bonds(self) -> Bonds:
+        def paired(block: Block, row_sites: Array) -> tuple[Array, Array]:
+            ends = np.sort([row_sites[block.entries[0]], self.sites[block.entries[1]]], axis=0)
+            pairs, indices = np.unique(ends.T, axis=0, return_inverse=True)
+            return pairs, indices.ravel()
+
+        within, of_onsite = paired(self.onsite, self.sites)
+        across, of_coupling = paired(self.coupling, self.sites_before)
+        return Bonds(np.vstack([within, across]), of_onsite, of_coupling + len(within))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +143,27 @@ class Scatterer:
         size = sum(block.size for block in self.slices)
         return np.arange(size) if self.sites is None else self.sites
 
+    @cached_property
+    def slice_sites(self) -> list[Array]:
+        return np.split(self.orbital_sites, np.cumsum([block.size for block in self.slices[:-1]]))
+
+    @cached_property
+    def site_count(self) -> int:
+        return int(self.orbital_sites.max()) + 1
+
+    @cached_property
+    def further_slices(self) -> list[Slice]:
+        sites = self.slice_sites
+        return list(map(Slice, self.couplings[1:], self.slices[1:], sites, sites[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Electrode:
+    """A lead of another kind than the wire, and its coupling to the wire's outermost layer."""
+
+    lead: Lead
+    coupling: Block
+
 
 @dataclass(frozen=True, eq=False)
 class Wire:
@@ -112,8 +174,9 @@ class Wire:
     placed: tuple[tuple[int, int], ...] | None = None  # (scatterer, rotations); default: (each, 0)
     # (left scatterer, right scatterer, right's rotations - left's) -> the coupling between them
     touching: dict[tuple[int, int, int], Block] = field(default_factory=dict)
+    ends: tuple[Electrode | None, Electrode | None] = (None, None)  # None: the wire goes on
 
-    @property
+    @cached_property
     def placements(self) -> Array:
         """(placements, 2): scatterer and rotations."""
         placements = self.placed or [(index, 0) for index in range(len(self.scatterers))]
@@ -124,7 +187,7 @@ class Wire:
         """The layers that each placement takes."""
         return np.array([each.layers for each in self.scatterers], np.int64)[self.placements[:, 0]]
 
-    @property
+    @cached_property
     def pieces(self) -> list[Scatterer]:
         """What a realization is made of: each placement, and last the ideal layer."""
         return [*(self.scatterers[i] for i in self.placements[:, 0]), self.lead.as_scatterer]
@@ -146,7 +209,34 @@ class Wire:
             block = Block.coupling(*parts)
         return block
 
-    @property
+    def slices(self, left: int, right: int) -> list[Slice]:
+        """Those of the piece `right`, behind the piece `left`. Equal ones are one object."""
+        key = left % len(self.pieces), right % len(self.pieces)
+        if key not in self._known:
+            before, piece = self.pieces[left], self.pieces[right]
+            if (entry := self.between(*key)) is None:
+                raise InputError(
+                    f"Defects of placements {left} and {right} touch, but their coupling is not "
+                    "given. Keep an ideal cell between them."
+                )
+            sites = before.slice_sites[-1] - before.site_count, piece.slice_sites[0]
+            first = Slice(entry, piece.slices[0], *sites)
+            first = self._known.setdefault((entry, before, piece), first)
+            self._known[key] = [first, *piece.further_slices]
+        return self._known[key]
+
+    @cached_property
+    def _known(self) -> dict[Any, Any]:
+        return {}
+
+    @cached_property
+    def has_overlap(self) -> bool:
+        pieces = dict.fromkeys(self.pieces)
+        others = [block.s for piece in pieces for block in piece.couplings]
+        others += [x.s - scipy.sparse.eye_array(x.size) for piece in pieces for x in piece.slices]
+        return any(largest(each.data) > _ROUNDING for each in others)
+
+    @cached_property
     def is_complex(self) -> bool:
         blocks = [block for each in self.scatterers for block in each.slices + each.couplings]
         return self.lead.is_complex or any(b.is_complex for b in (*blocks, *self.touching.values()))
@@ -154,77 +244,13 @@ class Wire:
 
 @dataclass(frozen=True, eq=False)
 class OnEverySite:
-    """A wire with no ideal layers: each site has an energy of its own, or is ABSENT.
+    """What disorder on every site can do to a wire.
 
     Its blocks hold every atom that may be there, such as both elements of an alloy.
     """
 
     wire: Wire
-    ideal: Array  # the energies that make a layer ideal
-    removes: bool = False  # whether a site may be ABSENT
-    has_cap: bool = False  # as in Draws
-
-
-@dataclass(frozen=True, eq=False)
-class Realization:
-    placements: Array  # of each defect, from the left
-    gaps: Array  # the ideal layers before each defect
-
-    def ends(self, spans: Array) -> Array:
-        """The layer after each defect."""
-        return np.cumsum(self.gaps + spans[self.placements])
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Realizations laid end to end, for compiled loops."""
-
-    placements: Array
-    gaps: Array
-    offsets: Array  # realization i owns the defects offsets[i]:offsets[i + 1]
-
-    @classmethod
-    def of(cls, *realizations: Realization) -> Self:
-        return cls(
-            np.concatenate([each.placements for each in realizations]).astype(np.int64),
-            np.concatenate([each.gaps for each in realizations]).astype(np.int64),
-            np.cumsum([0, *(len(each.placements) for each in realizations)]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.offsets) - 1
-
-    def __getitem__(self, index: int) -> Realization:
-        own = slice(self.offsets[index], self.offsets[index + 1])
-        return Realization(self.placements[own], self.gaps[own])
-
-    def __iter__(self) -> Iterator[Realization]:
-        return (self[index] for index in range(len(self)))
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Some realizations of one wire or arm, and the rising lengths at which T is wanted."""
-
-    batch: Batch
-    counts: Array  # (realizations, lengths): the defects that lie wholly within each length
-    stops: Array | None = None  # those lengths, in layers; None: each ends with its last defect
-    potential: Callable[[int], Potential] | None = None  # for each realization
-    # Smooth disorder must not end abruptly. (realization, stop) -> the energies in its *cap*: a
-    # fixed number of layers behind that stop, in which the wire returns to the ideal one.
-    cap: Callable[[int, int], Array] | None = None
-
-    def of(self, rows: Array) -> Draws:
-        """These realizations only."""
-        potential, cap = self.potential, self.cap
-        return Draws(
-            Batch.of(*map(self.batch.__getitem__, rows)),
-            self.counts[rows],
-            self.stops,
-            potential and (lambda row: potential(rows[row])),
-            cap and (lambda row, stop: cap(rows[row], stop)),
-        )
-
-    def up_to(self, lengths: int) -> Draws:
-        stops = None if self.stops is None else self.stops[:lengths]
-        return replace(self, counts=self.counts[:, :lengths], stops=stops)
+    absent: Array  # the sites that an ideal layer lacks, as a mask
+    removes: bool = False  # whether sites may be missing
+    changes_bonds: bool = False
+    has_cap: bool = False

@@ -1,17 +1,27 @@
-"""What a solver gives back: ln T, and on request the transmission matrix t."""
+"""What a solver gives back: ln T, and on request the matrices t and r."""
 
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.blocks import Array
 
-Amplitudes = tuple[Array, float]  # t = matrix × exp(log size), so that nothing underflows
-
-RESOLUTION = 1e-10  # of the largest amplitude, for a method that does not keep the small ones
+# A store records a method by its index here, so add to the end only.
+METHOD_NAMES = (
+    "bloch",
+    "rgf-rda",
+    "rgf-fis",
+    "rgf-rds",
+    "rgf-rda-rds",
+    "pivoted",
+    "anderson",
+    "transfer",
+    "modes",
+)
+_RESOLUTION = 1e-10  # of the largest amplitude, for a method that does not keep the small ones
 
 
 class Fallback(IntEnum):
@@ -27,36 +37,35 @@ class Fallback(IntEnum):
 class Scattering:
     """Arrays have the axes (realization, length), and for a junction (target, source) after them.
 
-    Each method has its own basis of the channels, so only the singular values of t have a meaning.
+    t[i, j] and r[i, j] take a wave from the left, or from the source, from channel j to channel i.
+    The channels are the lead's Bloch waves with equal flux, on the last layer before the wire and
+    the first one behind it. They are in order of rising wave number along their motion, and each
+    is real and positive on its first orbital that has over 0.55 of its largest size. In a real
+    lead, the waves to the left are the conjugates of those to the right.
     """
 
-    log_transmission: Array  # NaN until it is solved
-    amplitudes: Array | None  # two more axes: t at any scale, padded with zeros
+    log_transmission: Array
     channels: Array  # the rank that t can have, for each pair of leads
     fallback: Array  # for each realization
-    log_sizes: Array | None = (
-        None  # of the singular values of `amplitudes`; NaN if not known better
-    )
-    density: Array | None = None  # of a single device: -Im G_ii / π for each of its orbitals
-    resolution: float = RESOLUTION
+    # These two have two more axes, and are padded with zeros.
+    amplitudes: Any = None  # t / √T, which does not underflow
+    reflection: Any = None  # r
+    log_sizes: Any = None  # the singular values of t at any scale; NaN if they are not known better
 
-    def put(
-        self, index: tuple[Any, ...], found: tuple[Array, Any], log_sizes: Any = np.nan
-    ) -> None:
-        """`found` are Amplitudes, with one more axis in front if `index` has a slice."""
-        matrix, log_size = found
-        with np.errstate(divide="ignore"):
-            size = np.linalg.norm(matrix, axis=(-2, -1))
-            self.log_transmission[index] = 2 * (np.log(size) + log_size)
-        if self.amplitudes is not None and self.log_sizes is not None:
-            self.log_sizes[index] = log_sizes
-            self.amplitudes[index][..., : matrix.shape[-2], : matrix.shape[-1]] = matrix
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], ranks: Array, t: tuple[int, int] | None) -> Self:
+        """With room for matrices t of this shape."""
+        found = cls(np.full(shape, -np.inf), ranks, np.zeros(shape[0], np.int8))
+        if t:
+            found.amplitudes = np.zeros((*shape, *t), complex)
+            found.reflection = np.zeros((*shape, t[1], t[1]), complex)
+            found.log_sizes = np.full((*shape, min(t)), np.nan)
+        return found
 
-    @property
-    def unsolved(self) -> Array:
-        """The indices of the realizations that still hold a NaN."""
-        values = self.log_transmission
-        return np.flatnonzero(np.isnan(values.reshape(len(values), -1)).any(axis=1))
+    def put(self, rows: Array, t: Array, r: Array) -> None:
+        """t is at any scale."""
+        sizes = np.linalg.norm(t, axis=(-2, -1), keepdims=True)
+        self.amplitudes[rows], self.reflection[rows] = t / np.where(sizes, sizes, 1), r
 
     @cached_property
     def log_eigenvalues(self) -> Array:
@@ -64,11 +73,10 @@ class Scattering:
 
         -inf for one that is lost in rounding, and NaN for a channel that is not open.
         """
-        assert self.amplitudes is not None and self.log_sizes is not None
         logs, is_plain = self.log_sizes.copy(), np.isnan(self.log_sizes).any(axis=-1)
         sizes = np.linalg.svd(self.amplitudes[is_plain], compute_uv=False)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs[is_plain] = np.log(np.where(sizes > self.resolution * sizes[:, :1], sizes, 0))
+            logs[is_plain] = np.log(np.where(sizes > _RESOLUTION * sizes[:, :1], sizes, 0))
             shares = 2 * logs - np.logaddexp.reduce(2 * logs, axis=-1, keepdims=True)
         logs = np.minimum(np.fmax(shares, -np.inf) + self.log_transmission[..., None], 0.0)
         return np.where(np.arange(logs.shape[-1]) < self.channels[..., None], logs, np.nan)

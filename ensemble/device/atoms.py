@@ -12,7 +12,8 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.core.blocks import Array, Realization, Wire
+from ensemble.core.blocks import Array, Wire
+from ensemble.core.draws import Realization
 from ensemble.device import bent
 from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
@@ -24,7 +25,7 @@ from ensemble.models.terms.base import HamiltonianTerm
 from ensemble.preparation.tasks import Preparation, prepare_here
 from ensemble.spec.charging import Charging
 from ensemble.spec.limits import MOST_ORBITALS
-from ensemble.structures import wires
+from ensemble.structures import changed_atoms, wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
 from ensemble.structures.cells import in_one_piece
 from ensemble.structures.files import (
@@ -121,6 +122,7 @@ def _device(
     if potentials_of(given).any():  # they are self-consistent already
         lattice, charging = lead, None
     system, length = atomistic.build_system(lead, model), size * lattice.shift
+    changed = changed_atoms.read(given, source)
     if RIGHT_LEAD in given.info:
         found = bent.as_one_patch(given, lattice, size, source)
     else:
@@ -130,7 +132,9 @@ def _device(
             raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
         step = max(wire.rounding, last_digit(given))
         margin = int(np.ceil(charging.margin / length)) if charging else 1
-        recognized = recognize(atoms, lattice, size, source, step, margin)
+        recognized = recognize(
+            atoms, lattice, size, source, step, margin, changed.are_changed if changed else False
+        )
         framed, placed = carried(atoms, lattice.frame), recognized.atoms[: len(atoms)]
         rotation = best_motion(framed.positions, placed.positions)[0] if terms else np.eye(3)
         found = recognized.stretches(len(atoms))._replace(rotation=rotation)
@@ -145,6 +149,10 @@ def _device(
         atomistic.build_scatterer(lead, size, model, defect.patch)[0]
         for defect in (charging.charged(defects) if charging else defects)
     )
+    if changed:
+        pairs = zip(found.patches, found.indices, strict=True)
+        sites = (indices[model.counts(patch.atoms) > 0] for (_, patch, _), indices in pairs)
+        scatterers = tuple(map(changed.applied, scatterers, sites))
     for scatterer in scatterers:
         slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
     if lattice.twist and not model.is_isotropic:

@@ -54,6 +54,13 @@ def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Stre
     patch = Patch(joined(*parts), middle.units, middle.motion)
     return found.stretches(len(ends))._replace(
         patches=[(0, patch, layers)],
+        indices=[
+            np.pad(
+                np.arange(count, len(given) - count),
+                (len(parts[0]), len(parts[2])),
+                constant_values=-1,
+            )
+        ],
         rotation=placing[:3, :3] @ lattice.frame[:3, :3].T,
         unbent=np.vstack([whole.positions[~is_right], unbent, whole.positions[is_right]]),
     )

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ensemble.core.blocks import Array, Realization, Wire
+from ensemble.core.blocks import Array, Wire
+from ensemble.core.draws import Realization
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ensemble._util.text import plain_name
-from ensemble.core.blocks import Realization
+from ensemble.core.draws import Realization
 from ensemble.device.device import Device
 from ensemble.device.request import Request, checked
 from ensemble.models import matrices

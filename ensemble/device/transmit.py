@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,19 @@ from ase import Atoms
 
 from ensemble._util.threads import one_thread
 from ensemble.core.attributes import described
-from ensemble.core.blocks import Batch, Draws
-from ensemble.core.scattering import Fallback
+from ensemble.core.draws import Batch, Draws
+from ensemble.core.scattering import Fallback, Scattering
 from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
 from ensemble.device.request import Request, checked
 from ensemble.errors import WARNING, EnsembleWarning, InputError
-from ensemble.observables.fano import FANO
+from ensemble.observables import EIGENVALUES, OBSERVABLES
+from ensemble.observables.base import Observable
 from ensemble.spec.files import is_npz
-from ensemble.transport.device import OneDevice
-from ensemble.transport.solver import solver_at
+from ensemble.transport.solver import Problem, solver_at
 
 log = logging.getLogger("ensemble")
-
-_RESOLUTION = 1e-13  # of the largest amplitude. The pivoted iteration holds that many digits.
 
 
 def transmit(
@@ -102,21 +99,20 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
 
 
 def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:
-    problem = OneDevice(device.wire, device.trailing if density else None)
-    draws = [Draws(Batch.of(device.realization), np.array([[len(device.realization.gaps)]]))]
-    channels, rows, densities = [], [], list[Any]()
+    counts, trailing = np.array([[len(device.realization.gaps)]]), np.array([[device.trailing]])
+    problem, draws = Problem([device.wire]), Draws(Batch.of(device.realization), counts, trailing)
+    results, steps, densities = [], [], []
     for energy in energies:
-        solver = solver_at(problem, fermi + energy)
-        found = replace(solver.solve(draws, amplitudes=True), resolution=_RESOLUTION)
-        used = solver.nearby if found.fallback[0] == Fallback.ENERGY_OFFSET else solver
-        rows.append((found.log_transmission.item(), FANO.value(found).item(), used.offset))
-        channels.append(np.exp(found.log_eigenvalues[0, 0]))
-        weights = np.zeros(len(device.places)) if found.density is None else found.density
-        densities.append(np.bincount(device.places + 1, weights)[1:] if density else [])
-    eigenvalues = np.zeros((len(energies), max(map(len, channels))))
-    for row, own in zip(eigenvalues, channels, strict=True):
-        row[: len(own)] = own
-    logs, fano, steps = np.transpose(rows)
+        solver = solver_at(problem, fermi + energy, "modes")
+        results.append(solver.solve([draws], amplitudes=True))
+        used = solver.nearby if results[-1].fallback[0] == Fallback.ENERGY_OFFSET else solver
+        steps.append(used.offset)
+        if density:
+            weights = used.density(draws) if used.channels else np.zeros(len(device.places))
+            densities.append(np.bincount(device.places + 1, weights)[1:])
+    logs = np.array([each.log_transmission.item() for each in results])
+    observed = {each.variable: _observed(each, results) for each in OBSERVABLES.values()}
+    eigenvalues = np.nan_to_num(np.exp(observed[EIGENVALUES.variable][1]))
     result = xr.Dataset(
         {
             "log_transmission": ("energy", logs, described("ln T")),
@@ -128,16 +124,16 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
             ),
             "channels": (
                 "energy",
-                list(map(len, channels)),
+                [int(each.channels) for each in results],
                 described("open channels of the lead"),
             ),
             "energy_step": ("energy", steps, described("offset from a singular energy", "eV")),
-            "fano_factor": ("energy", fano, described("Fano factor")),
             "eigenvalue": (
                 ("energy", "channel"),
                 eigenvalues,
                 described("transmission eigenvalues"),
             ),
+            **observed,
         },
         {"energy": ("energy", energies, described("energy from the Fermi level", "eV"))},
         {"fermi_energy": fermi, "spin_degeneracy": device.spin_degeneracy},
@@ -153,3 +149,13 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         if device.positions is not None:
             result.coords[along] = (along, device.positions, described("middle of the layer", "nm"))
     return result
+
+
+def _observed(observable: Observable, results: list[Scattering]) -> tuple[Any, ...]:
+    """Along the energies. A channel that is not open has NaN."""
+    values = [observable.value(each)[0, 0] for each in results]
+    if observable.by_channel:
+        most = max(map(len, values))
+        values = [np.pad(own, (0, most - len(own)), constant_values=np.nan) for own in values]
+    about = described(observable.long_name, observable.units)
+    return ("energy", "channel")[: 1 + observable.by_channel], np.array(values), about

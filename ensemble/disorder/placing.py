@@ -1,12 +1,13 @@
 """Which defects a realization has, and where. All lengths here are in layers."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ensemble._util.compiled import compiled
-from ensemble.core.blocks import Array, Batch, Draws, Potential, Realization
+from ensemble.core.blocks import Array
+from ensemble.core.draws import IDEAL, Batch, Draws
+from ensemble.disorder.changes import Changes
 from ensemble.disorder.sites import Sites, SiteTable
 from ensemble.disorder.stream import (
     GAPS,
@@ -17,7 +18,7 @@ from ensemble.disorder.stream import (
     term_purpose,
     uniform,
 )
-from ensemble.disorder.terms.base import Term, energies_of
+from ensemble.disorder.terms.base import Term
 
 _ENTRIES_AT_ONCE = 1 << 19  # defects or lengths in a batch; bounds the memory
 
@@ -40,6 +41,7 @@ class Disorder:
     min_gap: int = 1
     terms: tuple[tuple[int | None, Term], ...] = ()  # each with its place in the campaign
     arm: int = 0  # each arm of a junction has its own streams
+    uses_overlap: bool = False  # for smooth potentials
 
     @property
     def mean_count(self) -> float:
@@ -66,37 +68,37 @@ class Disorder:
     def batch_size(self, per_length: int) -> int:
         return max(1, int(_ENTRIES_AT_ONCE // max(self.mean_count, self.outputs * per_length)))
 
-    def counts(self, batch: Batch) -> Array:
-        """(realizations, lengths): the defects that lie wholly within each length."""
-        if self.stops is None:
-            return np.tile(np.arange(1, self.count + 1), (len(batch), 1))
-        return _counts(batch.placements, batch.gaps, batch.offsets, self.spans, self.stops)
-
     def cap_layers(self, table: SiteTable) -> int:
         return 2 * max((term.reach(table.hosts) for _, term in self.terms), default=0)
+
+    @property
+    def changes_bonds(self) -> bool:
+        return any(
+            x.changes_couplings or (x.is_smooth and self.uses_overlap) for _, x in self.terms
+        )
+
+    def changes(self, index: int, sites: Sites) -> Changes:
+        """What the terms do to this realization."""
+        terms = [(x, Stream(self.seed, index, term_purpose(i, self.arm))) for i, x in self.terms]
+        return Changes(terms, sites, self.uses_overlap, self.cap_layers(sites.table))
 
     def draws(self, start: int, stop: int, table: SiteTable | None = None) -> Draws:
         """Without a `table`, the terms see a chain of single sites."""
         batch = self.batch(start, stop)
-        draws = Draws(batch, self.counts(batch), self.stops)
+        if self.stops is None:
+            draws = Draws(batch, np.tile(np.arange(1, self.count + 1), (len(batch), 1)))
+        else:
+            route = batch.placements, batch.gaps, batch.offsets
+            draws = Draws(batch, *_counts(*route, self.spans, self.stops))
         if not self.terms:
             return draws
-        table = table or SiteTable.of_one_site()
-        reaching = [(place, term) for place, term in self.terms if term.reach(table.hosts)]
-        per_layer, cap_layers = int(table.sizes[-1]), self.cap_layers(table)
-
-        def energies(terms: Sequence[tuple[int | None, Term]], row: int, sites: Sites) -> Potential:
-            streams = (Stream(self.seed, start + row, term_purpose(i, self.arm)) for i, _ in terms)
-            return energies_of([(term, next(streams)) for _, term in terms], sites)
-
-        def potential(row: int) -> Potential:
-            return energies(self.terms, row, Sites(table, batch[row], self.layers))
-
-        def cap(row: int, end: int) -> Array:
-            sites = Sites(table, Realization(*np.zeros((2, 0), int)), end, end)
-            return energies(reaching, row, sites)(end * per_layer, cap_layers * per_layer)
-
-        return replace(draws, potential=potential, cap=cap if reaching else None)
+        sites = table or SiteTable.of_a_chain(self.spans)
+        return replace(
+            draws,
+            sites=lambda row: self.changes(start + row, Sites(sites, batch[row], self.layers)),
+            layer_sites=int(sites.sizes[IDEAL]) * (1 + 8 * self.changes_bonds),
+            cap_layers=self.cap_layers(sites),
+        )
 
 
 @compiled
@@ -134,14 +136,14 @@ def _with_count(
         for j in range(count):
             placements[first + j] = _placement(thresholds, uniform(key, j))
             slots -= spans[placements[first + j]]
-        choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
+        _choose_sorted(key_of(seed, index, purpose + GAPS), slots, chosen)
         for j in range(count):
             gaps[first + j] = chosen[j] - chosen[j - 1] - 1 + min_gap if j else chosen[0]
     return placements, gaps, offsets
 
 
 @compiled
-def choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
+def _choose_sorted(key: np.uint64, slots: int, chosen: Array) -> None:
     """Floyd's algorithm, on a hash table that keeps the order: each value sits near its rank."""
     count = len(chosen)
     table = np.full(3 * count + 1, slots, np.int64)  # `slots` marks an empty place
@@ -203,16 +205,17 @@ def _with_density(
 
 
 @compiled
-def _counts(placements: Array, gaps: Array, offsets: Array, spans: Array, stops: Array) -> Array:
-    counts = np.empty((len(offsets) - 1, len(stops)), np.int64)
+def _counts(
+    placements: Array, gaps: Array, offsets: Array, spans: Array, stops: Array
+) -> tuple[Array, Array]:
+    """`counts` and `trailing`, as Draws has them. A defect that a stop cuts is left out."""
+    counts, trailing = np.empty((2, len(offsets) - 1, len(stops)), np.int64)
     for index in range(len(counts)):
-        j, position = offsets[index], 0
-        for column in range(len(stops)):
-            while (
-                j < offsets[index + 1]
-                and position + gaps[j] + spans[placements[j]] <= stops[column]
-            ):
+        j, end, position = offsets[index], offsets[index + 1], 0
+        for column, stop in enumerate(stops):
+            while j < end and position + gaps[j] + spans[placements[j]] <= stop:
                 position += gaps[j] + spans[placements[j]]
                 j += 1
             counts[index, column] = j - offsets[index]
-    return counts
+            trailing[index, column] = min(stop - position, gaps[j] if j < end else stop)
+    return counts, trailing

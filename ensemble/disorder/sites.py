@@ -6,12 +6,14 @@ They include the atoms that only some realizations have, such as an alloy's othe
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Realization
+from ensemble.core.blocks import Array, Wire
+from ensemble.core.draws import IDEAL, Realization
 from ensemble.disorder.hosts import CUT_AWAY, REMOVED, Hosts
 
 Fates = Callable[[int, int], Array]  # (first host, count) -> what has become of each: see hosts.py
@@ -44,11 +46,33 @@ class SiteTable:
     spans: Array
     step: tuple[float, float]  # a layer's shift in Å, and its twist
     frame: Array = field(default_factory=lambda: np.eye(4))  # to where the user has the wire
+    wire: Wire | None = None  # whose blocks hold these sites
+
+    @property
+    def absent(self) -> Array:
+        """The sites that an ideal layer lacks."""
+        return self.rows.roles[-self.sizes[IDEAL] :] >= Role.SUBSTITUTE
+
+    def bonds(self, pieces: Array, site: int) -> Array:
+        """(bonds, 2): the coupled sites, for each of these pieces but the first, from `site` on."""
+        keys, parts = np.column_stack([pieces[:-1], pieces[1:]]), [np.zeros((0, 2), np.int64)]
+        for low, high in pairwise(np.flatnonzero(np.diff(keys, 1, 0, -2, -2).any(axis=1))):
+            firsts = site + self.sizes[pieces[high]] * np.arange(high - low + 1)
+            parts.append((_bonds(self.wire, *keys[low]) + firsts[:-1, None, None]).reshape(-1, 2))
+            site = firsts[-1]
+        return np.concatenate(parts)
 
     @classmethod
-    def of_one_site(cls) -> "SiteTable":
-        zero, one = np.zeros(1, int), np.ones(1, int)
-        return cls(Hosts(1), Rows(zero, zero, zero, zero, np.zeros((1, 3))), one, one, (1.0, 0.0))
+    def of_a_chain(cls, spans: Array) -> "SiteTable":
+        """With one site in each layer, and defects of these spans."""
+        zeros, sizes = np.zeros(spans.sum() + 1, int), np.append(spans, 1)
+        rows = Rows(zeros, zeros, zeros, zeros, np.zeros((len(zeros), 3)))
+        return cls(Hosts(1), rows, sizes, sizes, (1.0, 0.0))
+
+
+@lru_cache(maxsize=4096)
+def _bonds(wire: Wire, before: int, piece: int) -> Array:
+    return np.vstack([each.bonds.pairs for each in wire.slices(before, piece)])
 
 
 class Window:
@@ -86,31 +110,56 @@ class Window:
 
 
 class Sites:
-    """The wire goes on behind its `layers`. If it has an `end`, a term's sources stop there."""
+    """The wire goes on behind its `layers`. If it has an `end`, a term's sources stop there.
+
+    `origin` is the layer and the site at which its first gap begins.
+    """
 
     def __init__(
-        self, table: SiteTable, defects: Realization, layers: int, end: float = np.inf
+        self,
+        table: SiteTable,
+        defects: Realization,
+        layers: int,
+        end: float = np.inf,
+        origin: tuple[int, int] = (0, 0),
     ) -> None:
         self.table, self._defects, self._layers, self.end = table, defects, layers, end
+        self._origin = origin
         self._last: tuple[tuple[int, int], Window] | None = None
 
     @cached_property
-    def _runs(self) -> tuple[Array, Array, Array]:
-        """Ideal runs and defects in turn: each one's piece, first layer and first site."""
+    def _runs(self) -> tuple[Array, ...]:
+        """Ideal runs and defects in turn: each one's piece, and its first layer, site and piece."""
         table, (placements, gaps) = self.table, (self._defects.placements, self._defects.gaps)
-        pieces, repeats = np.full(2 * len(gaps) + 1, -1), np.ones(2 * len(gaps) + 1, int)
+        pieces, repeats = np.full(2 * len(gaps) + 1, IDEAL), np.ones(2 * len(gaps) + 1, int)
         pieces[1::2], repeats[:-1:2] = placements, gaps
-        ends = (np.cumsum(repeats * each[pieces])[:-1] for each in (table.spans, table.sizes))
-        return pieces, np.append(0, next(ends)), np.append(0, next(ends))
+        counts = np.array([table.spans[pieces], table.sizes[pieces], 1 + 0 * pieces]) * repeats
+        return pieces, *(counts.cumsum(axis=1) - counts + np.array([[*self._origin, 0]]).T)
+
+    def start_of(self, piece: int) -> tuple[int, int]:
+        """Its first layer, and its first site."""
+        _, layers, sites, firsts = self._runs
+        run = np.searchsorted(firsts, piece, "right") - 1
+        more = piece - firsts[run]
+        return int(layers[run] + more), int(sites[run] + more * self.table.sizes[IDEAL])
+
+    def pieces(self, first: int, stop: int) -> Array:
+        """Piece -1 is the last layer of the left lead."""
+        kinds, *_, firsts = self._runs
+        return kinds[np.searchsorted(firsts, np.arange(first, stop), "right") - 1]
+
+    @property
+    def piece_count(self) -> int:
+        _, layers, _, firsts = self._runs
+        return int(firsts[-1] + self._layers - layers[-1])
 
     @property
     def count(self) -> int:
-        _, layers, firsts = self._runs
-        return int(firsts[-1] + (self._layers - layers[-1]) * self.table.sizes[-1])
+        return self.start_of(self.piece_count)[1]
 
     def window(self, first: int, count: int) -> Window:
         if not self._last or self._last[0] != (first, count):
-            (pieces, layers, firsts), sizes = self._runs, self.table.sizes
+            (pieces, layers, firsts, _), sizes = self._runs, self.table.sizes
             low, high = np.searchsorted(firsts, [first, first + count], "right")
             own = slice(low - 1, high)
             lengths = np.diff(np.r_[first, firsts[low:high], first + count])

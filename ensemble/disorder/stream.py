@@ -13,6 +13,7 @@ from ensemble.core.blocks import Array
 PLACEMENTS, GAPS, POTENTIAL = range(3)  # what a stream is for
 PURPOSES = 3  # for each arm
 _TERMS = 2**32  # where the purposes of disorder terms begin
+_PARTNERS = 2**20  # positions for each later site of a pair
 
 
 @compiled
@@ -42,6 +43,14 @@ def _scaled(key: np.uint64, first: int, count: int, scale: float, offset: float)
     return values
 
 
+@compiled
+def _at(starts: Array, keys: Array, positions: Array) -> Array:
+    values = np.empty(len(positions))
+    for i, position in enumerate(positions):
+        values[i] = uniform(keys[np.searchsorted(starts, position, side="right")], position)
+    return values
+
+
 def term_purpose(term: int | None, arm: int) -> int:
     """For an entry of [[disorder.terms]], counted from 0. None is the key `anderson`."""
     return arm * PURPOSES + POTENTIAL if term is None else _TERMS + 256 * term + arm
@@ -57,6 +66,13 @@ class Stream:
         """scale × (u + offset), for the numbers u in [0, 1) from the `first` on."""
         return _scaled(self._key, int(first), int(count), float(scale), float(offset))
 
+    def at(self, positions: Array) -> Array:
+        return _at(np.zeros(0, np.int64), np.array([self._key]), positions)
+
+    def of_pairs(self, earlier: Array, later: Array) -> Array:
+        """A number in [0, 1) for each pair of sites."""
+        return self.at(later * _PARTNERS + later - earlier)
+
     def normal(self, first: int, count: int) -> Array:
         """The standard normal quantiles of those numbers."""
         return np.asarray(ndtri(np.maximum(self.uniform(first, count), 2.0**-54)))
@@ -64,3 +80,23 @@ class Stream:
     def generator(self) -> np.random.Generator:
         """NumPy's own, for users. Its numbers may change with NumPy's release."""
         return np.random.Generator(np.random.PCG64(int(self._key)))
+
+
+class Spliced(Stream):
+    """One whose unread numbers can be replaced. Nothing that has happened depends on those."""
+
+    def __init__(self, key: np.uint64) -> None:
+        self._starts, self._keys, self._unread = np.zeros(0, np.int64), np.array([key]), -(2**62)
+
+    def renewed(self, key: np.uint64) -> "Spliced":
+        other = Spliced(key)
+        other._starts, other._unread = np.append(self._starts, self._unread), self._unread
+        other._keys = np.append(self._keys, key)
+        return other
+
+    def at(self, positions: Array) -> Array:
+        self._unread = positions.max(initial=self._unread - 1) + 1
+        return _at(self._starts, self._keys, positions)
+
+    def uniform(self, first: int, count: int, scale: float = 1.0, offset: float = 0.0) -> Array:
+        return scale * (self.at(np.arange(first, first + count)) + offset)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.analysis import bins
+from ensemble.analysis.lazy import wires_in
 from ensemble.experiment import estimate_costs, estimates, tiling
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
@@ -63,7 +64,7 @@ class Estimates:
         annex = replace(annex, rows=max(annex.rows, rows), in_use=rows)
         if annex.kind == BINS:
             more = annex.rows * len(annex.bins) - before.rows * len(before.bins)
-            needed = more * len(self.experiment.lengths) * 104
+            needed = more * len(self.experiment.lengths) * len(self.experiment.arms) ** 2 * 104
             limits.check_disk(self.experiment.campaign, self.folder.path, needed)
         self.manifest.annexes[annex.name] = annex
         self.manifest.write(self.folder)
@@ -116,12 +117,15 @@ class Estimates:
             )
             annex = self.manifest.annexes[annex.name]
             data = open_store(self.folder).isel(realization=slice(self.realizations))
-            if (wanted := bins.needed(data, experiment.windows)) <= set(annex.bins):
+            wanted = {i for own in wires_in(data) for i in bins.needed(own, experiment.windows)}
+            if wanted <= set(annex.bins):
                 return
 
     def _most_channels(self, low: float, high: float) -> int:
         """Near these energies. Further out, the thermal weight is negligible beside the tail's."""
-        system = self.experiment.arms[0]
-        energies = system.fermi_energy + np.linspace(low - 0.5, high + 0.5, 400)
-        above = whole_zone(system.wire.lead, system.bands)[1] > energies[:, None, None]
-        return max(2, int((above[:, 1:] != above[:, :-1]).sum(axis=(1, 2)).max()))
+        energies = self.experiment.system.fermi_energy + np.linspace(low - 0.5, high + 0.5, 400)
+        bands = (whole_zone(arm.wire.lead, arm.bands)[1] for arm in self.experiment.arms)
+        crossings = (
+            np.diff(own > energies[:, None, None], axis=1).sum(axis=(1, 2)) for own in bands
+        )
+        return max(2, *(int(own.max()) for own in crossings))

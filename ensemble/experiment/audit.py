@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Array, Draws
-from ensemble.core.scattering import Fallback
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Draws
+from ensemble.core.scattering import METHOD_NAMES, Fallback
 from ensemble.experiment.audit_estimates import Sampling, audit_bins, audit_populations, stored_row
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
-from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
+from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.manifest import BINS
 from ensemble.store.results import Inventory, Results
-from ensemble.transport.solver import chosen_method, method_behind
+from ensemble.transport.choice import can_serve, choose
+from ensemble.transport.solver import method_behind
 
 _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
 _OF_OBSERVABLES = 100.0  # times that: a channel that a defect nearly blocks loses two digits
@@ -94,9 +96,9 @@ def _verdict(name: str, difference: float, allowed: float) -> dict[str, Any]:
 
 def _methods_used(job: Job, results: Results, index: int, energy: int) -> set[str]:
     """That may have given a stored value. An earlier release may have chosen otherwise."""
-    recorded = results.record("method")[energy]
-    first = METHOD_CODES[int(recorded)] if recorded >= 0 else chosen_method(job.problem, job.method)
-    firsts = {first, chosen_method(job.problem, job.method)} if first == "transfer" else {first}
+    recorded, chosen = results.record("method")[energy], choose(job.problem.needs, job.method)
+    first = METHOD_NAMES[int(recorded)] if recorded >= 0 else chosen.ladder[0]
+    firsts = {first, chosen.ladder[0]} if first == "transfer" else {first}
     fallback = Fallback(results.read("fallback", [index], energy).item())
     return {method_behind(job.problem, name, fallback) for name in firsts}
 
@@ -105,7 +107,7 @@ def _by_another_method(
     job: Job, energy: int, draws: list[Draws], used: set[str]
 ) -> tuple[str, dict[str, Array]] | None:
     """Its name, and its values. None if each breaks down, and hands over to one that was used."""
-    for name in (x for x in _REFERENCES if x in job.problem.methods and x not in used):
+    for name in (x for x in _REFERENCES if can_serve(x, job.problem.needs) and x not in used):
         with one_thread():
             solver = job.solver(energy, name)
             values = {key: own[0] for key, own in job.measured(solver, draws).items()}
@@ -120,9 +122,11 @@ def _costs(experiment: Experiment, draws: list[Draws], by_layer: bool) -> Array:
     total = np.zeros(draws[0].counts.shape[1])
     for arm, own in zip(experiment.arms, draws, strict=True):
         step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, own.counts[0]
-        layers = own.batch[0].ends(arm.wire.spans) if own.stops is None else own.stops
-        total += step * (80 + (3 * layers if by_layer else 10 * counts))
-    return 2 * np.cumsum(total) if experiment.system.leads else total
+        closings = np.arange(len(total)) * (
+            10 if experiment.system.leads or experiment.observables else 0
+        )
+        total += step * (80 + closings + (3 * own.pieces[0] if by_layer else 10 * counts))
+    return total
 
 
 def _is_noise(stored: Array, expected: Array) -> Array:

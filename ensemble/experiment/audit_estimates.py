@@ -10,7 +10,7 @@ from ensemble._util.threads import one_thread
 from ensemble._util.words import counted
 from ensemble.core.blocks import Array
 from ensemble.core.moments import MOMENTS
-from ensemble.estimates.resolved.chasing import Spectrum, chased
+from ensemble.experiment.chasing import Spectrum, chased
 from ensemble.experiment.estimates import PopulationJob, phases_across
 from ensemble.experiment.experiment import Experiment
 from ensemble.store.format import layout
@@ -52,9 +52,12 @@ def audit_bins(
         row, energy = stored_row(results, inventory, asked.rng)
         names = (layout.LOG_TRANSMISSION, layout.MOMENTS, layout.ERROR)
         stored = [results.read(name, [row], energy)[0] for name in names]
+        # Of a junction, one pair of leads.
+        pair = tuple(asked.rng.integers(len(experiment.arms), size=stored[0].ndim - 1))
+        stored = [values[:, *pair] for values in stored]
         with one_thread():
             own = _differences_in_a_bin(
-                experiment, annex, (row, energy), stored, deadline, asked.rng
+                experiment, annex, (row, energy, *pair), stored, deadline, asked.rng
             )
         differences, samples = differences + own, samples + bool(own)
     if not differences:
@@ -71,13 +74,13 @@ def audit_bins(
 def _differences_in_a_bin(
     experiment: Experiment,
     annex: Annex,
-    place: tuple[int, int],
+    place: tuple[int, ...],
     stored: list[Array],
     deadline: float,
     rng: np.random.Generator,
 ) -> list[float]:
     """Beyond the stored bound: at the shortest length, the longest and one more, as time allows."""
-    job, (row, energy), (log_means, moments, errors) = experiment.job, place, stored
+    job, (row, energy, *pair), (log_means, moments, errors) = experiment.job, place, stored
     draws = [next(job.draws(part.disorders, row, row + 1))[1] for part in job.parts]
     centre = job.system.fermi_energy + annex.centres[energy]
 
@@ -88,7 +91,7 @@ def _differences_in_a_bin(
         solver = solver_at(job.problem, centre + x * annex.size / 2, job.method, job.tolerance)
         logs = np.empty(len(log_means))
         for part, own in zip(job.parts, draws, strict=True):
-            logs[part.columns] = solver.solve(own).log_transmission[0]
+            logs[part.columns] = np.moveaxis(solver.solve(own).log_transmission[0], 0, -1)[*pair]
         return logs
 
     def log_at(column: int, x: float) -> float:
@@ -180,9 +183,11 @@ def _plain_sample(experiment: Experiment, energy: int, deadline: float) -> Array
 
 def _deviations(log_populations: Array, plain: Array, size: float) -> list[float]:
     """In standard errors."""
-    means = np.exp(log_populations[~np.isnan(log_populations).any(axis=1)])
+    means = np.exp(log_populations.reshape(len(log_populations), -1))
+    means = means[~np.isnan(means).any(axis=1)]
     if len(means) < 8 or not len(plain):
         return []
+    plain = plain.reshape(len(plain), -1)
     expected, variance = plain.mean(axis=0), plain.var(axis=0, ddof=1)
     is_sound = variance / len(plain) < (_SOUND * expected) ** 2
     squared = variance / len(plain) + np.maximum(means.var(axis=0, ddof=1), variance / size) / len(

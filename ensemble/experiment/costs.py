@@ -24,6 +24,7 @@ class PointPlan:
     notes: tuple[str, ...]
     preparation: float = 0.0  # s of relaxations and charges that run first, roughly
     added: dict[str, float] = field(default_factory=dict)  # s of the core-hours, by their key
+    methods: tuple[str, ...] = ()  # each with what it is for, and why it was chosen
 
     @property
     def seconds(self) -> float:
@@ -45,6 +46,7 @@ class PointPlan:
             f"              of that, {duration(x)} for sampling.{key}"
             for key, x in self.added.items()
         ]
+        lines += [f"  {'' if i else 'method':<10}  {text}" for i, text in enumerate(self.methods)]
         if self.preparation:
             lines.append(
                 f"  first       roughly {duration(self.preparation)} of one core, for the defects"

@@ -64,12 +64,12 @@ def _sample(experiment: Experiment, place: int) -> Array:
     """One term's energies in the first realizations."""
     job, found = experiment.job, []
     alone = [replace(d, terms=tuple(t for t in d.terms if t[0] == place)) for d in job.disorders]
-    for _, draws in job.draws(alone, 0, _SAMPLED_WIRES):
+    for rows, draws in job.draws(alone, 0, _SAMPLED_WIRES):
         for disorder, own in zip(alone, draws, strict=True):
-            assert own.potential is not None
             for row, defects in enumerate(own.batch):
                 sites = Sites(job.sites(disorder.arm), defects, disorder.layers)
-                found.append(own.potential(row)(0, sites.count))
+                changes = replace(disorder, uses_overlap=False).changes(rows.start + row, sites)
+                found.append(changes.on_sites(0, sites.count).shifts)
     return np.concatenate(found)
 
 

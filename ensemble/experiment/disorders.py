@@ -21,6 +21,10 @@ def layers_in(arm: System, length: float) -> Fraction:
     return Fraction(10 * length / arm.period * (1 + 1e-12)) / Fraction(*arm.cells_per_layer)
 
 
+def has_overlap(arms: Sequence[System]) -> bool:
+    return any(arm.wire.has_overlap for arm in arms)
+
+
 def of_arms(
     campaign: Campaign, arms: Sequence[System], grid: Grid, length: float
 ) -> list[Disorder]:
@@ -47,6 +51,7 @@ def of_arms(
             math.ceil(Fraction(table.min_gap) / per_layer),
             tuple(terms),
             index,
+            table.smooth != "diagonal" and has_overlap(arms),
         )
         _refuse_misfit(disorder, float(per_layer), key, per_cell, campaign.source, any(arm.details))
         check_defects(campaign, disorder.mean_count)

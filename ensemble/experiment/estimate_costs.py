@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.analysis import bins
+from ensemble.averages.bins import nodes_for
 from ensemble.core.moments import MOMENTS
-from ensemble.estimates.resolved.bins import nodes_for
 from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.trial import Trial
@@ -29,13 +29,17 @@ class Load(NamedTuple):
 
 def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     size = estimates.population_size(experiment, realizations)
-    rows, row_bytes = estimates.population_count(realizations, size), 16 * len(experiment.lengths)
-    return Load(rows, len(experiment.energies), trial.setup, 1.2 * size * trial.each, row_bytes)
+    rows, leads = estimates.population_count(realizations, size), experiment.system.leads
+    each, values = (
+        1.2 * size * trial.each * (1 + leads),
+        len(experiment.lengths) * (leads or 1) ** 2,
+    )
+    return Load(rows, len(experiment.energies), trial.setup, each, 16 * values)
 
 
 def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     """The window is a guess: only the run shows how small G gets."""
-    lengths = len(experiment.lengths)
+    lengths = len(experiment.lengths) * len(experiment.arms) ** 2
     width = estimates.bin_width(experiment.campaign.statistics.temperatures)
     indices = np.array(sorted(bins.within(experiment.windows, width, _USUAL_REACH)))
     phases = estimates.phases_across(experiment, width, indices)

@@ -14,6 +14,7 @@ from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.errors import WARNING
 from ensemble.experiment import disorders
+from ensemble.experiment.disorders import has_overlap
 from ensemble.experiment.energies import energies_for
 from ensemble.experiment.job import Job, Part
 from ensemble.models.system import Junction, System
@@ -27,9 +28,10 @@ from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 _SAME_LENGTH = 1e-11  # relative
 _DIAGONAL_ONLY = (
-    f"{WARNING}This model has an overlap, and the disorder's energies shift the diagonal of H "
-    "alone. That is no electrostatic potential: a flat V moves a DFTB tube's band edge by more "
-    "than twice V."
+    f"{WARNING}This model has an overlap, and the smooth disorder shifts the diagonal of H alone, "
+    "as it did up to release 0.2.0. That is no electrostatic potential: a flat V moves a DFTB "
+    'tube\'s band edge by more than twice V. A new store, without disorder.smooth = "diagonal", '
+    "takes it as ½ S (Vᵢ + Vⱼ)."
 )
 _BEFORE_THE_PILOT = 1000.0  # nm
 
@@ -94,8 +96,8 @@ class Experiment:
     def notes(self) -> list[str]:
         """Approximations that the user should know of."""
         notes = [note for arm in self.arms for note in arm.notes]
-        is_smooth = any(term.is_smooth for term in self.campaign.disorder.terms or ())
-        if is_smooth and any(arm.wire.lead.has_overlap for arm in self.arms):
+        table = self.campaign.disorder
+        if table.has_smooth_term and table.smooth == "diagonal" and has_overlap(self.arms):
             notes.append(_DIAGONAL_ONLY)
         return notes
 
@@ -140,13 +142,10 @@ class Experiment:
     @cached_property
     def job(self) -> Job:
         solver, parts = self.campaign.solver, self._parts()
-        method, first = solver.method, parts[-1].disorders[0]
-        # Where most defects touch, there is no gap for the modes to shorten.
-        spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
-        if method == "auto" and first.min_gap == 0 and spare < 2 and not first.terms:
-            method = "rgf-fis"
         tolerance = solver.tolerance or DEFAULT_TOLERANCE
-        job = Job(self.packed, parts, self.energies, method, tolerance, tuple(self.observables))
+        job = Job(
+            self.packed, parts, self.energies, solver.method, tolerance, tuple(self.observables)
+        )
         vars(job)["system"] = self.system  # spares this process a second copy
         return job
 

@@ -34,9 +34,20 @@ def as_stored(campaign: Campaign) -> dict[str, Any]:
     """With every default written out, so that no later release can read it otherwise."""
     plain = as_plain(campaign)
     plain["solver"].setdefault("tolerance", DEFAULT_TOLERANCE)
+    if campaign.disorder.has_smooth_term:
+        plain["disorder"].setdefault("smooth", "overlap")
     if campaign.body.has_atoms and not campaign.sweep:
         plain["model"]["cutoff"] = campaign.model.reach(campaign.body.bond)
     return plain
+
+
+def by_the_rules_of(manifest: Manifest | None, campaign: Campaign) -> Campaign:
+    """A store goes on with the rule for smooth potentials that it was made with."""
+    rule = manifest and manifest.campaign["disorder"].get("smooth")
+    if not rule or campaign.disorder.smooth:
+        return campaign
+    disorder = campaign.disorder.model_copy(update={"smooth": rule})
+    return campaign.model_copy(update={"disorder": disorder})
 
 
 def flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

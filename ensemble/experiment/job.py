@@ -9,18 +9,18 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Array, Draws
-from ensemble.core.scattering import Scattering
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Draws
+from ensemble.core.scattering import METHOD_NAMES, Scattering
 from ensemble.disorder.placing import Disorder
 from ensemble.disorder.sites import SiteTable
 from ensemble.models.site_tables import on_every_site, site_table
 from ensemble.models.system import Junction, System
 from ensemble.observables import OBSERVABLES
-from ensemble.store.format.layout import LOG_TRANSMISSION, METHOD_CODES
+from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.system import unpack
 from ensemble.store.results import Outcome
-from ensemble.transport.problem import Problem
-from ensemble.transport.solver import Solver, solver_at
+from ensemble.transport.solver import Problem, Solver, solver_at
 
 _REUSED_DEFECTS = 1 << 20  # a tile of no more is drawn once for all its energies
 
@@ -63,20 +63,20 @@ class Job:
 
     @cached_property
     def problem(self) -> Problem:
-        if not (terms := self.disorders[0].terms):
-            return self.system.problem()
-        removes = any(term.changes_atoms for _, term in terms)
-        caps = (own.cap_layers(self.sites(own.arm)) > 0 for own in self.disorders)
-        return self.system.problem(
-            [on_every_site(x, removes, next(caps)) for x in self.system.arms]
+        arms, first = list(zip(self.system.arms, self.disorders, strict=True)), self.disorders[0]
+        on_sites = [on_every_site(*arm) for arm in arms] if first.terms else []
+        spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
+        mostly_touching = bool(first.min_gap == 0 and spare < 2)
+        return Problem(
+            [arm.wire for arm, _ in arms], on_sites, self.system.as_centre, mostly_touching
         )
 
     def sites(self, arm: int) -> SiteTable:
         return site_table(self.system.arms[arm], bool(self.system.leads))
 
-    def solver(self, energy: int, method: str | None = None) -> Solver:
+    def solver(self, energy: int, method: str | None = None, selects: bool = False) -> Solver:
         absolute = self.system.fermi_energy + self.energies[energy]
-        return solver_at(self.problem, absolute, method or self.method, self.tolerance)
+        return solver_at(self.problem, absolute, method or self.method, self.tolerance, selects)
 
     def draws(
         self, disorders: Sequence[Disorder], start: int, stop: int, matrix_size: int = 1
@@ -102,9 +102,14 @@ class Job:
         }
         return values | {LOG_TRANSMISSION: found.log_transmission, "fallback": found.fallback}
 
+    def shape(self, rows: int, energies: int) -> tuple[int, ...]:
+        """Of a tile's ln T."""
+        pairs = (self.system.leads,) * 2 if self.system.leads else ()
+        return rows, energies, sum(len(part.columns) for part in self.parts), *pairs
+
     def compute(self, start: int, stop: int, energies: Sequence[int]) -> Outcome:
         began, solving = time.perf_counter(), 0.0
-        shape = (stop - start, len(energies), sum(len(part.columns) for part in self.parts))
+        shape = self.shape(stop - start, len(energies))[:3]
         values, records = {"fallback": np.zeros(shape[:2], np.int8)}, []
         kept: dict[int, list[Any]] = {}
         size = (stop - start) * sum(each.mean_count for each in self.disorders)
@@ -134,7 +139,7 @@ class Job:
         return {
             "channels": solver.channels,
             "energy_step": solver.offset,
-            "method": METHOD_CODES.index(solver.method),
+            "method": METHOD_NAMES.index(solver.method),
             "leads_from_rda": int(bool(solver.first and solver.first.leads_from_rda)),
             "defect_transmission": alone.sum(axis=1),
         }

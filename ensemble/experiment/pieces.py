@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Realization
-from ensemble.disorder.sites import Sites, SiteTable
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Realization
+from ensemble.disorder.changes import Changes, OnSites
+from ensemble.disorder.sites import Sites
 from ensemble.errors import InputError
 from ensemble.experiment.disorders import layers_in
 from ensemble.experiment.experiment import Experiment
@@ -27,9 +29,9 @@ def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[
         drawn, ends = own.batch[0], own.batch[0].ends(disorder.spans)
         layers = min(int(layers_in(arm, length)), disorder.layers) if length else disorder.layers
         count = int((ends <= layers).sum())
-        if own.potential and count < len(ends):  # a defect that is cut is left out with its sites
+        if own.sites and count < len(ends):  # a defect that is cut is left out with its sites
             layers = min(layers, int(ends[count] - disorder.spans[drawn.placements[count]]))
-        elif own.potential and own.stops is None and not length:  # T ends with the last defect
+        elif own.sites and disorder.stops is None and not length:  # T ends with the last defect
             layers = int(ends[-1])
         if (
             arm.geometry
@@ -41,15 +43,32 @@ def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[
                 "Give a shorter `length`."
             )
         defects = Realization(drawn.placements[:count], drawn.gaps[:count])
-        piece = Piece(defects, layers, own.potential and own.potential(0))
-        found.append(
-            _with_cap(piece, own.cap(0, layers), job.sites(disorder.arm)) if own.cap else piece
-        )
+        piece = Piece(defects, layers)
+        if own.sites:
+            table = job.sites(disorder.arm)
+            changes = disorder.changes(index, Sites(table, drawn, disorder.layers))
+            piece = _with_changes(piece, changes, disorder.cap_layers(table))
+        found.append(piece)
     return found
 
 
-def _with_cap(piece: Piece, cap: Array, table: SiteTable) -> Piece:
-    assert piece.potential is not None
-    energies = np.append(piece.potential(0, Sites(table, piece.defects, piece.layers).count), cap)
-    layers = piece.layers + len(cap) // table.sizes[-1]
-    return Piece(piece.defects, layers, lambda first, count: energies[first : first + count])
+def _with_changes(piece: Piece, changes: Changes, cap_layers: int) -> Piece:
+    table = changes.sites.table
+    own = Sites(table, piece.defects, piece.layers)
+    parts = changes.on_sites(0, own.count), changes.in_cap(own.piece_count)
+
+    def whole(name: str) -> Array:
+        filled = (
+            np.pad(x := getattr(part, name), (0, len(part.shifts) - len(x))) for part in parts
+        )
+        return np.concatenate(list(filled))
+
+    smooth = whole("smooth") if len(parts[0].smooth) else np.zeros(0)
+    on_sites = OnSites(whole("shifts"), whole("missing"), smooth)
+    piece = piece._replace(layers=piece.layers + cap_layers, on_sites=on_sites)
+    if not changes.changes_couplings:
+        return piece
+    pairs = np.unique(table.bonds(own.pieces(-1, own.piece_count), 0), axis=0)
+    factors = changes.factors(pairs)
+    is_changed = (factors != 1).any(axis=0)
+    return piece._replace(pairs=pairs[is_changed], factors=factors[:, is_changed])

@@ -10,7 +10,7 @@ from ensemble._util.words import counted
 from ensemble.errors import InputError
 from ensemble.experiment import digests, identity
 from ensemble.experiment.energies import misses_channels
-from ensemble.experiment.estimates import refuse_what_cannot_be_estimated
+from ensemble.experiment.estimates import refuse_too_many_bins
 from ensemble.experiment.experiment import Experiment, grid_of
 from ensemble.preparation.tasks import Preparer
 from ensemble.spec import limits
@@ -35,6 +35,7 @@ def stored_experiment(
         )
     if campaign is None:
         return _as_stored(restored(manifest.campaign, str(folder)), packed, manifest)
+    campaign = identity.by_the_rules_of(manifest, campaign)
     identity.refuse_difference(campaign, manifest, folder, {})
     return _checked(_as_stored(campaign, packed, manifest), manifest, folder)
 
@@ -68,7 +69,8 @@ def experiment_in(
             campaign, (manifest and groups.read_system(folder)) or build(campaign, preparer)
         )
     if manifest is None:
-        refuse_what_cannot_be_estimated(fresh)  # and defects that do not fit
+        refuse_too_many_bins(fresh)
+        _ = fresh.job  # refuses defects that do not fit
         return fresh
     stored = _checked(_as_stored(campaign, fresh.packed, manifest), manifest, folder)
     # A grid that the temperatures chose is kept while it serves, so that they can change for free.
@@ -82,7 +84,7 @@ def experiment_in(
     if campaign.disorder.length == AUTO:  # the pilot run may lengthen it further
         grid = found.longest_grid._replace(steps=grid.steps)
     found = lengthened(found, grid, folder)
-    refuse_what_cannot_be_estimated(found)
+    refuse_too_many_bins(found)
     if others := len(found.energies) - len(energies):
         log.info(
             f"{folder} also keeps {counted(others, 'other energy point')}, and completes those."

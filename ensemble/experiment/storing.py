@@ -9,6 +9,7 @@ import xarray as xr
 
 from ensemble._util.source import code_version
 from ensemble._util.threads import one_thread
+from ensemble.analysis.lazy import wires_in
 from ensemble.analysis.reduction import log_conductances
 from ensemble.core.attributes import described
 from ensemble.experiment.energies import channels_of
@@ -122,9 +123,12 @@ def write_conductances(
     axes = experiment.campaign.statistics.temperatures, experiment.potentials
     data = open_store(folder).isel(realization=slice(realizations))
     ranks = np.searchsorted(data.length.values, experiment.lengths)
-    rows, blocks = log_conductances(data, *axes)
-    shape = (manifest.realizations, *map(len, axes), len(ranks))
-    conductance.write(folder, axes, shape, rows, (block[..., ranks] for block in blocks))
+    (rows, *_), each = zip(*(log_conductances(own, *axes) for own in wires_in(data)), strict=True)
+    shape = (*map(len, axes), len(ranks), *data.log_transmission.shape[3:])
+    blocks = (
+        np.stack(own, -1)[..., ranks, :].reshape(2, -1, *shape) for own in zip(*each, strict=True)
+    )
+    conductance.write(folder, axes, (manifest.realizations, *shape), rows, blocks)
 
 
 def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:

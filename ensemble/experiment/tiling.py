@@ -15,7 +15,8 @@ from ensemble.observables import OBSERVABLES
 from ensemble.preparation.tasks import SECONDS
 from ensemble.spec import limits
 from ensemble.spec.tables import AUTO
-from ensemble.transport.bloch import pairs
+from ensemble.transport.choice import choose
+from ensemble.transport.engines.bloch import pairs
 
 _TILE_BYTES = 8 << 20
 _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
@@ -104,8 +105,24 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         added={key: seconds for key, (seconds, *_) in added.items()},
         estimates=estimates,
         notes=_notes(experiment),
+        methods=_methods(experiment),
         preparation=sum(own.get(SECONDS, 0.0) for arm in experiment.arms for own in arm.details),
     )
+
+
+def _methods(experiment: Experiment) -> tuple[str, ...]:
+    """That of the plain sample, and those of the estimates if they differ."""
+    job, sampling = experiment.job, experiment.campaign.sampling
+    plain, needs = choose(job.problem.needs, job.method), job.problem.needs
+    found, others = [f"{plain.ladder[0]}: {plain.reason}"], {}
+    if sampling.rare_wires:
+        others["rare wires"] = choose(needs._replace(selects=True), job.method)
+    if experiment.windows:
+        others["resonances"] = choose(needs._replace(determinant=True), job.method)
+    for what, (ladder, reason) in others.items():
+        if ladder[0] != plain.ladder[0]:
+            found.append(f"{ladder[0]} for {what}: {reason}")
+    return tuple(found)
 
 
 def _added(load: Load) -> tuple[float, float, int]:

@@ -9,8 +9,7 @@ from ensemble.core.blocks import Array, Wire
 from ensemble.errors import WARNING, InputError
 from ensemble.models import ends, matrices
 from ensemble.models.matrices import DefectCells, IdealCell
-from ensemble.transport.solver import solver_at
-from ensemble.transport.wire import PlainWire
+from ensemble.transport.solver import Problem, solver_at
 
 _ROUNDING = 5e-6  # eV: Wannier90 writes six decimals
 _CHECKED_ENERGIES = 12
@@ -58,6 +57,6 @@ def _transmissions(
     found = {}
     for energy in np.unique(evenly_spread(np.sort(energies), _CHECKED_ENERGIES)).tolist():
         with suppress(InputError):  # the run itself reports an energy where T is not defined
-            solver = solver_at(PlainWire(wire), ideal.fermi_energy + energy, "pivoted")
+            solver = solver_at(Problem([wire]), ideal.fermi_energy + energy, "pivoted")
             found[energy] = np.r_[solver.channels, solver.defect_eigenvalues[0].sum(axis=1)]
     return found

@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ensemble.core.blocks import ABSENT, OnEverySite
+from ensemble.core.blocks import OnEverySite
 from ensemble.disorder.hosts import Hosts
-from ensemble.disorder.sites import Role, Rows, SiteTable
+from ensemble.disorder.placing import Disorder
+from ensemble.disorder.sites import Rows, SiteTable
 from ensemble.models.candidates import described
 from ensemble.models.system import System
 from ensemble.structures.geometry import Geometry
@@ -28,15 +29,14 @@ def site_table(system: System, is_arm: bool = False) -> SiteTable:
         )
         frame = np.linalg.inv(lattice.frame) @ lattice.screw(size) if is_arm else frame
     sizes = np.array([len(each.roles) for each in rows])
-    return SiteTable(
-        hosts, Rows(*map(np.concatenate, zip(*rows, strict=True))), sizes, spans, step, frame
-    )
+    every = Rows(*map(np.concatenate, zip(*rows, strict=True)))
+    return SiteTable(hosts, every, sizes, spans, step, frame, whole.wire)
 
 
-def on_every_site(system: System, removes: bool, has_cap: bool) -> OnEverySite:
-    table = site_table(system)
-    ideal = np.where(table.rows.roles[-table.sizes[-1] :] < Role.SUBSTITUTE, 0.0, ABSENT)
-    return OnEverySite((system.candidates or system).wire, ideal, removes, has_cap)
+def on_every_site(system: System, disorder: Disorder) -> OnEverySite:
+    table, removes = site_table(system), any(term.changes_atoms for _, term in disorder.terms)
+    wire, has_cap = (system.candidates or system).wire, disorder.cap_layers(table) > 0
+    return OnEverySite(wire, table.absent, removes, disorder.changes_bonds, has_cap)
 
 
 def _of_atoms(hosts: Hosts, plain: Geometry, system: System) -> list[Rows]:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ensemble.core.blocks import Array, Block, OnEverySite, Potential, Realization, Wire
+from ensemble.core.blocks import Array, Block, Wire
+from ensemble.core.draws import IDEAL, Realization
+from ensemble.disorder.changes import OnSites
 from ensemble.errors import WARNING, InputError
+from ensemble.structures import changed_atoms
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Patch, joined
-from ensemble.transport.junction import Branches
-from ensemble.transport.wire import PlainWire
+from ensemble.transport.circuit import Centre
 
 
 def warnings_among(notes: Sequence[str]) -> list[str]:
@@ -23,11 +25,13 @@ def warnings_among(notes: Sequence[str]) -> list[str]:
 
 
 class Piece(NamedTuple):
-    """One realization of the wire, or of one arm."""
+    """One realization of the wire, or of one arm, with its cap."""
 
     defects: Realization
     layers: int
-    potential: Potential | None = None
+    on_sites: OnSites | None = None
+    pairs: Array = np.zeros((0, 2), int)  # of sites whose couplings are changed
+    factors: Array = np.zeros((2, 0))  # of H and of S
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,7 @@ class System:
     candidates: "System | None" = None
 
     leads = 0  # that the dataset has an axis for
+    as_centre = None
 
     @property
     def arms(self) -> tuple["System"]:
@@ -63,20 +68,38 @@ class System:
         """The index of a scatterer."""
         return self.wire.placements[np.unique(self.classes, return_index=True)[1], 0]
 
-    def problem(self, every_site: Sequence[OnEverySite] = ()) -> PlainWire:
-        """With disorder on every site, `every_site` has an entry for each arm."""
-        return PlainWire(self.wire, *every_site)
-
     def piece_atoms(self, piece: Piece, straight: bool = False) -> tuple[Geometry, Patch]:
         whole = self.candidates or self
         if self.geometry is None or whole.geometry is None:
             raise InputError("This wire is given as matrices, so it has no atoms to export.")
-        return self.geometry, whole.geometry.wire(whole.wire.placements, *piece, straight=straight)
+        route, own = (whole.wire.placements, piece.defects, piece.layers), piece.on_sites
+        return self.geometry, whole.geometry.wire(*route, *(own or ())[:2], straight=straight)
+
+    def changed_sites(self, piece: Piece) -> changed_atoms.ChangedSites | None:
+        """What exported atoms need beside `onsite`, from the layer before the wire on."""
+        whole, own = self.candidates or self, piece.on_sites
+        if not (own and whole.geometry and (len(own.smooth) or len(piece.pairs))):
+            return None
+        geometry = whole.geometry
+        wire = geometry.wire(whole.wire.placements, piece.defects, piece.layers).atoms
+        atoms = joined(geometry.lattice.units(-geometry.units_per_layer, 0), wire)
+        before = whole.wire.pieces[IDEAL].site_count
+        smooth, missing = (
+            np.pad(x, (before, len(own.shifts) - len(x))) for x in (own.smooth, own.missing)
+        )
+        sites = atoms[geometry.are_sites(atoms)]
+        return changed_atoms.ChangedSites(
+            sites, missing, smooth, piece.pairs + before, piece.factors
+        )
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         geometry, wire = self.piece_atoms(pieces[0])
         unbent = wire if wire.motion is None else self.piece_atoms(pieces[0], straight=True)[1]
-        return geometry.between_leads(wire, unbent)
+        atoms = geometry.between_leads(wire, unbent)
+        if own := self.changed_sites(pieces[0]):
+            own.atoms.positions[:, 2] += atoms.info["wire_start"]
+            changed_atoms.write(atoms, [own])
+        return atoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +119,12 @@ class Junction:
         return len(self.arms)
 
     @property
+    def as_centre(self) -> Centre:
+        return Centre(self.centre, self.couplings)
+
+    @property
     def spin_degeneracy(self) -> int:
         return self.arms[0].spin_degeneracy
-
-    def problem(self, every_site: Sequence[OnEverySite] = ()) -> Branches:
-        return Branches(self.centre, self.couplings, [a.wire for a in self.arms], every_site)
 
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         """The centre, then each arm outwards. An arm's last `lead_atoms` are one ideal layer."""
@@ -109,16 +133,19 @@ class Junction:
                 "This junction was stored without its centre's atoms, by release 0.1.0. Run its "
                 "campaign into a new store, which has the same realizations."
             )
-        parts, sizes, vectors = [self.centre_atoms], [], []
+        parts, sizes, vectors, changed = [self.centre_atoms], [], [], []
         for arm, piece in zip(self.arms, pieces, strict=True):
             geometry, wire = arm.piece_atoms(piece)
             lattice, size = geometry.lattice, geometry.units_per_layer
             ends = lattice.units(-size, 0), lattice.behind(wire, 2 * size)
             parts.append(geometry.as_arm(joined(ends[0], wire.atoms, ends[1])))
             sizes.append(len(ends[0]))
+            if own := arm.changed_sites(piece):
+                changed.append(own._replace(atoms=geometry.as_arm(own.atoms)))
             axis = lattice.screw(size)[:3, :3] @ wire.far_rotation[:, 2]
             vectors.append(size * lattice.shift * axis @ lattice.frame[:3, :3])
         atoms = joined(*parts)
         atoms.new_array("arm", np.repeat(np.arange(-1, len(pieces)), list(map(len, parts))))
         atoms.info = {"lead_atoms": np.array(sizes), "lead_vectors": np.ravel(vectors)}
+        changed_atoms.write(atoms, changed)
         return atoms

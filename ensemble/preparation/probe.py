@@ -7,8 +7,7 @@ from ensemble.models import atomistic
 from ensemble.models.bands import band_edges
 from ensemble.models.model import Model
 from ensemble.structures.lattice import Lattice, Patch
-from ensemble.transport.solver import solver_at
-from ensemble.transport.wire import PlainWire
+from ensemble.transport.solver import Problem, solver_at
 
 _DEPTHS = np.linspace(0, 0.3, 7)  # eV from the Fermi level, or into the bands beside a gap
 
@@ -18,7 +17,7 @@ def reflection(lattice: Lattice, patch: Patch, model: Model) -> Array:
     system = atomistic.build_system(lattice, model)
     lead, size, fermi = system.wire.lead, system.cells_per_layer[0], system.fermi_energy
     whole = lattice.padded(patch, size, size + -patch.units % size)
-    problem = PlainWire(Wire(lead, (atomistic.build_scatterer(lattice, size, model, whole)[0],)))
+    problem = Problem([Wire(lead, (atomistic.build_scatterer(lattice, size, model, whole)[0],))])
     below, above = band_edges(lead, system.bands, fermi)
     energies = np.r_[below - _DEPTHS[:0:-1], fermi, above + _DEPTHS[1:]]
     solvers = (solver_at(problem, energy, "pivoted") for energy in energies)

@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 
 from ensemble.core.blocks import Array
 from ensemble.disorder.hosts import Hosts
-from ensemble.errors import WARNING, InputError
+from ensemble.errors import WARNING
 from ensemble.models import atomistic, parameters
 from ensemble.models.candidates import Candidates
 from ensemble.models.model import Model
@@ -96,12 +96,6 @@ def _added_atoms(campaign: "Campaign", lattice: Lattice) -> dict[int, Array]:
     for term in campaign.disorder.terms or ():
         for number, mask in term.added_atoms(hosts).items():
             found[number] = mask | found.get(number, False)
-    if found and campaign.model.has_charges:
-        raise InputError(
-            f"{campaign.source}: charges are made self-consistent for lone defects, and not for "
-            "the atoms that an alloy or a rough edge adds. Remove model.charges, or dope with "
-            "[[defects]]."
-        )
     return found
 
 

@@ -8,6 +8,7 @@ from pydantic import PrivateAttr, ValidationError, model_validator
 from ensemble.core.settings import Listed
 from ensemble.core.tables import Table, explained
 from ensemble.models.terms.base import HamiltonianTerm
+from ensemble.spec.combinations import refuse_conflicts
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.defects.base import DefectTable
 from ensemble.spec.field import FieldTable
@@ -78,7 +79,6 @@ class Campaign(Table):
     def _tables_agree(self) -> Self:
         if (self.wire is None) == (self.junction is None):
             raise ValueError("it needs either a [wire] table or a [junction] table")
-        self.body.check(self)
         for defects, amount in self.contents:
             if defects and not amount.is_given:
                 raise ValueError(
@@ -95,26 +95,8 @@ class Campaign(Table):
                         f'a defect of kind "{defect.kind}" does not go with this wire. Give both '
                         "as matrices, or both as atoms"
                     )
-        if self.sampling.lengths == "every-defect" and not self.disorder.count:
-            raise ValueError(
-                'sampling.lengths = "every-defect" needs one wire with a fixed disorder.count. '
-                "Give a number of lengths"
-            )
-        self._check_estimates()
+        refuse_conflicts(self)
         return self
-
-    def _check_estimates(self) -> None:
-        sampling = self.sampling
-        if self.junction and (sampling.rare_wires or sampling.thermal == "resolved"):
-            raise ValueError(
-                'sampling.rare_wires and thermal = "resolved" are for one wire, not a junction. '
-                "Remove that key"
-            )
-        if sampling.rare_wires and not all(x.is_local for x in self.disorder.terms or ()):
-            raise ValueError(
-                "sampling.rare_wires draws a wire's rest afresh, which a disorder term that "
-                "depends on positions does not allow. Remove one of them"
-            )
 
     def hamiltonian_terms(self, spin_degeneracy: int = 2) -> list[HamiltonianTerm]:
         return self.field.terms(self.body.has_atoms, spin_degeneracy) if self.field else []

@@ -34,24 +34,32 @@ def _idle(campaign: Campaign) -> Iterator[tuple[str, str]]:
     model, sampling, solver = campaign.model, campaign.sampling, campaign.solver
     named = {path: x for path, x in campaign.tables() if isinstance(x, NamedDefect)}
     for path, table in named.items():
-        for key in _changed(table, "fmax", "relax_steps", "relax_margin"):
-            yield from [(path + key, _NO_FORCES)] * (table.relax == "none")
+        if table.relax == "none":
+            for key in _changed(table, "fmax", "relax_steps", "relax_margin"):
+                yield path + key, _NO_FORCES
     forces = [campaign.body.relaxed_by(campaign), *(table.relax for table in named.values())]
     if _changed(model, "parameters") and model.kind != "dftb" and "dftb" not in forces:
         yield "model.parameters", 'unless the model or a relaxation is DFTB. Set kind = "dftb"'
     if _changed(model, "charge_margin") and not model.has_charges:
         yield "model.charge_margin", "without charges. Add model.charges"
     uses_bond = isinstance(model, PiTable) and (model.decay or not model.cutoff)
-    if isinstance(campaign.body, StructureKeys) and _changed(campaign.body, "bond"):
+    if (
+        isinstance(campaign.body, StructureKeys)
+        and _changed(campaign.body, "bond")
+        and not uses_bond
+    ):
         cause = "on atoms from a file, except in the π band's cutoff and decay. Scale the file"
-        yield from [("bond", cause)] * (not uses_bond)
+        yield "bond", cause
     if len(campaign.defects) == 1 and _changed(campaign.defects[0], "weight"):
         yield "defects[1].weight", "with one table of defects. Give the amount in [disorder]"
     if _changed(campaign.disorder, "min_gap") and not any(x for x, _ in campaign.contents):
         yield "disorder.min_gap", "without defects. Add [[defects]]"
+    if campaign.disorder.smooth and not campaign.disorder.has_smooth_term:
+        yield "disorder.smooth", "without a smooth potential. Add a gaussian term"
     if sampling.thermal == "resolved" and not any(campaign.statistics.temperatures):
         yield "sampling.thermal", "at 0 K. Add statistics.temperatures"
-    if solver.tolerance not in (None, DEFAULT_TOLERANCE) and solver.method not in ("auto", "bloch"):
+    has_tolerance = solver.method in ("auto", "bloch", "transfer")
+    if solver.tolerance not in (None, DEFAULT_TOLERANCE) and not has_tolerance:
         yield "solver.tolerance", f'on "{solver.method}", which drops nothing. Use "auto"'
     if campaign.junction and campaign.statistics.fit_range:
         yield "statistics.fit_range", "on a junction, which has no ξ. Run one arm as a wire"

@@ -13,7 +13,7 @@ from ensemble.preparation.tasks import Preparer
 from ensemble.spec.building import arms_of
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.files import StructureKeys
-from ensemble.spec.tables import AUTO, AmountTable
+from ensemble.spec.tables import AmountTable
 from ensemble.spec.wires.base import Body
 from ensemble.structures import wires
 from ensemble.structures.cells import in_one_piece
@@ -30,24 +30,6 @@ class ArmTable(AmountTable, StructureKeys):
 
 class JunctionTable(Body, StructureKeys):
     arms: Annotated[tuple[ArmTable, ...], Field(min_length=2, max_length=16)]
-
-    def check(self, campaign: "Campaign") -> None:
-        if campaign.sampling.target_error or campaign.disorder.length == AUTO:
-            raise ValueError(
-                'a junction has no ξ, which target_error and length = "auto" need. Remove that key'
-            )
-        if campaign.model.has_charges:
-            raise ValueError(
-                "charges are made self-consistent between two leads of one wire, which a "
-                "junction's centre does not have. Remove model.charges"
-            )
-        if campaign.sampling.lengths == "every-defect":
-            raise ValueError('sampling.lengths = "every-defect" needs one wire. Give a number')
-        if campaign.solver.method in ("rgf-rds", "rgf-rda-rds"):
-            raise ValueError(
-                'a junction is solved by "bloch", "rgf-rda", "rgf-fis" or "pivoted". Change '
-                "solver.method"
-            )
 
     def build(self, campaign: "Campaign", preparer: Preparer | None) -> Junction:
         expected = campaign.model.expected(self.bond)

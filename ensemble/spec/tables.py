@@ -25,6 +25,7 @@ from ensemble.core.quantities import (
     SHARE,
     VOLT,
 )
+from ensemble.core.scattering import METHOD_NAMES
 from ensemble.core.settings import Count, Folded, In, Listed, Number, Whole, as_list, choice
 from ensemble.core.tables import Table
 from ensemble.disorder.terms import AnyTerm
@@ -67,16 +68,16 @@ class DisorderTable(AmountTable):
     min_gap: Annotated[float, In(CELLS, 0, 1e12)] = 1.0
     anderson: Width = 0.0
     terms: Annotated[tuple[AnyTerm, ...], Listed] | None = None
+    smooth: Annotated[Literal["overlap", "diagonal"], Folded] | None = None
+
+    @property
+    def has_smooth_term(self) -> bool:
+        return any(term.is_smooth for term in self.terms or ())
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
         if (self.cells is None) == (self.length is None):
             raise ValueError("give the wire's length once: as cells, or as length in nm")
-        if self.length == AUTO and self.count:
-            raise ValueError(
-                'with a fixed count, ξ grows with the length, so length = "auto" cannot find one. '
-                "Give probability or concentration"
-            )
         return self
 
 
@@ -180,8 +181,6 @@ class StatisticsTable(Table):
 
 
 class SolverTable(Table):
-    method: Annotated[
-        Literal["auto", "bloch", "rgf-rda", "rgf-fis", "rgf-rds", "rgf-rda-rds", "pivoted"], Folded
-    ] = "auto"
+    method: Annotated[Literal["auto", *METHOD_NAMES], Folded] = "auto"  # type: ignore[valid-type]
     tolerance: Annotated[Number, Field(ge=1e-16, le=1e-4)] | None = None
     tile: tuple[Count, Count] | None = None

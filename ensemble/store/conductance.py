@@ -11,7 +11,7 @@ from ensemble.store import groups
 from ensemble.store.arrays import ChunkedArray, ensure_whole
 from ensemble.store.files import Folder
 
-DIMENSIONS = ("realization", "temperature", "chemical_potential", "length")
+DIMENSIONS = ("realization", "temperature", "chemical_potential", "length", "target", "source")
 _ARRAYS = {
     "log_conductance": described("ln(G / (2e²/h))"),
     "log_conductance_error": described("bound on the quadrature's error of ln G"),
@@ -39,8 +39,9 @@ def write(
     blocks: Iterable[Array],
 ) -> None:
     """Each block has ln G and its error, for the next `rows` realizations."""
+    dimensions = DIMENSIONS[: len(shape)]
     arrays = [
-        ChunkedArray(folder, name, DIMENSIONS, shape, (rows, *shape[1:]), "<f8", np.nan, about)
+        ChunkedArray(folder, name, dimensions, shape, (rows, *shape[1:]), "<f8", np.nan, about)
         for name, about in _ARRAYS.items()
     ]
     for index, block in enumerate(blocks):

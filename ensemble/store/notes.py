@@ -6,8 +6,9 @@ import numpy as np
 
 from ensemble._util.words import counted, first_few
 from ensemble.core.blocks import Array
+from ensemble.core.scattering import METHOD_NAMES
 from ensemble.store.files import Folder
-from ensemble.store.format.layout import BUDGET, METHOD_CODES
+from ensemble.store.format.layout import BUDGET
 from ensemble.store.format.manifest import stores_in
 from ensemble.store.results import Inventory, Results
 
@@ -52,8 +53,8 @@ def audit_in_words(found: dict[str, Any]) -> str:
 def _departures(results: Results, expected: tuple[str, ...]) -> list[tuple[str, str]]:
     """Each other method that is in use, with its energies."""
     codes = results.record("method")
-    used = (name for code, name in enumerate(METHOD_CODES) if (codes == code).any())
-    return [(x, _at(results, codes == METHOD_CODES.index(x))) for x in used if x not in expected]
+    used = (name for code, name in enumerate(METHOD_NAMES) if (codes == code).any())
+    return [(x, _at(results, codes == METHOD_NAMES.index(x))) for x in used if x not in expected]
 
 
 def _at(results: Results, mask: Array) -> str:
@@ -81,8 +82,7 @@ def method_notes(results: Results, inventory: Inventory) -> list[str]:
             "the energy by up to 1e-6 eV (see `energy_step`). T can change quickly there."
         )
     if campaign["solver"]["method"] == "auto":
-        on_sites = campaign["disorder"]["anderson"] or campaign["disorder"].get("terms")
-        expected = ("transfer", "anderson", "pivoted") if on_sites else ("bloch",)
+        expected = ("bloch", "transfer", "anderson")
         notes += [f"{at}, the method is {name}." for name, at in _departures(results, expected)]
     if count := inventory.fallbacks:
         notes.append(f"{counted(count, 'result')} needed a more stable method (see `fallback`).")

@@ -6,7 +6,8 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from ensemble.core.blocks import ABSENT, Array, Potential, Realization
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Realization
 from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_of, rotation_about_z
 
 RIGHT_LEAD = "right_lead_motion"  # in a header: the three rows of x → R x + t, as (R | t)
@@ -57,11 +58,12 @@ class Geometry:
         placements: Array,
         drawn: Realization,
         layers: int,
-        potential: Potential | None = None,
+        shifts: Array | None = None,
+        missing: Array | None = None,
         *,
         straight: bool = False,
     ) -> Patch:
-        """The first `layers` of a realization. Its sites are in the order that a potential has.
+        """The first `layers` of a realization. `shifts` and `missing` are along its sites.
 
         If `straight`, every defect begins at its ideal place, whatever those before it have done.
         """
@@ -81,16 +83,17 @@ class Geometry:
             if patch.motion is not None and not straight:
                 motion = patch.motion if motion is None else motion @ patch.motion
         wire = joined(*parts, carried(lattice.units(position, layers * size), motion))
-        if potential:
-            active = self.are_sites(wire)
-            wire.arrays["onsite"][active] += potential(0, int(active.sum()))
-            wire = wire[self._are_there(wire, active)]
+        if shifts is not None:
+            wire.arrays["onsite"][self.are_sites(wire)] += shifts
+        if missing is not None and missing.any():
+            wire = wire[self._are_there(wire, missing)]
         return Patch(wire, layers * size, motion)
 
-    def _are_there(self, atoms: Atoms, are_sites: Array) -> Array:
+    def _are_there(self, atoms: Atoms, missing: Array) -> Array:
         """An atom without orbitals goes with the place that it is attached to."""
-        found = atoms.arrays["onsite"] < ABSENT
-        if not (found.all() or are_sites.all()):
+        found, are_sites = np.ones(len(atoms), bool), self.are_sites(atoms)
+        found[are_sites] = ~missing
+        if not are_sites.all():
             others = atoms.positions[~are_sites]
             every, kept = (KDTree(atoms.positions[x]) for x in (are_sites, are_sites & found))
             found[~are_sites] = kept.query(others)[0] < every.query(others)[0] + 1e-6

@@ -51,6 +51,7 @@ class Stretches(NamedTuple):
     """The parts of a structure that are not ideal."""
 
     patches: list[tuple[int, Patch, Array]]  # each with its first layer, and its atoms' layers
+    indices: list[Array]  # of each patch's atoms in the structure; -1 for one that was added
     layers: int  # with those that were added to complete the ends
     given: range  # the layers that hold the structure's own atoms
     origin: float  # Å from the start of layer 0 to the structure's first atom
@@ -73,15 +74,19 @@ class Recognized:
 
         Each patch has ideal ends, so that displaced atoms reach only the next layer.
         """
-        inside, patches = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0, []
+        inside = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0
+        patches, indices = [], []
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
             own = self._within(start, stop)
             atoms = self.lattice.screwed(self.atoms[own], -(self.first_unit + start * self.size))
             patch = Patch(atoms, int(stop - start) * self.size)
             patches.append((int(start), patch, self.layer_of[own]))
+            indices.append(np.where(own < given, own, -1))
         own = self.layer_of[:given]
         origin = self.atoms.positions[:given, 2].min() - self.first_unit * self.lattice.shift
-        return Stretches(patches, len(self.is_ideal), range(own.min(), own.max() + 1), origin)
+        return Stretches(
+            patches, indices, len(self.is_ideal), range(own.min(), own.max() + 1), origin
+        )
 
     @cached_property
     def _by_layer(self) -> tuple[Array, Array]:
@@ -111,9 +116,18 @@ class _Sites:
 
 
 def recognize(
-    atoms: Atoms, lattice: Lattice, size: int, source: str, step: float, margin: int = 1
+    atoms: Atoms,
+    lattice: Lattice,
+    size: int,
+    source: str,
+    step: float,
+    margin: int = 1,
+    are_changed: Array | bool = False,
 ) -> Recognized:
-    """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead."""
+    """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead.
+
+    `are_changed` marks atoms that are not ideal, wherever they are.
+    """
     sites, unit = _Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
     if step:
@@ -128,6 +142,7 @@ def recognize(
     unit_of = np.where(distances < 0.7, index // len(unit), by_height.round().astype(np.int64))
     exact = at_site & (distances < IDEAL) & (atoms.arrays["onsite"] == unit.arrays["onsite"][kind])
     exact &= abs(potentials_of(atoms) - potentials_of(unit)[kind]) < 1e-7
+    exact &= np.logical_not(are_changed)
     exact[np.setdiff1d(np.arange(len(atoms)), np.unique(index, return_index=True)[1])] = False
     layer_of = (np.r_[unit_of, added // len(unit)] - first) // size
     layers = (last - first) // size

@@ -49,17 +49,17 @@ class Inverse:
         _count("inversions")
         self._size = largest(matrix)
         factorize = get_lapack_funcs("getrf", (matrix,))
-        self._factors, self._pivots, singular = factorize(matrix.T)
+        self._factors, self._pivots, singular = factorize(matrix)
         if singular:
             raise Breakdown("a block is singular")
 
-    def after(self, left: Array, limit: float = np.inf) -> Array:
-        """left g. Breaks down if it, or the condition that it reveals, passes `limit`."""
+    def times(self, right: Array, limit: float = np.inf) -> Array:
+        """g right. Breaks down if it, or the condition that it reveals, passes `limit`."""
         _count("multiplications")
-        solve = get_lapack_funcs("getrs", (self._factors, left))
-        product = solve(self._factors, self._pivots, left.T)[0].T
+        solve = get_lapack_funcs("getrs", (self._factors, right))
+        product = solve(self._factors, self._pivots, right)[0]
         growth = largest(product)
-        if growth and not growth * max(1.0, self._size / largest(left)) < limit:
+        if growth and not growth * max(1.0, self._size / largest(right)) < limit:
             raise Breakdown("a block is nearly singular")
         return product
 
@@ -84,8 +84,22 @@ class Elimination:
         return rest[self._others] - weights @ rest[self._pivots]
 
     def solution(self, right_side: Array) -> Array:
-        top = self._factors[: len(self._pivots)]
-        unpermuted = np.arange(len(self._pivots))
-        return get_lapack_funcs("getrs", (top, right_side))(
-            top, unpermuted, right_side[self._pivots]
-        )[0]
+        return self._solved(right_side[self._pivots], 0)
+
+    def inserted(self, rows: Array, rest: Array) -> Array:
+        """rows @ solution(rest), for few rows."""
+        return self._solved(rows.T, 1).T @ rest[self._pivots]
+
+    def _solved(self, columns: Array, transposed: int) -> Array:
+        top, unpermuted = self._factors[: len(self._pivots)], np.arange(len(self._pivots))
+        solve = get_lapack_funcs("getrs", (top, columns))
+        return solve(top, unpermuted, columns, transposed)[0]
+
+
+def solve_each(matrices: Array, right_sides: Array) -> Array:
+    """Along a first axis. A matrix that is singular gives NaN."""
+    try:
+        return np.linalg.solve(matrices, right_sides)
+    except np.linalg.LinAlgError:
+        is_singular = (np.linalg.slogdet(matrices)[0] == 0)[:, None, None]
+        return np.linalg.solve(np.where(is_singular, np.nan, matrices), right_sides)

@@ -1,4 +1,4 @@
-"""The Bloch modes of one sector of the lead: (A1†/λ + A0 + A1 λ) ψ = 0.
+"""The Bloch modes of a lead, for each of its sectors: (A1†/λ + A0 + A1 λ) ψ = 0.
 
 A state on layer j is the column x = (ψ_j, φ_j), with φ_j = A1 ψ_{j+1} / scale. Its flux to the
 right is 2 Im(ψ† φ). In these variables the problem is a pencil that stays regular when A1 is
@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.core.blocks import Array, dagger, largest
-from ensemble.core.sectors import Sector
+from ensemble.core.blocks import Array, Lead, dagger, largest
+from ensemble.core.sectors import Sector, sectors_of
 from ensemble.transport.algebra import Breakdown
 
 # Rounding moves an eigenvalue by up to 1e-8 at a band edge, and by far less elsewhere.
@@ -54,8 +54,17 @@ def pencil_of(a0: Array, a1: Array) -> tuple[Array, Array]:
     return np.block([[zero, one], [dagger(a1), zero]]), np.block([[a1, zero], [-a0, -one]])
 
 
-def find_modes(sector: Sector, energy: float, scale: float) -> Modes:
+def coupling_scale(lead: Lead, energy: float) -> float:
+    return float(abs(lead.coupling.h).max() + (abs(energy) + 1) * abs(lead.coupling.s).max())
+
+
+def lead_modes(lead: Lead, energy: float, scale: float | None = None) -> list[Modes]:
     """Raises Breakdown on a band edge or a flat band, where T is not defined."""
+    scale = scale or coupling_scale(lead, energy)
+    return [_find_modes(sector, energy, scale) for sector in sectors_of(lead)]
+
+
+def _find_modes(sector: Sector, energy: float, scale: float) -> Modes:
     a0 = (energy * sector.s0 - sector.h0) / scale
     a1 = (energy * sector.s1 - sector.h1) / scale
     pencil = _Pencil(*pencil_of(a0, a1))

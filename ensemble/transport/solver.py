@@ -1,4 +1,4 @@
-"""One problem at one energy, and the one ladder of fallbacks.
+"""One wire or junction at one energy, and the one ladder of fallbacks.
 
 A method that cannot be set up hands the energy to the one that takes over from it, and a method
 that fails on a realization hands over that realization. Below the last rung, the energy is moved.
@@ -6,56 +6,81 @@ that fails on a realization hands over that realization. Below the last rung, th
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Draws
+from ensemble.core.blocks import Array, OnEverySite, Wire
+from ensemble.core.draws import Draws
 from ensemble.core.scattering import Fallback, Scattering
-from ensemble.transport import leads
+from ensemble.errors import InputError
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.methods import pivoted
-from ensemble.transport.problem import Method, OpenWire, Problem, Setting
+from ensemble.transport.amplitudes import Wanted
+from ensemble.transport.choice import METHODS, choose
+from ensemble.transport.circuit import Centre, Circuit
+from ensemble.transport.contacts import LEFT, RIGHT
+from ensemble.transport.engine import Engine, Needs
+from ensemble.transport.modes import lead_modes
+from ensemble.transport.reference.methods import eigenvalues_alone
+from ensemble.transport.wire import OpenWire
 
 DEFAULT_TOLERANCE = 1e-10
 OFFSET = 1e-7  # eV
+_STEPS = (0.0, OFFSET, -OFFSET, 1e-6, -1e-6)  # off a band edge
 _BOUND = 1e-9  # eV from an atom's own level
 _BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise, and more than that
 
 
-def chosen_method(problem: Problem, asked: str) -> str:
-    """The problem's default, unless a method that can solve it is asked for."""
-    if asked.startswith("rgf") and asked not in problem.methods:
-        # Where no layer is ideal, the forward iteration is all that is left of the paper's schemes.
-        asked = "anderson" if "anderson" in problem.methods else "rgf-fis"
-    return asked if asked in problem.methods else next(iter(problem.methods))
+@dataclass(frozen=True, eq=False)
+class Problem:
+    wires: Sequence[Wire]  # the wire, or each arm
+    on_sites: Sequence[OnEverySite] = ()  # likewise
+    centre: Centre | None = None
+    mostly_touching: bool = False
 
+    @cached_property
+    def needs(self) -> Needs:
+        return Needs(
+            bool(self.on_sites),
+            not any(x.removes or x.changes_bonds or x.has_cap for x in self.on_sites),
+            any(wire.touching for wire in self.wires),
+            self.mostly_touching,
+            all(wire.lead.size == 1 for wire in self.wires),
+            any(any(wire.ends) for wire in self.wires),
+        )
 
-def _ladder_from(problem: Problem, first: str) -> Iterator[str]:
-    name: str | None = first
-    while name:
-        yield name
-        name = problem.methods[name].takes_over
+    def opened(self, energy: float, scales: Sequence[float] = ()) -> list[OpenWire]:
+        return [
+            OpenWire(wire, energy, lead_modes(wire.lead, energy, scale), own, bool(self.centre))
+            for wire, own, scale in zip_longest(self.wires, self.on_sites, scales)
+        ]
 
 
 def method_behind(problem: Problem, first: str, fallback: Fallback) -> str:
     """The one that solved a realization, at an energy whose method is `first`."""
-    names = list(_ladder_from(problem, first))
+    names = choose(problem.needs._replace(only_shifts=False), first).ladder
     return names[{Fallback.NONE: 0, Fallback.REAL_SPACE: min(1, len(names) - 1)}.get(fallback, -1)]
 
 
 def solver_at(
-    problem: Problem, energy: float, method: str = "auto", tolerance: float = DEFAULT_TOLERANCE
+    problem: Problem,
+    energy: float,
+    method: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    selects: bool = False,
 ) -> "Solver":
     """At this energy, or 1e-7 eV above if a defect reflects a channel perfectly just here.
 
     A vacancy does so at E = 0. Two of them then give T = 0, which would come out as rounding noise.
     """
-    solver = Solver(problem, energy, method, tolerance)
+    ladder = choose(problem.needs._replace(selects=selects), method).ladder
+    solver = Solver(problem, energy, ladder, tolerance)
     levels = (abs(arm.a0.diagonal()).min() for arm in solver.arms)
-    leaves_bound_states = problem.removes_sites and min(levels) < _BOUND
+    leaves_bound_states = any(x.removes for x in problem.on_sites) and min(levels) < _BOUND
     if (leaves_bound_states or solver.least_eigenvalue < _BLOCKED) and not solver.offset:
-        moved = Solver(problem, energy, method, tolerance, OFFSET)
+        moved = Solver(problem, energy, ladder, tolerance, OFFSET)
         if (moved.channels == solver.channels).all() and moved.least_eigenvalue > _UNBLOCKED:
             return moved
     return solver
@@ -65,70 +90,90 @@ class Solver:
     """`method` is the one in use, and `offset` how far the energy was moved, in eV."""
 
     def __init__(
-        self, problem: Problem, energy: float, method: str, tolerance: float, offset: float = 0.0
+        self,
+        problem: Problem,
+        energy: float,
+        ladder: list[str],
+        tolerance: float,
+        offset: float = 0,
     ) -> None:
-        wires = problem.wires
-        further, modes = leads.offset_with_modes([wire.lead for wire in wires], energy + offset)
-        self._energy, self.offset = energy, offset + further
-        self.arms = [
-            OpenWire(wire, energy + offset + further, own)
-            for wire, own in zip(wires, modes, strict=True)
-        ]
-        self.channels = np.reshape([arm.channels for arm in self.arms], problem.axes)
-        self.method = chosen_method(problem, method)
-        self._setting = Setting(problem, self.arms, self.method, tolerance)
-        self._rungs: dict[str, Method | None] = {}
-        self.first: Method | None = None
-        if self.channels.any():
-            self.method, self.first = next(self._ladder(), (self.method, None))
+        self._problem, self._energy, self._names, self._tolerance = (
+            problem,
+            energy,
+            ladder,
+            tolerance,
+        )
+        further, self.arms = _off_band_edges(problem, energy + offset)
+        self.offset, self._circuits = offset + further, dict[str, Circuit | None]()
+        counts = np.array([[end.channels for end in arm.contacts] for arm in self.arms])
+        # Of each lead of a junction; or the most that can pass between the two of a wire.
+        self.channels = counts[:, RIGHT] if problem.centre else np.array(counts.min())
+        self._most = counts[:, RIGHT].max(), counts[:, RIGHT if problem.centre else LEFT].max()
+        self.circuit: Circuit | None
+        self.method, self.circuit = next(self._ladder(), (ladder[0], None))
 
-    def _ladder(self) -> Iterator[tuple[str, Method]]:
+    @property
+    def first(self) -> Engine | None:
+        return self.circuit.engines[0] if self.circuit else None
+
+    def _ladder(self) -> Iterator[tuple[str, Circuit]]:
         """The methods that can be set up. Each is set up once, when it is first needed."""
-        for name in _ladder_from(self._setting.problem, self.method):
-            if name not in self._rungs:
-                self._rungs[name] = None
+        for name in self._names if self.channels.any() else ():
+            if name not in self._circuits:
+                self._circuits[name], kind = None, METHODS[name].engine
                 with suppress(Breakdown):
-                    self._rungs[name] = self._setting.problem.methods[name].set_up(self._setting)
-            if method := self._rungs[name]:
-                yield name, method
+                    engines = [kind(arm, self._tolerance, self._names[0]) for arm in self.arms]
+                    self._circuits[name] = Circuit(engines, self._problem.centre)
+            if circuit := self._circuits[name]:
+                yield name, circuit
 
     def solve(self, draws: Sequence[Draws], amplitudes: bool = False) -> Scattering:
-        """`draws` has an entry for each arm. With `amplitudes`, t is wanted too."""
-        ranks = np.minimum.outer(self.channels, self.channels)
-        shape, most = (*draws[0].counts.shape, *ranks.shape), int(self.channels.max())
-        result = Scattering(
-            np.full(shape, np.nan if most else -np.inf),
-            np.zeros((*shape, most, most), complex) if amplitudes else None,
-            ranks,
-            np.zeros(shape[0], np.int8),
-            np.full((*shape, most), np.nan) if amplitudes else None,
-        )
-        rows, attempts = result.unsolved, self._attempts()
-        while len(rows):
-            result.fallback[rows], method = next(attempts)
-            method.solve(draws, rows, result)
-            rows = result.unsolved
-        with np.errstate(divide="ignore"):
-            np.minimum(result.log_transmission, np.log(ranks), out=result.log_transmission)
+        """`draws` has an entry for each arm. With `amplitudes`, t and r are wanted too."""
+        ranks, (rows, columns) = np.minimum.outer(self.channels, self.channels), self._most
+        shape, attempts = (*draws[0].counts.shape, *ranks.shape), self._attempts()
+        result = Scattering.blank(shape, ranks, (rows, columns) if amplitudes else None)
+        with np.errstate(all="ignore"):
+            unsolved, most = np.arange(shape[0] if ranks.any() else 0), np.log(ranks)
+            while len(unsolved):
+                result.fallback[unsolved], circuit = next(attempts)
+                some = [each.of(unsolved) for each in draws]
+                found, index = circuit.solve(some, Wanted(amplitudes, amplitudes))
+                is_possible = (found.log_transmission <= most + 1e-6).reshape(len(found[0]), -1)
+                is_solved = (found.is_trusted & is_possible.all(axis=1))[index].all(axis=1)
+                solved, index = unsolved[is_solved], index[is_solved]
+                result.log_transmission[solved] = np.minimum(found.log_transmission, most)[index]
+                if amplitudes:
+                    result.put(solved, found.through[index], found.left[index])
+                if found.log_sizes is not None:
+                    result.log_sizes[solved] = found.log_sizes[index]
+                unsolved = unsolved[~is_solved]
         return result
 
-    def _attempts(self) -> Iterator[tuple[Fallback, Method]]:
-        for name, method in self._ladder():
+    def density(self, draws: Draws) -> Array:
+        """Of states, for each orbital of one wire, from the first method that can give it."""
+        ((stretch, _),) = draws.stretches(np.ones((1, 1), bool), 1)
+        for _, circuit in self._attempts():
+            with suppress(Breakdown):
+                return circuit.engines[0].density(stretch)
+        raise AssertionError
+
+    def _attempts(self) -> Iterator[tuple[Fallback, Circuit]]:
+        circuit: Circuit | None
+        for name, circuit in self._ladder():
             later = Fallback.PIVOTED if name == "pivoted" else Fallback.REAL_SPACE
-            yield Fallback.NONE if method is self.first else later, method
-        if last := self.nearby.first:
+            while circuit:
+                yield Fallback.NONE if name == self.method else later, circuit
+                circuit = circuit.stricter
+        if last := self.nearby.circuit:
             yield Fallback.ENERGY_OFFSET, last
         raise Breakdown("no method gives a trustworthy number")
 
     @cached_property
     def nearby(self) -> "Solver":
         """The last method of the ladder, off a state that is bound at exactly this energy."""
-        setting = self._setting
-        *_, last = _ladder_from(setting.problem, self.method)
         for step in (OFFSET, -OFFSET):
-            moved = Solver(
-                setting.problem, self._energy, last, setting.tolerance, self.offset + step
-            )
+            offset = self.offset + step
+            moved = Solver(self._problem, self._energy, self._names[-1:], self._tolerance, offset)
             if (moved.channels == self.channels).all():
                 return moved
         raise Breakdown("no energy nearby has the same channels")
@@ -136,18 +181,32 @@ class Solver:
     @cached_property
     def defect_eigenvalues(self) -> list[Array]:
         """For each arm, (scatterers, channels): the transmission eigenvalues of each alone."""
-        if self.first and self.first.defect_eigenvalues is not None:
-            return [np.minimum(self.first.defect_eigenvalues, 1)]
-        found = [np.zeros((len(arm.wire.scatterers), arm.channels)) for arm in self.arms]
-        for number, (arm, own) in enumerate(zip(self.arms, found, strict=True)):
-            for index, scatterer in enumerate(arm.wire.scatterers if arm.channels else ()):
-                try:
-                    own[index] = pivoted.eigenvalues_alone(arm, arm.waves, scatterer)
-                except Breakdown:
-                    moved = self.nearby.arms[number]
-                    own[index] = pivoted.eigenvalues_alone(moved, moved.waves, scatterer)
-        return [np.minimum(own, 1) for own in found]
+        found = []
+        for number, arm in enumerate(self.arms):
+            own = self.circuit.engines[number].defect_eigenvalues if self.circuit else None
+            if own is None:
+                own = np.zeros((len(arm.wire.scatterers), arm.channels))
+                for index, scatterer in enumerate(arm.wire.scatterers if arm.channels else ()):
+                    try:
+                        own[index] = eigenvalues_alone(arm, scatterer)
+                    except Breakdown:
+                        own[index] = eigenvalues_alone(self.nearby.arms[number], scatterer)
+            found.append(np.minimum(own, 1))
+        return found
 
     @property
     def least_eigenvalue(self) -> float:
         return float(min(own.min(initial=1.0) for own in self.defect_eigenvalues))
+
+
+def _off_band_edges(problem: Problem, energy: float) -> tuple[float, list[OpenWire]]:
+    """The smallest step to an energy where T is defined, and the wires there."""
+    for step in _STEPS:
+        try:
+            return step, problem.opened(energy + step)
+        except Breakdown as error:
+            cause = error
+    raise InputError(
+        f"The ideal wire has {cause} at {energy:.9g} eV (absolute), and 1e-6 eV to either side "
+        "too, so T is not defined there. Leave this energy out, or move it by 1e-4 eV."
+    )

@@ -48,9 +48,9 @@ def test_realizations_follow_the_documented_stream(seed, index, count):
     found = disorder(seed=seed, count=count, terms=ANDERSON)
     assert list(found.batch(index, index + 1).placements) == list(kinds[:count])
     assert list(found.batch(index, index + 1).gaps) == list(np.diff(sorted(chosen), prepend=0))
-    following = found.draws(index, index + 1, None).potential(0)
+    following = found.draws(index, index + 1, None).sites(0).within
     expected = 2 * plain_uniforms(seed, index, 2)[:7] - 1
-    assert list(np.r_[following(0, 3), following(3, 4)]) == list(expected)
+    assert list(np.r_[following(0, 3).shifts, following(3, 7).shifts][:7]) == list(expected)
 
     dilute = disorder(seed=seed, density=0.02).batch(index, index + 1)
     gaps = np.floor(-np.log1p(-draws) / np.log1p(1 / 45.25)) + (np.arange(400) > 0)
@@ -65,7 +65,9 @@ def test_defects_fit_and_do_not_depend_on_the_batch(amount, min_gap):
     for index, each in enumerate(batch):
         ends = each.ends(source.spans)
         assert ends[-1] <= 1000 and each.gaps[0] >= 0 and each.gaps[1:].min() >= min_gap
-        assert list(source.counts(batch)[index]) == [(ends <= stop).sum() for stop in source.stops]
+        assert list(source.draws(0, 20).counts[index]) == [
+            (ends <= stop).sum() for stop in source.stops
+        ]
         assert list(source.batch(index, index + 1).gaps) == list(each.gaps)
 
 
@@ -85,5 +87,5 @@ def test_density_is_the_mean_number_per_layer_and_kinds_follow_their_weights(den
 
 
 def test_on_site_energies_are_uniform():
-    values = disorder(terms=ANDERSON).draws(5, 6, None).potential(0)(0, 20_000)
+    values = disorder(terms=ANDERSON).draws(5, 6, None).sites(0).within(0, 20_000).shifts
     assert kstest(values, "uniform", (-1.0, 2.0)).pvalue > 1e-3

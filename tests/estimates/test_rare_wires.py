@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ensemble
-from ensemble import Campaign, EnsembleWarning, InputError
+from ensemble import Campaign, EnsembleWarning
+from ensemble.averages.futures import Futures
 from ensemble.disorder.placing import Disorder
-from ensemble.estimates.rare.future import Future, draw, select
 from ensemble.experiment.estimates import PopulationJob, population_count
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
-from tests.campaigns import assert_same_results, chunks, small
+from tests.campaigns import assert_same_results, chunks
 from tests.estimates.references import CHAIN, random_phase_mean
-from tests.support import ROOT, thorough_but
+from tests.support import thorough_but
 
 pytestmark = pytest.mark.slow
 
@@ -133,17 +133,22 @@ def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     assert errors[-1] < 0.05 * plain[:, -1].mean() and np.log(plain[:, -1] + 1e-300).mean() < -3
 
 
-@given(st.integers(1, 4), st.integers(0, 2), st.integers(1, 3))
-def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap, stage):
+@given(st.integers(1, 4), st.integers(0, 2), st.integers(1, 3), st.sampled_from([2, 9000]))
+def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap, stage, room):
     spans, weights, size = np.array([1, 3, 1]), np.array([0.2, 0.5, 0.3]), 20_000
-    disorder = Disorder(1, 5 * count + 2, spans, weights, None, count, 0.0, min_gap)
-    rng, rows = np.random.default_rng(1), np.arange(size)
-    drawn = [draw(future := Future.of(disorder, size, rng), rng, rows, 1, True)]
-    for _ in range(1, count, stage):
-        select(future, rng, parents := rows // 2 * 2)
-        drawn = [tuple(each[parents] for each in pair) for pair in drawn]
-        drawn.append(draw(future, rng, rows, stage, False))
-    placements, gaps = (np.hstack(each)[1::2, :count] for each in zip(*drawn, strict=True))
+    layers = 5 * count + room
+    disorder = Disorder(1, layers, spans, weights, np.array([layers]), count, 0.0, min_gap)
+    futures, rows, drawn = Futures(disorder, None, np.ones(1, np.uint64), size), np.arange(size), []
+    gap = np.zeros((size, 1), int)  # that a stage has left before its next defect
+    for number in range(0, count, stage):
+        futures.select(parents := rows // 2 * 2 if number else rows)
+        key, steps = np.array([number + 2], np.uint64), np.array([stage])
+        stretch, _ = futures.stretch(key, steps, parents < rows, 1, 9)
+        placements, gaps = (x.reshape(size, -1) for x in (stretch.placements, stretch.gaps))
+        gaps[:, :1] += gap[parents]
+        drawn = [*(tuple(each[parents] for each in pair) for pair in drawn), (placements, gaps)]
+        gap = stretch.trailing[stretch.stop_offsets[1:] - 1, None]
+    placements, gaps = (np.hstack(each)[1::2] for each in zip(*drawn, strict=True))
     whole = disorder.batch(0, size)
     for ours, theirs in ((placements, whole.placements), (gaps, whole.gaps)):
         for statistic in (lambda x: x[:, -1], lambda x: x.sum(axis=1) ** 2):
@@ -190,12 +195,3 @@ def test_a_plain_mean_that_rests_on_few_wires_names_the_key_and_plan_gives_its_c
     run(impurities(1.0, 30, realizations=100, rare_wires=False)[0])
     assert "sampling.rare_wires = true" in cli("reduce", tmp_path / "store.zarr")[1]
     assert "for sampling.rare_wires" in str(ensemble.plan(impurities(1.0, 30)[0]))
-
-
-def test_what_cannot_be_resampled_is_refused():
-    junction = dict(Campaign.from_file(ROOT / "workflows/t-junction.toml"))
-    with pytest.raises(InputError, match="not a junction"):
-        Campaign(**junction | {"sampling": {"rare_wires": True}})
-    terms = [{"function": lambda positions, rng: positions[:, 2]}]
-    with pytest.raises(InputError, match="depends on positions"):
-        small(disorder={"terms": terms}, sampling={"rare_wires": True})

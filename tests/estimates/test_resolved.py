@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 import ensemble
 from ensemble import Campaign, EnsembleWarning
-from ensemble.estimates.resolved import quadrature
+from ensemble.averages import quadrature
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
 from tests.estimates.references import (
@@ -42,7 +42,7 @@ def anderson(cells, temperatures=30, potential=0.3, width=1.0, **more):
 
 def exact_chain(campaign, row, sites=None):
     disorder = Experiment.of(campaign, build(campaign)).job.disorders[0]
-    shifts = disorder.draws(row, row + 1, None).potential(0)(0, sites or disorder.layers)
+    shifts = disorder.draws(row, row + 1, None).sites(0).within(0, sites or disorder.layers).shifts
     return lambda energies: chain_transmission(shifts, energies)
 
 

@@ -70,7 +70,7 @@ def test_a_stricter_check_in_a_later_release_orphans_no_store(unpacked, monkeypa
     def refuse(*_):
         raise ValueError("no longer allowed")
 
-    monkeypatch.setattr("ensemble.spec.wires.base.Body.check", refuse)
+    monkeypatch.setattr("ensemble.spec.campaign.refuse_conflicts", refuse)
     assert ensemble.verify(unpacked / "tube.zarr", samples=1).passed
     assert len(ensemble.export(unpacked / "tube.zarr", 1))
 

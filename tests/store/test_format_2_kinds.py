@@ -24,6 +24,10 @@ QUICK = [name for name in KINDS if name not in ESTIMATES]
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 
 
+def with_two_more(text):
+    return re.sub(r"(?<=realizations = )\d+", lambda n: str(int(n[0]) + 2), text)
+
+
 def store_in(folder, name):
     return folder / ("packed.zip" if name == "packed" else f"{name}.zarr")
 
@@ -58,11 +62,19 @@ def test_a_store_exports_the_same_atoms(name, unpacked):
 @pytest.mark.parametrize("name", slow_but(KINDS, "observables", "terms", "field"))
 def test_a_store_resumes_and_grows_to_what_its_release_gave(name, copy, run):
     campaign = copy(name)
-    more = re.sub(r"(?<=realizations = )\d+", lambda n: str(int(n[0]) + 2), campaign.read_text())
-    campaign.write_text(more)
+    campaign.write_text(with_two_more(campaign.read_text()))
     found, then = run(campaign, f"{name}.zarr"), np.load(campaign.with_suffix(".npz"))
     logs = found.log_transmission.sel(energy=then["energy"])
     np.testing.assert_allclose(logs, then["finished"], rtol=0, atol=1e-8)
+
+
+def test_a_smooth_potential_goes_on_by_the_rule_of_its_store_and_warns(copy, run, skf):
+    then = np.load((campaign := copy("overlap")).with_suffix(".npz"))
+    campaign.write_text(with_two_more(campaign.read_text()))
+    with pytest.warns(ensemble.EnsembleWarning, match="shifts the diagonal of H alone"):
+        logs = run(campaign, "overlap.zarr").log_transmission.sel(energy=then["energy"])
+    np.testing.assert_allclose(logs, then["finished"], rtol=0, atol=1e-8)
+    assert abs(run(campaign, "new.zarr").log_transmission - logs).max() > 1e-3
 
 
 def test_a_grid_that_misses_the_band_is_warned_of_until_a_run_completes_it(copy, run, tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble.core.blocks import Block, Scatterer, Wire
-from ensemble.transport.bloch import defects, pairs
+from ensemble.transport.engines.bloch import defects, pairs
 from tests.campaigns import experiment_of, solved_by
 from tests.support import (
     after_every_defect,

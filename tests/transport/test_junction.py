@@ -8,18 +8,20 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, InputError
-from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.draws import Batch, Draws
 from ensemble.models.pi import PiModel
 from ensemble.spec.building import build
 from ensemble.transport import solver as solvers
-from ensemble.transport.junction import Branches
-from ensemble.transport.mirror import mirrored
 from tests.campaigns import small
 from tests.support import (
+    METHODS,
     ROOT,
     after_every_defect,
     chain,
     dense_lead,
+    junction,
+    mirrored,
     open_energy,
     random_wire,
     realization,
@@ -63,7 +65,7 @@ def dense_junction(centre, couplings, wires, arms, energy):
     )
 
 
-@given(st.integers(0, 999), st.integers(2, 4), st.sampled_from(["rgf-rda", "pivoted"]))
+@given(st.integers(0, 999), st.integers(2, 4), st.sampled_from(METHODS))
 def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, method):
     rng = np.random.default_rng(seed)
     wires = [random_wire(seed + i, size=2 + i) for i in range(count)]
@@ -71,7 +73,7 @@ def test_junction_matches_a_dense_solve_and_conserves_current(seed, count, metho
     couplings = [Block.coupling(rng.normal(size=(5, wire.lead.size)) / 2) for wire in wires]
     arms = [realization(rng.integers(3, size=3), rng.integers(0, 9, 3)) for _ in wires]
     counts = rng.integers(1, 4, count)
-    solver = solvers.solver_at(Branches(centre, couplings, wires), energy, method)
+    solver = solvers.solver_at(junction(centre, couplings, wires), energy, method)
     found = np.exp(log_transmissions(solver, arms, counts))
     shortened = [
         realization(a.placements[:n], a.gaps[:n]) for a, n in zip(arms, counts, strict=True)
@@ -93,7 +95,7 @@ def test_the_fast_solver_gives_every_length_of_a_junction_as_a_dense_solve_does(
     couplings = [Block.coupling(rng.normal(size=(5, wire.lead.size)) / 2) for wire in wires]
     arms = [realization(rng.integers(3, size=3), rng.integers([0, 1, 1], 30)) for _ in wires]
     counts = np.sort(rng.integers(0, 4, (count, 3)))
-    solver = solvers.solver_at(Branches(centre, couplings, wires), energy)
+    solver = solvers.solver_at(junction(centre, couplings, wires), energy)
     assume(solver.channels.all())
     draws = [Draws(Batch.of(arm), own[None]) for arm, own in zip(arms, counts, strict=True)]
     result, others = solver.solve(draws), ~np.eye(count, dtype=bool)
@@ -110,7 +112,7 @@ def test_arms_with_rotated_defects_are_those_of_the_plain_tube():
     lead, rng = wire.lead, np.random.default_rng(2)
     right = realization(rng.integers(len(wire.placements), size=30), rng.integers(1, 9, 30))
     couplings = [mirrored(wire).lead.coupling, lead.coupling]
-    solver = solvers.solver_at(Branches(lead.onsite, couplings, [mirrored(wire), wire]), 0.2)
+    solver = solvers.solver_at(junction(lead.onsite, couplings, [mirrored(wire), wire]), 0.2)
     found = log_transmissions(solver, [right, right], [1, 30])
     whole = realization(
         [right.placements[0], *right.placements], [0, 2 * right.gaps[0] + 3, *right.gaps[1:]]
@@ -133,14 +135,14 @@ def test_a_junction_of_two_arms_is_the_plain_wire_at_any_depth(wire, defects):
     backward = mirrored(
         Wire(lead, (Scatterer((lead.onsite,), (lead.coupling,) * 2),))
     ).lead.coupling
-    problem = Branches(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire])
+    problem = junction(lead.onsite, [backward, lead.coupling], [mirrored(wire), wire])
     found = log_transmissions(solvers.solver_at(problem, energy), [left, right], [defects] * 2)
     expected = after_every_defect(solver_at(wire, energy), whole)[-1]
     assert found[[0, 1], [1, 0]] == pytest.approx([expected] * 2, rel=1e-8)
 
 
 def t_junction(arms=("left", "right", "stem"), **tables):
-    junction = {
+    table = {
         "file": STRUCTURES / "t-centre.extxyz",
         "arms": [{"file": STRUCTURES / f"t-{a}.extxyz"} for a in arms],
     }
@@ -149,7 +151,7 @@ def t_junction(arms=("left", "right", "stem"), **tables):
         "disorder": {"length": 12, "count": 3},
         "sampling": {"realizations": 4, "energies": [0.5], "lengths": 3},
     }
-    return Campaign(junction=junction, **usual | tables)
+    return Campaign(junction=table, **usual | tables)
 
 
 def test_a_campaign_of_junctions_gives_the_mean_conductance_matrix(run, tmp_path):
@@ -187,15 +189,13 @@ def test_two_arms_of_one_ribbon_are_transparent_in_dftb(run, skf, tmp_path):
         atoms.cell, atoms.pbc = [[0, 0, 0], [0, 0, 0], side * shift], (0, 0, side != 0)
         atoms.rotate(50, (1, 1, 0.3), rotate_cell=True)
         atoms.write(tmp_path / f"{name}.traj")
-    junction = {
+    table = {
         "file": tmp_path / "centre.traj",
         "arms": [{"file": tmp_path / f"{n}.traj"} for n in ("back", "ahead")],
     }
     sampling = {"realizations": 1, "energies": [0.8], "lengths": 1}
     data = run(
-        Campaign(
-            junction=junction, model={"kind": "dftb"}, disorder={"cells": 5}, sampling=sampling
-        )
+        Campaign(junction=table, model={"kind": "dftb"}, disorder={"cells": 5}, sampling=sampling)
     )
     assert data.channels.min() > 0
     np.testing.assert_allclose(
@@ -214,7 +214,7 @@ def test_perfect_reflectors_in_an_arm_move_the_energy_as_in_a_plain_wire():
     stub = Block.onsite([[0, -1.0], [-1.0, 0]])
     couplings = (Block.coupling([[-1.0, 0]]), Block.coupling([[-1.0], [0]]))
     wire = Wire(lead, (Scatterer((stub,), couplings),))
-    solver = solvers.solver_at(Branches(lead.onsite, [lead.coupling] * 2, [wire, wire]), 0.0)
+    solver = solvers.solver_at(junction(lead.onsite, [lead.coupling] * 2, [wire, wire]), 0.0)
     found = log_transmissions(solver, [realization([0], [2])] * 2, [1, 0])
     assert solver.offset == 1e-7 and found[0, 1] == pytest.approx(np.log(4e-14), abs=1e-6)
 

@@ -7,7 +7,8 @@ import ase.io
 import numpy as np
 import pytest
 
-from ensemble.core.blocks import Batch, Scatterer, Wire
+from ensemble.core.blocks import Scatterer, Wire
+from ensemble.core.draws import Batch
 from ensemble.models import slicing
 from ensemble.models.atomistic import Share, build_lead, build_system
 from ensemble.models.dftb import DftbModel
@@ -19,7 +20,7 @@ from ensemble.structures.fit import fit_structure
 from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation_about_z
 from ensemble.structures.symmetry import Defect
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.methods import rda
+from ensemble.transport.reference import paper
 from tests.campaigns import small
 from tests.support import (
     METHODS,
@@ -135,7 +136,7 @@ def test_decimation_notices_a_singular_cell_and_records_the_handover(method):
     assert found == pytest.approx(2, rel=1e-8)
     assert solver.method in ("rgf-fis", "pivoted") and not solver.first.leads_from_rda
     with pytest.raises(Breakdown):
-        rda.greens_functions(wire.lead, 0.0)
+        paper.greens_functions(wire.lead, 0.0)
 
 
 @every_method

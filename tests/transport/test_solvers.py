@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import unitary_group
 
-from ensemble.core.blocks import Batch, Block, Lead, Scatterer, Wire
-from ensemble.transport.methods import rda
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.draws import Batch
+from ensemble.transport.reference import paper
 from tests.campaigns import experiment_of, solved_by
 from tests.support import (
     METHODS,
@@ -159,7 +160,7 @@ def test_a_cut_wire_gives_minus_infinity(method):
 
 
 def test_rda_gives_the_greens_functions_of_a_chain():
-    found, energy = rda.greens_functions(chain().lead, 0.7), 0.7
+    found, energy = paper.greens_functions(chain().lead, 0.7), 0.7
     root = np.sqrt(4 - energy**2)
     assert found.left[0, 0] == found.right[0, 0] == pytest.approx((energy - 1j * root) / 2)
     assert found.bulk[0, 0] == pytest.approx(-1j / root)
@@ -169,7 +170,7 @@ def test_rda_tells_left_from_right_with_complex_blocks_and_overlap():
     wire = random_wire(11)
     energy = open_energy(wire)
     left, right = lead_self_energies(*dense_lead(wire.lead), energy)
-    found, a0 = rda.greens_functions(wire.lead, energy), wire.lead.onsite.at(energy)
+    found, a0 = paper.greens_functions(wire.lead, energy), wire.lead.onsite.at(energy)
     for green, sigma in zip(found, (left, right, left + right), strict=True):
         np.testing.assert_allclose(green, np.linalg.inv(a0 - sigma), atol=1e-8)
     assert solver_at(wire, energy, "rgf-rda").first.leads_from_rda

@@ -1,16 +1,17 @@
 """The transfer method, against a dense inverse and against the forward iteration."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ensemble.core.blocks import ABSENT, Batch, Draws, OnEverySite
-from ensemble.transport.solver import solver_at
-from ensemble.transport.transfer import method
-from ensemble.transport.wire import PlainWire
+from ensemble.core.blocks import OnEverySite
+from ensemble.core.draws import Batch, Change, Draws
+from ensemble.transport.engines.transfer.engine import Transfer
+from ensemble.transport.solver import Problem, solver_at
 from tests.campaigns import experiment_of, solved_by
 from tests.estimates.references import chain_transmission
 from tests.support import (
@@ -32,21 +33,21 @@ def test_random_blocks_with_missing_orbitals_agree_with_a_dense_inverse(
     wire, rng = random_wire(seed, size, is_complex), np.random.default_rng(seed)
     drawn, energy = realization(rng.integers(0, 3, 5), rng.integers(0, 3, 5)), open_energy(wire)
     matrix = whole_matrix(wire, drawn, energy).astype(complex)
-    shifts = np.where(
-        rng.random(len(matrix) - 2 * size) < share, ABSENT, rng.normal(size=len(matrix) - 2 * size)
+    missing, shifts = (
+        rng.random(len(matrix) - 2 * size) < share,
+        rng.normal(size=len(matrix) - 2 * size),
     )
-    draws = Draws(
-        Batch.of(drawn), np.array([[5]]), None, lambda row: lambda a, n: shifts[a : a + n]
-    )
-    problem = PlainWire(wire, OnEverySite(wire, np.zeros(size), removes=True))
+    sites = SimpleNamespace(within=lambda *_: Change(shifts, missing), behind=lambda _: Change())
+    draws = Draws(Batch.of(drawn), np.array([[5]]), None, lambda row: sites)
+    problem = Problem([wire], [OnEverySite(wire, np.zeros(size, bool), removes=True)])
     left, right = lead_self_energies(*dense_lead(wire.lead), energy)
     matrix[:size, :size] -= left
     matrix[-size:, -size:] -= right
-    kept = (every := np.pad(shifts, size)) < ABSENT
+    kept, every = ~np.pad(missing, size), np.pad(shifts, size)
     green = np.linalg.inv(matrix[kept][:, kept] - np.diag(every[kept]))[-size:, :size]
     one, other = (1j * (each - each.conj().T) for each in (left, right))
     expected = np.trace(other @ green @ one @ green.conj().T).real
-    for name in ("transfer", "pivoted"):
+    for name in ("transfer", "anderson", "rgf-fis", "pivoted"):
         found = solver_at(problem, energy, name).solve([draws])
         assert np.exp(found.log_transmission.item()) == pytest.approx(expected, rel=1e-6, abs=0)
         assert not found.fallback.any()
@@ -119,14 +120,14 @@ def test_a_sharp_resonance_is_noticed_and_solved_with_more_care(monkeypatch):
     experiment, growths, run = (
         disordered(ladder, 44, energy := energies[1000], **term),
         [],
-        method.Sweep.run,
+        Transfer.advance,
     )
 
-    def recorded(self, draws, row, limits, result):
-        growths.append(limits.growth)
-        return run(self, draws, row, limits, result)
+    def recorded(self, *arguments):
+        growths.append(self.growth)
+        return run(self, *arguments)
 
-    monkeypatch.setattr(method.Sweep, "run", recorded)
+    monkeypatch.setattr(Transfer, "advance", recorded)
     job = replace(experiment.job, energies=np.array([energy]))
     ((_, draws),) = job.draws(job.disorders, 0, 1)
     found = job.solver(0).solve(draws).log_transmission[0, -1]

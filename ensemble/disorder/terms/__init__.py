@@ -8,11 +8,13 @@ from ensemble.disorder.terms.anderson import Anderson
 from ensemble.disorder.terms.base import Term
 from ensemble.disorder.terms.function import UserFunction
 from ensemble.disorder.terms.gaussian import Gaussian
+from ensemble.disorder.terms.hopping import Hopping
 from ensemble.disorder.terms.rough_edge import RoughEdge
 from ensemble.disorder.terms.vacancies import Vacancies
 
 TERMS: dict[str, type[Term]] = {
     "anderson": Anderson,
+    "hopping": Hopping,
     "gaussian": Gaussian,
     "alloy": Alloy,
     "vacancies": Vacancies,

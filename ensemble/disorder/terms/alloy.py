@@ -6,13 +6,13 @@ import numpy as np
 from ase.data import atomic_numbers
 from pydantic import BeforeValidator, model_validator
 
-from ensemble.core.blocks import Array, Potential
+from ensemble.core.blocks import Array
 from ensemble.core.quantities import ELECTRONVOLT, SHARE
 from ensemble.core.settings import In
 from ensemble.disorder.hosts import Hosts
 from ensemble.disorder.sites import Fates, Role, SiteTable
 from ensemble.disorder.stream import Stream
-from ensemble.disorder.terms.base import Sites, Term
+from ensemble.disorder.terms.base import Potential, Sites, Term
 from ensemble.errors import InputError
 
 
@@ -42,6 +42,10 @@ class Alloy(Term):
     @property
     def changes_atoms(self) -> bool:
         return self.element is not None
+
+    @property
+    def needs_atoms(self) -> bool:
+        return bool(self.element or self.replaces)
 
     def treats_alike(self, table: SiteTable) -> bool:
         return super().treats_alike(table) and not self.replaces

@@ -2,12 +2,11 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from ensemble.core.blocks import Potential
 from ensemble.core.quantities import ELECTRONVOLT
 from ensemble.core.settings import Folded, In
 from ensemble.disorder.sites import SiteTable
 from ensemble.disorder.stream import Stream
-from ensemble.disorder.terms.base import Sites, Term
+from ensemble.disorder.terms.base import Potential, Sites, Term
 
 Width = Annotated[float, In(ELECTRONVOLT, 0, 1e6)]
 

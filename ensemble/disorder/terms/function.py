@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from ensemble._util import hashing
-from ensemble.core.blocks import Array, Potential
+from ensemble.core.blocks import Array
 from ensemble.core.settings import Function, called
 from ensemble.disorder.stream import Stream
-from ensemble.disorder.terms.base import Sites, Term
+from ensemble.disorder.terms.base import Potential, Sites, Term
 from ensemble.errors import InputError
 
 

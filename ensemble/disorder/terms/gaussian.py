@@ -8,12 +8,12 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from ensemble._util.compiled import compiled
-from ensemble.core.blocks import Array, Potential
+from ensemble.core.blocks import Array
 from ensemble.core.quantities import ANGSTROM, ELECTRONVOLT, SHARE
 from ensemble.core.settings import In
 from ensemble.disorder.hosts import Hosts
 from ensemble.disorder.stream import Stream
-from ensemble.disorder.terms.base import Sites, Term
+from ensemble.disorder.terms.base import Potential, Sites, Term
 
 _RANGES = 6.0  # at which an impurity is cut off: 1.5e-8 of its height
 

@@ -11,7 +11,7 @@ from ensemble.models.electrons.poles import fermi_poles
 from ensemble.models.electrons.settings import Dftb
 from ensemble.structures import symmetry
 from ensemble.structures.lattice import Patch
-from ensemble.transport.methods.decimation import Span, decimate
+from ensemble.transport.reference.paper import Span, decimate
 
 _BELOW_THE_ATOMS = 25.0  # eV: no level lies further below the lowest orbital
 _DEEPEST = 1000.0  # eV, that the poles can cover

@@ -25,9 +25,6 @@ class Body(Table):
     has_atoms: ClassVar = True
     bond: Bond = 1.42
 
-    def check(self, campaign: "Campaign") -> None:
-        """Raises ValueError if another table does not go with this one."""
-
     def cell_size(self) -> tuple[int, float] | None:
         """Its unit cell's atoms and length in Å, if those are known before it is built."""
         return None

@@ -55,12 +55,6 @@ class MatrixWire(WireTable, MatrixKeys):
             raise ValueError('kind = "matrices" needs a file, or h0, h1 and period (Å). Add them')
         return self
 
-    def check(self, campaign: "Campaign") -> None:
-        if campaign.model != type(campaign).model_fields["model"].default:
-            raise ValueError('wire.kind = "matrices" brings its own Hamiltonian. Remove [model]')
-        if campaign.disorder.concentration is not None:
-            raise ValueError("matrices have no atoms to count. Give disorder.probability, per cell")
-
     def cells(
         self, tables: Sequence[Any], energies: Array | None, order: str | None = None
     ) -> tuple[IdealCell, list[DefectCells]]:

@@ -5,22 +5,13 @@ from typing import Any
 import numpy as np
 
 from ensemble.core.attributes import described
+from ensemble.core.scattering import METHOD_NAMES
 from ensemble.observables import OBSERVABLES
 from ensemble.store.arrays import ChunkedArray
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import BINS, POPULATIONS, Manifest
 
-# Add to the ends only.
-METHOD_CODES = (
-    "bloch",
-    "rgf-rda",
-    "rgf-fis",
-    "rgf-rds",
-    "rgf-rda-rds",
-    "pivoted",
-    "anderson",
-    "transfer",
-)
+# Add to the end only.
 FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
 
 BUDGET = "convergence"
@@ -39,7 +30,7 @@ _ARRAYS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
     "defect_count": ("realization length lead", "<i4", -1, described("defects within the length")),
     "channels": ("energy lead", "<i4", -1, described("open channels of the ideal wire")),
     "energy_step": ("energy", "<f8", np.nan, described("offset from a singular energy", "eV")),
-    "method": ("energy", "i1", -1, described("method in use", flags=METHOD_CODES)),
+    "method": ("energy", "i1", -1, described("method in use", flags=METHOD_NAMES)),
     "leads_from_rda": (
         "energy",
         "i1",

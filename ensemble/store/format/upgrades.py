@@ -6,7 +6,7 @@ Reading changes no file. The upgraded manifest is written when a run next works 
 import math
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgraded(entries: dict[str, Any]) -> dict[str, Any]:
@@ -56,4 +56,12 @@ def _from_1(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_STEPS = (_from_1,)
+def _from_2(old: dict[str, Any]) -> dict[str, Any]:
+    """In format 2, smooth potentials shift the diagonal of H alone."""
+    disorder = old["campaign"]["disorder"]
+    if any(term["kind"] in ("gaussian", "function") for term in disorder.get("terms", ())):
+        disorder["smooth"] = "diagonal"
+    return old | {"format_version": 3}
+
+
+_STEPS = (_from_1, _from_2)

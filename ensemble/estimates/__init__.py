@@ -1,1 +1,0 @@
-"""Averages that a plain sample on an energy grid cannot give: of rare wires, and of resonances."""

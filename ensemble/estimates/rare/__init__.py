@@ -1,1 +1,0 @@
-"""⟨T⟩ of long wires, from populations that are resampled as they grow."""

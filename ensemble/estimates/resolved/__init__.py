@@ -1,1 +1,0 @@
-"""∫ T(E) dE of each wire, with every resonance in it."""

@@ -1,0 +1,95 @@
+"""The features that cannot combine. All others do. docs/campaign.md shows this table."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from ensemble.spec.tables import AUTO
+
+if TYPE_CHECKING:
+    from ensemble.spec.campaign import Campaign
+
+
+class Feature(NamedTuple):
+    name: str
+    is_in: Callable[["Campaign"], object]
+
+
+def _term(name: str, trait: str) -> Feature:
+    return Feature(name, lambda c: any(getattr(term, trait) for term in c.disorder.terms or ()))
+
+
+JUNCTION = Feature("a junction", lambda c: c.junction)
+MATRICES = Feature("a wire of matrices", lambda c: not c.body.has_atoms)
+CHARGES = Feature("`model.charges`", lambda c: c.model.has_charges)
+AUTO_LENGTH = Feature('`length = "auto"`', lambda c: c.disorder.length == AUTO)
+EVERY_DEFECT = Feature('`lengths = "every-defect"`', lambda c: c.sampling.lengths == "every-defect")
+
+# The two features, the cause and the remedy.
+REFUSED = (
+    (
+        JUNCTION,
+        Feature("`target_error`", lambda c: c.sampling.target_error),
+        "a junction has no ξ. Give a number of realizations",
+    ),
+    (JUNCTION, AUTO_LENGTH, "a junction has no ξ. Give a length"),
+    (JUNCTION, EVERY_DEFECT, "each arm has its own defects. Give a number of lengths"),
+    (
+        JUNCTION,
+        CHARGES,
+        "charges are made self-consistent between two leads of one wire, which the centre does not "
+        "have. Remove model.charges",
+    ),
+    (
+        _term("an alloy's `element` or a rough edge", "adds_atoms"),
+        CHARGES,
+        "charges are made self-consistent for lone defects, and not for the atoms that these add. "
+        "Remove model.charges, or dope with [[defects]]",
+    ),
+    (
+        Feature("`rare_wires`", lambda c: c.sampling.rare_wires),
+        Feature(
+            "a disorder `function`", lambda c: not all(x.continues for x in c.disorder.terms or ())
+        ),
+        "a copied wire needs its rest drawn afresh, and a function draws the whole wire at once. "
+        "Remove one of them",
+    ),
+    (
+        EVERY_DEFECT,
+        Feature("a wire without a `count`", lambda c: not c.disorder.count),
+        "all wires need the same number of defects. Give disorder.count, or a number of lengths",
+    ),
+    (
+        AUTO_LENGTH,
+        Feature("a fixed `count`", lambda c: c.disorder.count),
+        "ξ then grows with the length, so none can be found. Give probability or concentration",
+    ),
+    (
+        MATRICES,
+        Feature("`[model]`", lambda c: c.model != type(c).model_fields["model"].default),
+        "it brings its own Hamiltonian. Remove [model]",
+    ),
+    (
+        MATRICES,
+        Feature("`concentration`", lambda c: c.disorder.concentration is not None),
+        "matrices have no atoms to count. Give disorder.probability, per cell",
+    ),
+    (
+        MATRICES,
+        _term("`gaussian`, `rough-edge`, or an alloy of elements", "needs_atoms"),
+        "that term needs atoms. Use anderson, hopping, vacancies, or an alloy with `onsite`",
+    ),
+    (
+        MATRICES,
+        Feature(
+            "a field's phases", lambda c: c.field and c.field.orbital and any(c.field.magnetic)
+        ),
+        "they need the atoms' positions. Put the phases into the matrices. For the Zeeman energy "
+        "alone, set zeeman = true and orbital = false",
+    ),
+)
+
+
+def refuse_conflicts(campaign: "Campaign") -> None:
+    for one, other, why in REFUSED:
+        if one.is_in(campaign) and other.is_in(campaign):
+            raise ValueError(f"{one.name} does not go with {other.name}: {why}")

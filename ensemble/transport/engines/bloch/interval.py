@@ -1,0 +1,241 @@
+"""The Bloch engine on an interval of energies.
+
+The lead's modes at the nodes are ordered and scaled so that each is a smooth function. A defect's K
+matrix has poles on the real axis, so its form with outgoing waves is interpolated, where o are the
+open channels on both sides and c the closed ones:
+
+    S = (1 - iK_oo)⁻¹ (1 + iK_oo)        U = (1 - iK_oo)⁻¹ K_oc        V = K_cc + Re(i K_co U)
+
+The determinant is the product of all that the kernel divides by. Unlike 1 / det t it has no pole
+where a defect reflects a channel. A doubled wire gives its square.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import linear_sum_assignment
+
+from ensemble.core.blocks import Array
+from ensemble.transport.algebra import Breakdown
+from ensemble.transport.amplitudes import Amplitudes
+from ensemble.transport.contacts import Contact, standing_phases
+from ensemble.transport.engine import Engine
+from ensemble.transport.engines.bloch.basis import (
+    DENSE_BELOW,
+    Basis,
+    assembled,
+    closed_part,
+    conserving_flux,
+    diagonalized,
+)
+from ensemble.transport.engines.bloch.defects import k_matrices
+from ensemble.transport.engines.bloch.engine import Bloch, real_form
+from ensemble.transport.engines.bloch.prepared import Prepared, truncate
+from ensemble.transport.intervals import Interval, coefficients, smooth, value
+from ensemble.transport.modes import Modes
+from ensemble.transport.wire import OpenWire
+
+_TOLERANCE = 1e-6  # of the modes that are dropped. They are the same ones throughout.
+_GAUGES = 12
+_EQUAL = 1e-10  # λ of modes that symmetry makes equal
+
+
+class BlochInterval(Interval):
+    def __init__(self, engine: type[Engine], nodes: list[OpenWire], tolerance: float) -> None:
+        super().__init__(engine, nodes, tolerance)
+        (self.real, *_), modes = zip(*map(real_form, nodes), strict=True)
+        bases, self.loses_sign = _aligned_bases(modes), nodes[0].wire.is_complex
+        n, p = len(bases[0].factors), bases[0].channels
+        bases, self._opened = (
+            [x.shifted(standing_phases(p, 1)) for x in bases],
+            np.r_[:p, n : n + p],
+        )
+        matrices = (
+            k_matrices(self.real, x.energy, x.scale, own)
+            for x, own in zip(nodes, bases, strict=True)
+        )
+        forms = [_outgoing(np.reshape(k, (-1, 2 * n, 2 * n)), self._opened) for k in matrices]
+        s, u, v = (smooth(list(own), 1.0) for own in zip(*forms, strict=True))
+        self._delays = coefficients(
+            np.unwrap([np.angle(np.linalg.det(x[0])) for x in forms], axis=0) / 2
+        )
+        middle, factors = bases[len(bases) // 2], np.array([basis.factors for basis in bases])
+        sizes = [
+            abs(c) + _around(abs(a), abs(b), self._opened)
+            for a, b, c in zip(s[0], u[0], v[0], strict=True)
+        ]
+        weakest = max(np.linalg.svd(s[0][:, p:, :p], compute_uv=False)[:, 0].min(initial=1), 1e-4)
+        slowest = replace(middle, factors=abs(factors).max(axis=0))
+        cut = truncate(slowest, sizes, _TOLERANCE * weakest, nodes[0].is_arm)
+        both, ordered = np.r_[cut.order, cut.order + n], middle.ordered(cut.order)
+        self._s, self._u = s, np.ascontiguousarray(u[..., both])
+        self._v = np.ascontiguousarray(v[..., both, :][..., both])
+        self.states = coefficients(np.array([[x.x, x.y] for x in bases]))[..., cut.order]
+        is_zero = abs(ordered.factors) <= 1e-300
+        ratios = factors[:, cut.order] / np.where(is_zero, 1, ordered.factors)
+        self._changes = coefficients(np.log(np.where(is_zero | (ratios == 0), 1, ratios)))
+        self._dense = coefficients(np.array([basis.dense for basis in bases]))
+        # Every mode that is kept also bounces: dropping that would depend on the gauge.
+        gaps = cut.gaps(ordered, np.inf)._replace(bounce_reach=cut.reach)
+        self._prepared = Prepared(ordered, self._v, gaps, self._v, cut)
+
+    def phase(self, layers: int, counts: Array) -> float:
+        ideal = max(0.0, layers - counts @ [each.layers for each in self._middle.wire.scatterers])
+        waves = abs(self._changes[1, : len(self._opened) // 2].imag).sum()
+        return float(
+            (waves * ideal + counts @ abs(self._delays[1])) * (1 if self.loses_sign else 2)
+        )
+
+    def _standing(self, x: float) -> tuple[Array, Array, Array]:
+        """Each scatterer's K, the gauge that keeps them small, and each one's factor for D."""
+        left, _, right = np.linalg.svd(value(self._s, x))
+        # Interpolation conserves flux only nearly. These two steps mend that in every gauge alike.
+        s, u = left @ right, value(self._u, x)
+        u = (u + s @ u.conj()) / 2
+        gauges = np.exp(
+            1j * standing_phases(len(self._opened) // 2, 1) * np.arange(_GAUGES)[:, None]
+        )
+        turns = np.hstack([gauges, gauges.conj()])[:, None]
+        shifted = (np.eye(len(self._opened)) + turns[..., None] * s * turns[..., None, :]) / 2
+        # No singular value exceeds 1, so none is below the determinant.
+        determinants = np.linalg.det(shifted)
+        best = abs(determinants).min(axis=1, initial=1).argmax()
+        inverse = np.linalg.inv(shifted[best])  # 1 - iK_oo
+        u = turns[best, ..., None] * u
+        mixed = (inverse @ u).real
+        k = value(self._v, x) + mixed.mT @ np.ascontiguousarray(u.imag)
+        k[:, self._opened], k[:, :, self._opened] = mixed, mixed.mT
+        k[:, self._opened[:, None], self._opened] = -inverse.imag
+        # Over det(1 - iK_oo), less its smooth phase. Only a sign is left of that phase.
+        factors = determinants[best]
+        signs = np.sign((factors * np.exp(-1j * value(self._delays, x))).real)
+        return k, gauges[best], signs * abs(factors)
+
+    def at(self, x: float) -> Engine:
+        (matrices, gauge, factors), gaps = self._standing(x), self._prepared.gaps
+        change, dense = value(self._changes, x), value(self._dense, x)
+        powers = np.empty_like(gaps.dense_powers)
+        for step in range(len(powers)):
+            powers[step] = powers[step - 1] @ dense if step else np.eye(len(dense))
+        logs, detuning = gaps.log_factors + change.real, change.imag.copy()
+        gaps = gaps._replace(log_factors=logs, dense_powers=powers, detuning=detuning)
+        own = self._prepared._replace(matrices=matrices, gaps=gaps, factors=factors)
+        return _Interpolated(self, x, own, gauge)
+
+
+class _Interpolated(Bloch):
+    def __init__(self, interval: BlochInterval, x: float, own: Prepared, gauge: Array) -> None:
+        self._use(interval.wire_at(x), interval.real, own, _TOLERANCE)
+        self._states, self._x, self._gauge = interval.states, x, np.angle(gauge)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Smooth in x, unlike the gauge. A junction would absorb any flux that it lost."""
+        x, y = value(self._states, self._x)
+        for most in (1e-2, 1e-4):
+            x, y = conserving_flux(x, y, most)
+        return replace(self.prepared.basis, x=x, y=y)
+
+    def close(self, stops: Any, right: Contact) -> Amplitudes:
+        found, turns = (
+            super().close(stops, right),
+            np.exp(1j * (self._gauge[:, None] - self._gauge)),
+        )
+        return found._replace(back=found.back * turns) if found.through is None else found
+
+
+def _outgoing(k: Array, opened: Array) -> tuple[Array, Array, Array]:
+    """S, U and V of each scatterer. U and V have zeros in the open channels' places."""
+    inside = k[:, opened[:, None], opened]
+    resolvent = np.linalg.inv(np.eye(len(opened)) - 1j * inside)
+    k[:, :, opened] = 0
+    mixed = k[:, opened]
+    k[:, opened] = 0
+    u = resolvent @ mixed
+    return 2 * resolvent - np.eye(len(opened)), u, k - mixed.mT @ np.ascontiguousarray(u.imag)
+
+
+def _around(s: Array, u: Array, opened: Array) -> Array:
+    found = np.zeros((u.shape[1],) * 2)
+    found[opened], found[:, opened] = u, u.T
+    found[opened[:, None], opened] = s
+    return found
+
+
+def _aligned_bases(modes: Any) -> list[Basis]:
+    """For each node, given each node's sectors. Raises Breakdown unless they are smooth."""
+    sectors = [list(own) for own in zip(*modes, strict=True)]
+    waves = zip(*map(_aligned_waves, sectors), strict=True)
+    closed = zip(*map(_aligned_closed, sectors), strict=True)
+    return [assembled(list(a), list(b)) for a, b in zip(waves, closed, strict=True)]
+
+
+def _matched(overlaps: Array) -> Array:
+    """For each of the middle node's modes, the one here that is most like it."""
+    return linear_sum_assignment(abs(overlaps * np.linalg.inv(overlaps).T), maximize=True)[1]
+
+
+def _are_equal(factors: list[Array]) -> Array:
+    """At every node, and not by a crossing."""
+    return np.all([abs(own[:, None] - own) <= _EQUAL * abs(own) for own in factors], axis=0)
+
+
+def _aligned_waves(sector: list[Modes]) -> list[Modes]:
+    """Each wave keeps its flux, and takes the phase that is nearest to the middle node's."""
+    middle = sector[len(sector) // 2]
+    if not middle.waves.size:
+        return sector
+    dual = np.linalg.pinv(middle.waves)
+    orders = [_matched(dual @ each.waves) for each in sector]
+    factors = [each.factors[order] for each, order in zip(sector, orders, strict=True)]
+    mask, found = _are_equal(factors) & (middle.rightward[:, None] == middle.rightward), []
+    for each, order, own in zip(sector, orders, factors, strict=True):
+        if (each.rightward[order] != middle.rightward).any():
+            raise Breakdown("a wave turns around")
+        phases = la.polar(dual @ each.waves[:, order] * mask)[0]
+        waves = each.waves[:, order] @ phases.conj().T
+        found.append(replace(each, waves=waves, factors=own, rightward=middle.rightward))
+    smooth([each.waves for each in found])
+    return found
+
+
+def _aligned_closed(sector: list[Modes]) -> list[Basis]:
+    """Where two fast modes meet they have no smooth basis, but the block that holds both has."""
+    for bound in DENSE_BELOW:
+        with suppress(Breakdown, np.linalg.LinAlgError):
+            found = _with_dense_below(bound, sector)
+            smooth([each.x for each in found])
+            smooth([each.y for each in found])
+            return found
+    raise Breakdown("the evanescent modes are not smooth")
+
+
+def _with_dense_below(bound: float, sector: list[Modes]) -> list[Basis]:
+    parts = [diagonalized(each.decay, bound) for each in sector]
+    if len({(len(factors), len(dense)) for _, factors, dense in parts}) > 1:
+        raise Breakdown("a mode crosses the bound")
+    middle = len(sector) // 2
+    slow, size = len(parts[middle][1]), len(parts[middle][0])
+    if not size:
+        return [closed_part(each, *own) for each, own in zip(sector, parts, strict=True)]
+    dual = np.linalg.pinv(sector[middle].decaying @ parts[middle][0])
+    overlaps = [dual @ each.decaying @ own[0] for each, own in zip(sector, parts, strict=True)]
+    orders = [np.r_[_matched(own[:slow, :slow]), slow:size] for own in overlaps]
+    factors = [own[1][order[:slow]] for own, order in zip(parts, orders, strict=True)]
+    mask = la.block_diag(_are_equal(factors), np.ones((size - slow,) * 2))
+    found = []
+    for each, (vectors, _, dense), own, overlap, order in zip(
+        sector, parts, factors, overlaps, orders, strict=True
+    ):
+        if not each.sector.paired and (np.sign(own.imag) != np.sign(factors[middle].imag)).any():
+            raise Breakdown("two modes meet")
+        scales = overlap[:, order] * mask
+        back = np.linalg.inv(scales)
+        dense = scales[slow:, slow:] @ dense @ back[slow:, slow:]
+        dense = dense if each.sector.paired else dense.real
+        found.append(closed_part(each, vectors[:, order] @ back, own, dense))
+    return found

@@ -1,0 +1,115 @@
+"""The transfer method at one energy."""
+
+from typing import Any
+
+import numpy as np
+
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Stretch
+from ensemble.transport.amplitudes import Amplitudes, Storage, Wanted, closed
+from ensemble.transport.contacts import Contact, standing_phases
+from ensemble.transport.engines import sparse
+from ensemble.transport.engines.sparse import LayerEngine, Work
+from ensemble.transport.engines.transfer import kernel
+from ensemble.transport.engines.transfer.kernel import EPSILON, ERROR, NOISE, SIZE, Front
+from ensemble.transport.engines.transfer.rows import LANES
+from ensemble.transport.wire import OpenWire
+
+# One step in a wide wire may grow a hundredfold, so less would renormalize at every equation.
+_MOST_GROWTH, _CAREFUL_GROWTH = 1e9, 1e3
+_GROWTH_FOR_POLES = 30.0  # rounding errors blur the narrowest resonances
+_AGE, _CAREFUL_AGE = 256, 32  # in slices
+_ALLOWED = 1e3  # times the tolerance: the estimated error, over max(1, |ln T|)
+
+
+class Transfer(LayerEngine):
+    """A real wire stays real, with standing waves in its left contact."""
+
+    def __init__(self, wire: OpenWire, tolerance: float, asked: str = "auto") -> None:
+        super().__init__(wire, tolerance)
+        self.growth = float(np.clip(tolerance / 1e-16, _CAREFUL_GROWTH, _MOST_GROWTH))
+        self._allowed = _ALLOWED * max(tolerance, 1e-12)
+        self.most_magnification = self._allowed / (EPSILON * _CAREFUL_GROWTH)
+
+    def stricter(self) -> "Transfer | None":
+        careful = Transfer(self.wire, self.tolerance)
+        careful.growth = _CAREFUL_GROWTH
+        return careful if self.growth > careful.growth else None
+
+    def _begin(self, left: Contact, wanted: Wanted) -> tuple[Any, Array]:
+        wire, ports, turns = self.wire, left.channels, None
+        sources, solutions, q = left.incoming, left.outgoing, left.direct
+        if left.is_real and not (wire.on_sites or wire).wire.is_complex:
+            turns = np.exp(1j * standing_phases(ports, 1))
+            waves, rest = left.incoming * turns, solutions[:, ports:].real
+            sources, solutions = waves.real, np.hstack([waves.imag, rest])
+        dtype, graded = complex if turns is None else float, ports * wanted.eigenvalues
+        pattern, count = (
+            self.pattern(dtype),
+            0 if turns is None and not wanted.amplitudes else ports,
+        )
+        most, bonds = pattern.slices[:, sparse.ORBITALS :].max(axis=0)
+        shape = (3 * most + 1 + ports + graded, count + 2 * most + 1 + LANES)
+        parts = (
+            (dtype, *shape),
+            (np.int64, 3 * most),
+            (float, 3 * most),
+            (float, bonds, 3),
+            (np.int64, 12),
+        )
+        storage = Storage(dtype, (ports, count), graded, *parts)
+        scratch = (
+            np.zeros(shape[0], int),
+            np.zeros(3 * most + 4, int),
+            np.zeros(3 * most + 4, dtype),
+        )
+        front, spare = (
+            Front._make([*x[:2], *x[2], *scratch]) for x in (storage.new(), storage.new())
+        )
+
+        psi, phi = np.vsplit(np.hstack([sources[:, :count], solutions]), 2)
+        rows, seen = np.r_[pattern.lead, most + pattern.lead], left.readout
+        front.waves[rows, : psi.shape[1]] = np.vstack([-wire.a0 @ psi - wire.scale * phi, psi])
+        front.waves[3 * most + 1 :, count : psi.shape[1]] = np.vstack([seen, seen[:graded]])
+        front.status[:], front.status[rows], front.ledger.q[:] = (
+            kernel.MISSING,
+            kernel.KNOWN,
+            q[:, :count],
+        )
+        front.cursor[:] = (
+            *[sparse.FROM_CONTACT] * 3,
+            0,
+            most,
+            2 * most,
+            0,
+            0,
+            0,
+            count,
+            psi.shape[1],
+            0,
+        )
+        front.ledger.numbers[[SIZE, NOISE, ERROR]] = 1.0, -np.inf, -np.inf
+        # P falls while W grows, so it loses digits as the square of the growth.
+        limits = (_CAREFUL_GROWTH, _CAREFUL_AGE) if wanted.amplitudes else (self.growth, _AGE)
+        limits = (_GROWTH_FOR_POLES, _CAREFUL_AGE) if wanted.determinant else limits
+        settings = kernel.Settings(*limits, wanted.amplitudes, wanted.determinant)
+        return Work(pattern, (front, spare), storage, wanted, (settings, turns)), front.row[
+            None
+        ].copy()
+
+    def _run(self, work: Work, program: Array, stretch: Stretch, states: Any, out: Any) -> None:
+        settings = work.settings[0], self.wire.scale
+        kernel.run(work.pattern, work.fronts, settings, program, stretch, states, out)
+
+    def close(self, stops: Any, right: Contact) -> Amplitudes:
+        (ledger, waves, work), turns = stops, stops[2].settings[1]
+        waves[ledger.numbers[:, ERROR] == np.inf] = np.nan
+        found = closed(ledger, waves, right, work.wanted, None if turns is None else len(turns))
+        if turns is not None and work.wanted.amplitudes:
+            back, same = np.diag(turns.conj()), np.eye(right.channels)
+            found = found.in_basis((back, back), (same, same))
+        logs, numbers = found.log_transmission, ledger.numbers.T
+        errors = (
+            np.exp(np.fmax(numbers[ERROR], numbers[NOISE] + logs)) + EPSILON * numbers[SIZE] ** 0.5
+        )
+        return found._replace(is_trusted=errors <= self._allowed * np.maximum(1, abs(logs)))

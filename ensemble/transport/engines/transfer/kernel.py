@@ -1,0 +1,346 @@
+"""The compiled loop over slices and their equations, and the operations on the solutions.
+
+The determinant is the product of all pivots. For its sign, the unknowns that are left stand in a
+row: first the solutions, then the new orbitals. One that is eliminated moves to the front.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._util.compiled import allocating, compiled_into_caller, summing_in_place
+from ensemble.core.blocks import Array
+from ensemble.core.draws import Change, Stretch
+from ensemble.transport import amplitudes
+from ensemble.transport.amplitudes import Ledger, abs2, assign, multiply_determinant, rebalance
+from ensemble.transport.engines import sparse
+from ensemble.transport.engines.sparse import FORWARD, ORBITALS, Pattern, change_of, value_of
+from ensemble.transport.engines.transfer.rows import add_rows
+
+NEW, KNOWN, MISSING = range(3)  # an orbital
+# The cursor: three slices in a row and their first rows; the next equation of the middle one, and
+# its changed bonds; the columns, of which those from LOW to SPLIT are P; the work since the last
+# renormalization.
+BEFORE, OWN, AFTER, ROWS, EQUATION, BONDS, LOW, SPLIT, HIGH, AGE = 0, 1, 2, 3, *range(6, 12)
+# In the ledger: the largest squared row since then; ln of the rounding errors over |G|², and of the
+# largest relative error that they have caused.
+SIZE, NOISE, ERROR = range(amplitudes.OWN, amplitudes.OWN + 3)
+
+EPSILON = 2.0**-53
+_BLOCK = 24
+_NO_ECHO = -25.0  # ln |G|, below which nothing returns to the left lead any more
+_WEAK = 30.0  # an equation's largest entry over that of a new orbital, which is then no pivot
+_ELIMINATION_AGE = 16  # what a slice with eliminations counts for
+
+
+class Front(NamedTuple):
+    row: Array  # holds all the others but the last three, which are scratch
+    ledger: Ledger
+    waves: Array  # a row for each orbital of three slices, one of scratch, and those of G
+    status: Array
+    shifts: Array
+    bonds: Array
+    cursor: Array
+    live: Array
+    terms: Array  # the rows in one equation
+    factors: Array
+
+
+class Settings(NamedTuple):
+    growth: float  # when the solutions are renormalized
+    age: int
+    keeps_echo: bool  # P, however small it gets
+    with_determinant: bool
+
+
+@summing_in_place
+def _live_rows(pattern: Pattern, front: Front) -> int:
+    """Lists the rows that later equations need, and then those of G. Gives their number."""
+    cursor, starts, columns, status = front.cursor, pattern.starts, pattern.columns, front.status
+    coming, count, exit = cursor[EQUATION], 0, pattern.slices[cursor[AFTER], FORWARD]
+    for place in (BEFORE, OWN, AFTER):
+        first = pattern.slices[cursor[OWN], FORWARD if place == BEFORE else sparse.INNER]
+        base = cursor[ROWS + place]
+        for i in range(pattern.slices[cursor[place], ORBITALS]):
+            if status[base + i] == KNOWN and (
+                place == AFTER
+                or (place == OWN and (i >= coming or starts[exit + i + 1] > starts[exit + i]))
+                or (
+                    starts[first + i + 1] > starts[first + i]
+                    and columns[starts[first + i + 1] - 1] >= coming
+                )
+            ):
+                front.live[count] = base + i
+                count += 1
+    for row in range(len(status) + 1, len(front.waves)):
+        front.live[count] = row
+        count += 1
+    return count
+
+
+@summing_in_place
+def _subtract(row: Array, other: Array, column: int) -> None:
+    """So much of `other`, which is 1 in this column, that the row becomes 0 there."""
+    factor = row[column]
+    if factor != 0:
+        for j in range(len(row)):
+            row[j] -= factor * other[j]
+        row[column] = 0
+
+
+@summing_in_place
+def _pivot_on_largest(row: Array, start: int, stop: int) -> tuple[int, Any]:
+    """Divides the row by its largest entry among these. Gives that one's column, and itself."""
+    best, size = start, 0.0
+    for j in range(start, stop):
+        if abs2(row[j]) > size:
+            best, size = j, abs2(row[j])
+    pivot = row[best] if size > 0 else 0 * row[0]
+    inverse = np.conj(pivot) * (1 / size)
+    for j in range(len(row) if size > 0 else 0):
+        row[j] *= inverse
+    return best, pivot
+
+
+@summing_in_place
+def _constrain(pattern: Pattern, front: Front, scale: float) -> None:
+    """Keeps the combinations for which the scratch row, a sum of terms of this scale, is 0."""
+    waves, cursor = front.waves, front.cursor
+    low, split, high = cursor[LOW], cursor[SPLIT], cursor[HIGH]
+    equation = waves[len(front.status), low:high]
+    column, pivot = _pivot_on_largest(equation, split - low, high - low)
+    if not abs(pivot) > 1e-14 * scale:  # a state is bound at this energy
+        front.ledger.numbers[ERROR] = np.inf
+        return
+    for index in range(_live_rows(pattern, front)):
+        row = waves[front.live[index], low:high]
+        _subtract(row, equation, column)
+        row[column] = row[-1]
+    cursor[HIGH] -= 1
+    swaps = high - 1 - split + (low + column < high - 1)
+    multiply_determinant(front.ledger, -pivot if swaps % 2 else pivot)
+
+
+@summing_in_place
+def _reduce(block: Array, rows: int, pivots: Array, ledger: Ledger) -> float:
+    """Gauss-Jordan on some solutions. Gives the smallest pivot."""
+    least = np.inf
+    for k in range(len(block)):
+        pivots[k], pivot = _pivot_on_largest(block[k], 0, rows)
+        least = min(least, abs(pivot))
+        multiply_determinant(ledger, pivot)
+        for other in range(len(block)):
+            if other != k:
+                _subtract(block[other], block[k], pivots[k])
+    return least
+
+
+@allocating
+def _renormalize(pattern: Pattern, front: Front, keeps_echo: bool) -> None:
+    """Makes the solutions independent and of size 1, and measures what their growth has cost."""
+    waves, cursor, live, numbers = front.waves, front.cursor, front.live, front.ledger.numbers
+    count, solutions = _live_rows(pattern, front), cursor[HIGH] - cursor[SPLIT]
+    rows, width = count - (len(waves) - len(front.status) - 1), cursor[HIGH] - cursor[LOW]
+    # Transposed, and in reverse, so that the columns of P come last and never serve as pivots.
+    work, last = np.empty((width, count), waves.dtype), cursor[HIGH] - 1
+    for i in range(count):
+        for j in range(width):
+            work[j, i] = waves[live[i], last - j]
+    pivots, least = np.empty(_BLOCK, np.int64), 1.0
+    for start in range(0, solutions, _BLOCK):
+        stop = min(start + _BLOCK, solutions)
+        least = min(least, _reduce(work[start:stop], rows, pivots, front.ledger))
+        if stop < width:
+            _eliminate(work[stop:], work[start:stop], pivots)
+    for i in range(count):
+        for j in range(width):
+            waves[live[i], last - j] = work[j, i]
+    rebalance(front.ledger, waves, live[:rows], (cursor[LOW], cursor[SPLIT], cursor[HIGH]))
+    log_size, lost = (
+        2 * numbers[amplitudes.LOG_OUT],
+        np.log(EPSILON * np.sqrt(numbers[SIZE]) / least),
+    )
+    if log_size < 2 * _NO_ECHO and not keeps_echo:
+        cursor[LOW] = cursor[SPLIT]
+    if log_size > -np.inf or not least > 0:
+        numbers[NOISE] = max(numbers[NOISE], lost - log_size)
+    if log_size > -np.inf or keeps_echo or not least > 0:
+        numbers[ERROR] = max(numbers[ERROR], lost, numbers[NOISE] + log_size)
+    numbers[SIZE], cursor[AGE] = 1.0, 0
+
+
+@allocating
+def _eliminate(rest: Array, block: Array, pivots: Array) -> None:
+    factors = np.empty((len(rest), len(block)), rest.dtype)
+    for i in range(len(rest)):
+        for k in range(len(block)):
+            factors[i, k] = rest[i, pivots[k]]
+    flat, change = rest.ravel(), np.dot(factors, block).ravel()
+    for i in range(len(flat)):
+        flat[i] -= change[i]
+    for i in range(len(rest)):
+        for k in range(len(block)):
+            rest[i, pivots[k]] = 0
+
+
+@summing_in_place
+def _sign_of(pattern: Pattern, front: Front, row: int) -> int:
+    """-1 if an odd number of new orbitals stand before this one."""
+    sign = 1
+    for place in (OWN, AFTER):
+        first = front.cursor[ROWS + place]
+        for other in range(first, first + pattern.slices[front.cursor[place], ORBITALS]):
+            if other == row:
+                return sign
+            sign = -sign if front.status[other] == NEW else sign
+    return sign
+
+
+@summing_in_place
+def _set_free(pattern: Pattern, front: Front, row: int) -> None:
+    waves, cursor = front.waves, front.cursor
+    column = cursor[HIGH]
+    for place in (BEFORE, OWN, AFTER):
+        first = cursor[ROWS + place]
+        waves[first : first + pattern.slices[cursor[place], ORBITALS], column] = 0
+    waves[len(front.status) :, column] = 0
+    waves[row, :column], waves[row, column] = 0, 1
+    front.status[row], cursor[HIGH] = KNOWN, column + 1
+
+
+@compiled_into_caller
+def _equations(pattern: Pattern, front: Front, settings: Settings, bonds: Array) -> bool:
+    """Of the middle slice. It pauses, and gives False, when the solutions have grown too much."""
+    rows, factors, status, cursor = front.terms, front.factors, front.status, front.cursor
+    starts, columns, waves, numbers = (
+        pattern.starts,
+        pattern.columns,
+        front.waves,
+        front.ledger.numbers,
+    )
+    own, base, earlier = (
+        pattern.slices[cursor[OWN]],
+        cursor[ROWS + OWN],
+        front.bonds[: cursor[BONDS]],
+    )
+    blocks = (
+        (own[sparse.INNER], base, earlier),
+        (own[sparse.BACKWARD], cursor[ROWS + BEFORE], earlier),
+        (pattern.slices[cursor[AFTER], FORWARD], cursor[ROWS + AFTER], bonds),
+    )
+    for i in range(cursor[EQUATION], own[ORBITALS]):
+        if status[base + i] == MISSING:
+            continue
+        count = 0
+        for block, first, changes in blocks:
+            for entry in range(starts[block + i], starts[block + i + 1]):
+                rows[count], factors[count] = (
+                    first + columns[entry],
+                    value_of(pattern, entry, changes),
+                )
+                count += status[rows[count]] != MISSING
+        factors[0] -= front.shifts[base + i]
+        pivot, best, largest, new = -1, 0.0, 0.0, 0
+        for k in range(count):
+            size = abs2(factors[k])
+            largest = max(largest, size)
+            if status[rows[k]] == NEW:
+                new += 1
+                if size > best:
+                    pivot, best = k, size
+        target, scale = len(status), 1 + 0 * factors[0]
+        if best * _WEAK**2 > largest:
+            target, scale, count = rows[pivot], -np.conj(factors[pivot]) * (1 / best), count - 1
+            if settings.with_determinant:
+                sign = _sign_of(pattern, front, target) * (
+                    1 - (cursor[HIGH] - cursor[SPLIT]) % 2 * 2
+                )
+                multiply_determinant(front.ledger, sign * factors[pivot])
+            rows[pivot], factors[pivot] = rows[count], factors[count]
+            status[target], new = KNOWN, new - 1
+        for k in range(count):
+            factors[k] *= scale
+            if new and status[rows[k]] == NEW:
+                if settings.with_determinant:
+                    front.ledger.determinant[0] *= _sign_of(pattern, front, rows[k])
+                _set_free(pattern, front, rows[k])
+        for k in range(count, count + 3):  # terms come in threes
+            rows[k], factors[k] = rows[0], 0
+        span, size = (cursor[LOW], cursor[HIGH]), 0.0
+        for k in range(0, max(count, 1), 3):
+            three = factors[k], factors[k + 1], factors[k + 2]
+            size = add_rows(waves, target, span, (rows[k], rows[k + 1], rows[k + 2]), three, k > 0)
+        cursor[EQUATION] = i + 1
+        if target == len(status):
+            _constrain(pattern, front, np.sqrt(largest))
+            cursor[AGE], size = cursor[AGE] | _ELIMINATION_AGE - 1, size / max(largest, 1e-300)
+            if numbers[ERROR] == np.inf:
+                return False
+        numbers[SIZE] = max(numbers[SIZE], size)
+        if size > settings.growth**2:
+            return False
+    cursor[EQUATION] = own[ORBITALS]
+    return True
+
+
+@compiled_into_caller
+def _append(pattern: Pattern, front: Front, settings: Settings, after: int, change: Change) -> None:
+    """Takes the equations of the last slice, now that it is known what follows it."""
+    cursor, (shifts, missing, bonds) = front.cursor, change
+    cursor[AFTER], cursor[EQUATION], base = after, 0, cursor[ROWS + AFTER]
+    for i in range(pattern.slices[after, ORBITALS]):
+        site = pattern.sites[pattern.slices[after, sparse.INNER] + i]
+        front.shifts[base + i] = shifts[site] if len(shifts) else 0.0
+        front.status[base + i] = MISSING if len(missing) and missing[site] else NEW
+    while front.ledger.numbers[ERROR] < np.inf:
+        is_done = _equations(pattern, front, settings, bonds)
+        if not is_done or cursor[AGE] >= settings.age:
+            _renormalize(pattern, front, settings.keeps_echo)
+        if is_done:
+            break
+    for bond in range(len(bonds)):
+        assign(front.bonds[bond], bonds[bond], 3)
+    cursor[BEFORE], cursor[OWN], cursor[BONDS] = cursor[OWN], after, len(bonds)
+    cursor[ROWS + AFTER], cursor[ROWS + BEFORE] = cursor[ROWS + BEFORE], cursor[ROWS + OWN]
+    cursor[ROWS + OWN], cursor[AGE] = base, cursor[AGE] + 1
+
+
+@summing_in_place
+def _record(lead: Array, front: Front, scale: float, waves: Array) -> None:
+    """The contact's unknowns are the scale times φ."""
+    cursor, size = front.cursor, len(lead)
+    for i in range(len(waves)):
+        row = cursor[ROWS + i // size] + lead[i % size] if i < 2 * size else i - len(waves)
+        for j in range(cursor[LOW], waves.shape[1]):
+            waves[i, j] = front.waves[row, j] / (scale if i // size == 1 else 1.0)
+
+
+@summing_in_place
+def run(
+    pattern: Pattern,
+    fronts: tuple[Front, Front],
+    settings: tuple[Settings, float],
+    program: Array,
+    stretch: Stretch,
+    states: tuple[Array, Array, Array],
+    out: tuple[Array, Array],
+) -> None:
+    (old, parents, new), front, change = states, fronts[0], stretch.change
+    for step in program:
+        if step[0] == sparse.LOAD:
+            assign(front.row, old[parents[step[1]]], len(front.row))
+        elif step[0] == sparse.SAVE:
+            assign(new[step[1]], front.row, len(front.row))
+        elif step[0] == sparse.FORK:
+            assign(fronts[1].row, front.row, len(front.row))
+            front, change = fronts[1], stretch.endings
+        else:
+            is_end = step[0] == sparse.RECORD
+            ideal = Change(change.shifts[:0], pattern.absent, change.bonds[:0])
+            for repeat in range(1 if is_end else step[1]):
+                own = ideal if is_end else change_of(pattern, change, step, repeat)
+                _append(pattern, front, settings[0], sparse.TO_CONTACT if is_end else step[0], own)
+            if is_end:
+                assign(out[0][step[1]], front.row, out[0].shape[1])
+                _record(pattern.lead, front, settings[1], out[1][step[1]])
+                front, change = fronts[0], stretch.change

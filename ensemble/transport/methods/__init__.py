@@ -1,1 +1,0 @@
-"""The real-space recursions, one in each file."""
