@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError
-from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.draws import Batch, Draws
 from ensemble.models.pi import PiModel
 from ensemble.observables.fano import FANO
 from ensemble.structures.lattice import plain
-from ensemble.transport import device
-from ensemble.transport.methods import pivoted
-from ensemble.transport.solver import solver_at
+from ensemble.transport.reference import pivoted
+from ensemble.transport.solver import Problem, solver_at
+from tests.estimates.references import chain_transmission
 from tests.support import (
     atoms_transmission,
     dense_lead,
@@ -28,8 +29,10 @@ from tests.support import (
 
 
 def examined(wire, drawn, energy, trailing):
-    draws = Draws(Batch.of(drawn), np.array([[len(drawn.gaps)]]))
-    return solver_at(device.OneDevice(wire, trailing), energy).solve([draws], amplitudes=True)
+    """The scattering, and the density of states."""
+    draws = Draws(Batch.of(drawn), np.array([[len(drawn.gaps)]]), np.array([[trailing]]))
+    solver = solver_at(Problem([wire]), energy, "modes")
+    return solver.solve([draws], amplitudes=True), solver.density(draws)
 
 
 @given(
@@ -51,8 +54,8 @@ def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, g
         ::-1
     ]
     # The small limits split the runs, and drop fronts, as in a device of a million atoms.
-    with mock.patch.multiple(device, _LONGEST_RUN=limits[0], _FRONT_BYTES=limits[1]):
-        found = examined(wire, whole, energy, trailing=1)
+    with mock.patch.multiple(pivoted, _LONGEST_RUN=limits[0], _FRONT_BYTES=limits[1]):
+        found, density = examined(wire, whole, energy, trailing=1)
     values = np.exp(found.log_eigenvalues[0, 0])
     assert (values <= 1).all() and values.sum() == pytest.approx(
         np.exp(found.log_transmission.item())
@@ -61,10 +64,8 @@ def test_eigenvalues_fano_factor_and_density_match_a_dense_inverse(seed, size, g
     assert FANO.value(found).item() == pytest.approx(
         1 - (expected**2).sum() / expected.sum(), abs=1e-6
     )
-    assert (found.density >= 0).all()
-    np.testing.assert_allclose(
-        found.density, -np.diag(green).imag[size:] / np.pi, rtol=1e-5, atol=1e-7
-    )
+    assert (density >= 0).all()
+    np.testing.assert_allclose(density, -np.diag(green).imag[size:] / np.pi, rtol=1e-5, atol=1e-7)
 
 
 def test_blocks_of_one_impurity_give_the_closed_forms():
@@ -80,22 +81,23 @@ def test_long_runs_take_a_few_steps_and_show_an_impuritys_standing_waves(energy)
     hop = Block.coupling(np.array([[-1.0]]), np.zeros((1, 1)))
     ideal, impurity = (Block.onsite(np.array([[value]]), np.eye(1)) for value in (0.0, 0.5))
     wire = Wire(Lead(ideal, hop), (Scatterer((impurity,), (hop, hop)),))
-    with mock.patch.object(pivoted, "advanced", wraps=pivoted.advanced) as steps:
-        found = examined(wire, realization([0], [5000]), energy, trailing=3000)
+    with mock.patch.object(pivoted, "absorb", wraps=pivoted.absorb) as steps:
+        _, density = examined(wire, realization([0], [5000]), energy, trailing=3000)
     k = np.arccos(-energy / 2)
     free = np.exp(1j * k * abs(np.arange(-5000, 3001))) / (2j * np.sin(k))
     green = free[5000] + 0.5 * free**2 / (1 - 0.5 * free[5000])
-    np.testing.assert_allclose(found.density, -green.imag / np.pi, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(density, -green.imag / np.pi, rtol=1e-7, atol=1e-7)
     assert steps.call_count < 50
 
 
-def test_an_eigenvalue_that_is_lost_in_rounding_is_zero():
-    """Two chains in a mixed basis. Behind a long barrier in one, its T is below 1e-60."""
+def test_a_tiny_eigenvalue_keeps_its_digits():
+    """Two chains in a mixed basis, with a long barrier in one."""
     turn = np.kron(np.eye(40), [[0.6, 0.8], [-0.8, 0.6]])
     hops = -np.kron(np.eye(40, k=1) + np.eye(40, k=-1), np.eye(2))
     barrier = turn @ (hops + np.diag([0.0, 8.0] * 40)) @ turn.T
     found = ensemble.transmit({"h0": np.zeros((2, 2)), "h1": -np.eye(2), "h": barrier}, [0.3])
-    assert list(found.eigenvalue.values[0]) == [pytest.approx(1), 0]
+    expected = [1, chain_transmission([8.0] * 40, 0.3)]
+    np.testing.assert_allclose(found.eigenvalue.values[0], expected, rtol=1e-6)
 
 
 @pytest.fixture

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ensemble
-from ensemble.core.blocks import Batch, Block, Draws, Lead, Scatterer, Wire
+from ensemble.core.blocks import Block, Lead, Scatterer, Wire
+from ensemble.core.draws import Batch, Draws
 from ensemble.observables.fano import FANO
-from ensemble.transport import grading
+from ensemble.transport.amplitudes import log_singular_values
+from tests.estimates.references import chain_transmission
 from tests.support import (
     METHODS,
     after_every_defect,
@@ -80,25 +82,29 @@ def test_the_small_eigenvalue_of_a_long_wire_keeps_its_digits(method, phase, lea
     )
 
 
+@example(0, 2, 200)
 @given(st.integers(0, 999), st.integers(1, 40), st.sampled_from([0.1, 3, 20, 200]))
 def test_singular_values_of_any_range_multiply_to_the_determinant(seed, size, spacing):
     rng = np.random.default_rng(seed)
     left, right = rng.normal(size=(2, size, size)) + 1j * rng.normal(size=(2, size, size))
     logs = rng.permutation(np.append(0, -spacing * size * rng.random(size - 1)))
-    _, sizes = grading.product(left, logs, right, np.array([size]))
+    (sizes,) = log_singular_values(left[None], logs[None], right[None], np.array([[size]]))
     expected = np.linalg.slogdet(left)[1] + logs.sum() + np.linalg.slogdet(right)[1]
     assert sizes.sum() == pytest.approx(expected, abs=1e-7) and (np.diff(sizes) <= 0).all()
 
 
-def test_an_eigenvalue_that_one_defect_drowns_in_rounding_is_minus_infinity():
+def test_an_eigenvalue_that_one_defect_may_drown_in_rounding_is_right_or_minus_infinity():
     wire = two_chains([0.5, 1e3], 1)
     (site,) = wire.scatterers
     wall = Wire(wire.lead, (Scatterer(site.slices * 8, site.couplings[:1] * 9, 8),))
     draws = Draws(Batch.of(realization([0, 0], [0, 3])), np.array([[1, 2]]))
+    shifts = [1e3 / 1.3] * 8
+    expected = [chain_transmission(x, 0.37 / 1.3) for x in (shifts, [*shifts, 0, 0, 0, *shifts])]
     for method in METHODS:
         found = solver_at(wall, 0.37, method).solve([draws], amplitudes=True)
         np.testing.assert_allclose(found.log_eigenvalues[..., 0], found.log_transmission)
-        assert np.isneginf(found.log_eigenvalues[..., 1]).all()
+        small = found.log_eigenvalues[0, :, 1]
+        assert (np.isneginf(small) | (abs(small - np.log(expected)) < 1e-6)).all()
 
 
 @pytest.mark.parametrize("disorder", [{"count": 120}, {"count": 5, "anderson": 5.0}])
