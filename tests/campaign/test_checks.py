@@ -8,9 +8,9 @@ import zarr
 
 import ensemble
 from ensemble import Campaign, EnsembleWarning, InputError
-from ensemble.estimates.resolved import bins
+from ensemble.averages import bins
 from ensemble.experiment.estimates import PopulationJob
-from ensemble.transport import junction
+from ensemble.transport.engines.transfer.engine import Transfer
 from tests.campaign.test_one_answer import chain
 from tests.campaigns import contents, experiment_of, small, solved_by
 from tests.support import ROOT, slow_but
@@ -71,13 +71,13 @@ def t_junction(**tables):
 
 def test_a_junction_with_site_disorder_is_checked_by_another_method(run, tmp_path, monkeypatch):
     campaign = t_junction(disorder={"length": 6, "probability": 0.05, "anderson": 0.5})
-    assert names_of(run(campaign)) == {"pivoted"}
+    assert names_of(run(campaign)) == {"transfer"}
     found = ensemble.verify(tmp_path / "store.zarr", samples=2)
-    assert found.passed and "by rgf-fis" in found.report and 0 < found.largest_difference < 1e-9
+    assert found.passed and "by pivoted" in found.report and 0 < found.largest_difference < 1e-9
 
-    step_back = junction.pivoted.step_back
+    close = Transfer.close
     monkeypatch.setattr(
-        junction.pivoted, "step_back", lambda *x: ((y := step_back(*x))[0], y[1] - 1e-4)
+        Transfer, "close", lambda *x: (y := close(*x))._replace(log_back=y.log_back - 1e-4)
     )
     monkeypatch.setattr("ensemble.execution.runner._AUDIT_FLOOR", 3)
     with pytest.warns(EnsembleWarning, match="Audit FAILED"):

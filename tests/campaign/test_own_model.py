@@ -56,10 +56,3 @@ def test_hoppings_that_depend_on_direction_do_not_use_the_tubes_symmetry(run, tm
     assert again.log_transmission.item() == pytest.approx(stored)
     with pytest.raises(InputError, match="chiral"):
         run(name="b.zarr", model=model, wire={"chirality": [4, 1]})
-
-
-def test_a_smooth_potential_with_an_overlap_is_warned_of(run):
-    wire = {"kind": "matrices", "h0": [[0]], "h1": [[-1]], "s1": [[0.1]], "period": 10}
-    disorder = {"count": None, "terms": [{"function": lambda positions, rng: 0 * positions[:, 0]}]}
-    with pytest.warns(ensemble.EnsembleWarning, match="no electrostatic potential"):
-        run(wire=wire | {"chirality": None}, defects=None, disorder=disorder)

@@ -30,7 +30,7 @@ def test_the_store_reads_with_xarray_alone(run, tmp_path):
         for g in (None, "summary")
     )
     assert root.log_transmission.dims == ("realization", "energy", "length")
-    assert (root.attrs["format_version"], root.attrs["fermi_energy"]) == (2, 0)
+    assert (root.attrs["format_version"], root.attrs["fermi_energy"]) == (3, 0)
     assert list(root.channels.values) == [2, 2, 2] and (root.defect_count[:, -1] == 12).all()
     np.testing.assert_allclose(root.length, 60 * 0.142 * 3**0.5 * np.arange(1, 6))
     for variable in (*root.variables.values(), *summary.variables.values()):
@@ -60,6 +60,7 @@ def test_results_do_not_depend_on_the_tile_shape(tile, run, tmp_path):
 def test_every_method_runs_a_campaign_and_agrees_with_the_default(method, run):
     changes = {"sampling": {"realizations": 3, "lengths": "every-defect"}}
     default, other = run(name="a.zarr", **changes), run(solver={"method": method}, **changes)
+    assert other.method.flag_meanings.split()[other.method.values[-1]] == method
     np.testing.assert_allclose(
         other.log_transmission, default.log_transmission, rtol=1e-6, atol=1e-6
     )

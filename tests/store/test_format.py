@@ -53,6 +53,6 @@ def test_a_store_grows_as_a_new_one_would(stores, run, computed):
 
 def test_a_newer_format_is_refused(stores):
     root = json.loads((path := stores / "wire.zarr/zarr.json").read_text())
-    path.write_text(json.dumps(root | {"attributes": {"format_version": 3}}))
-    with pytest.raises(ensemble.InputError, match="format version 3"):
+    path.write_text(json.dumps(root | {"attributes": {"format_version": 99}}))
+    with pytest.raises(ensemble.InputError, match="format version 99"):
         ensemble.open(stores / "wire.zarr")
