@@ -6,26 +6,20 @@ from functools import partial
 import numpy as np
 from common import CASES, WORKFLOWS, alternating, megabytes, per_realization, seconds, times, tube
 from pages import table
-from peer import Device, wire_device
+from peer import Device, first_wire, wire_device
 
 from ensemble import Campaign
-from ensemble.core.blocks import Batch, Draws, Realization
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.building import build
-from ensemble.transport.chain import Chain
-
-
-def _whole(drawn: Realization) -> Draws:
-    return Draws(Batch.of(drawn), np.array([[len(drawn.placements)]]))
 
 
 def _tube(python: str, case: str, n: int) -> tuple[list[str], str]:
     job = tube(n, *CASES[case])
-    solver, first = job.solver(0), job.disorders[0].batch(0, 1)[0]
-    with wire_device(solver.arms[0], first, CASES[case][0]).in_kwant(python) as solve:
+    solver, first = job.solver(0), first_wire(job)
+    with wire_device(solver.arms[0], first[0]).in_kwant(python) as solve:
         rounds = [(solve(), per_realization(job, repeats=1)) for _ in range(3)]
     ours, theirs = np.median([(own, peer["seconds"]) for peer, own in rounds], axis=0)
-    peer, own = rounds[-1][0], solver.solve([_whole(first)]).log_transmission.item()
+    peer, own = rounds[-1][0], solver.solve(first).log_transmission.item()
     difference = abs(np.log(peer["transmission"][0][0]) - own)
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
     found = seconds(ours), seconds(theirs), times(theirs / ours), megabytes(peer["memory"])
@@ -49,20 +43,15 @@ def junction(python: str) -> str:
     campaign = Campaign.from_file(WORKFLOWS / "t-junction.toml")
     job = Experiment.of(campaign, system := build(campaign)).job
     solver = job.solver(0)
-    arms = [each.batch(0, 1)[0] for each in job.disorders]
+    arms = first_wire(job)
     energy = system.fermi_energy + job.energies[0]
     device = Device()
     centre = device.add(system.centre.at(energy))
-    for arm, coupling, drawn, disorder in zip(
-        system.arms, system.couplings, arms, job.disorders, strict=True
-    ):
-        chain = Chain(arm.wire, energy)
-        device.add_wire(
-            device.add(chain.a0, centre, coupling.at(energy)), chain, drawn, disorder.layers
-        )
+    for wire, coupling, draws in zip(solver.arms, system.couplings, arms, strict=True):
+        device.add_wire(device.add(wire.a0, centre, coupling.at(energy)), wire, draws)
     with device.in_kwant(python) as solve:
         expected = np.log(solve()["transmission"])
-    difference = abs(solver.solve(list(map(_whole, arms))).log_transmission - expected).max()
+    difference = abs(solver.solve(arms).log_transmission - expected).max()
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
     jobs = job, replace(job, method="rgf-rda")
     fast, plain = alternating((partial(per_realization, each, 20, 1) for each in jobs), 3)

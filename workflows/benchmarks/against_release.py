@@ -1,65 +1,146 @@
-"""This checkout beside the first release. The two take turns, each in processes of its own."""
+"""This checkout beside the last release. The two take turns, each in processes of its own.
 
+python workflows/benchmarks/against_release.py [WORD ...]    # only the rows with such a word
+"""
+
+import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
+import every_site
 import numpy as np
-from common import WORKFLOWS, seconds, timed, times
+from common import CASES, WORKFLOWS, seconds, timed
 from pages import table
 
-COMMIT = "111d970"
-# Both have these names in their benchmarks. Each call takes another twentieth of the grid.
+from ensemble.execution.pool import WORKER_ENVIRONMENT
+
+RELEASE, COMMIT = "0.2.0", "757dd6d"
+# It uses only what both have. A tile is of the plain sample, of populations, or of bins.
 _MEASURE = """
-import sys
-from common import CASES, timed, tube
-grid = {"energies": {"start": -0.3, "stop": 0.3, "count": 100}}
+import json, os, sys
+from functools import cache
+import numpy as np
+from common import build, timed
+from ensemble import Campaign
+from ensemble.experiment import estimates
+from ensemble.experiment.experiment import Experiment
+
+os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])  # cores may differ in speed
+
+@cache
+def tile(line):
+    tables, kind, rows = json.loads(line)
+    campaign = Campaign.from_file(tables) if isinstance(tables, str) else Campaign(**tables)
+    job = Experiment.of(campaign, build(campaign)).job
+    energies = range(min(2, len(job.energies)))
+    if kind == "populations":
+        job = estimates.PopulationJob(job, 64)
+    elif kind == "bins":
+        job, energies = estimates.BinJob(job, job.energies + 0.008, 0.016), [0]
+    job.compute(0, 1, [0])
+    return lambda: timed(lambda: job.compute(0, rows, energies)) / len(energies)
+
 for line in sys.stdin:
-    case, n, realizations, turn = line.split()
-    job = tube(int(n), *CASES[case], sampling=grid if case == "B" else {})
-    energies = range(int(turn), 100, 20) if case == "B" else range(1)
-    job.compute(0, 1, range(1))
-    seconds = timed(lambda: job.compute(0, int(realizations), energies))
-    print(seconds / len(energies) / int(realizations), flush=True)
+    print(tile(line)(), flush=True)
 """
-# What is timed: the case, the tube, the realizations, and the rounds.
-_SOLVING = {
-    "Case C, (10,10), for each of 1,000 realizations": ("C", 10, 1000, 3),
-    "Case C, (4,4)": ("C", 4, 1000, 3),
-    "Case B, (10,10), on a grid of 100 energies": ("B", 10, 1000, 7),
-    "Case B, (4,4)": ("B", 4, 1000, 7),
-    "The set-up for each of those energies, (10,10)": ("B", 10, 1, 7),
+
+
+def _tube(n: int, cells: int, defects: int, energies: int = 1, **tables: dict) -> dict:
+    return {
+        "wire": {"chirality": (n, n)},
+        "model": {"kind": "dftb"},
+        "defects": {"kind": "divacancy", "relax": "dftb"},
+        "disorder": {"cells": cells, "count": defects},
+        "sampling": {"energies": [0.1 + 0.03 * i for i in range(energies)]},
+    } | tables
+
+
+def _on_sites(wire: dict, term: dict, cells: int, tables: dict) -> dict:
+    wire = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in wire.items()}
+    sampling = {"energies": [0.33], "lengths": 10}
+    return {
+        "wire": wire,
+        "disorder": {"cells": cells, "terms": [term]},
+        "sampling": sampling,
+    } | tables
+
+
+_FIRST, _PAPER, _CHAIN, _JUNCTION = (
+    str(WORKFLOWS / f"{name}.toml") for name in ("first", "paper", "anderson-chain", "t-junction")
+)
+_SITE = {"kind": "matrices", "h0": [[0]], "h1": [[-1]], "period": 10}
+_STRIP = _on_sites({"chirality": (4, 4)}, every_site.ANDERSON, 500, {})
+_SHORT_CHAIN = _on_sites(_SITE, every_site.ANDERSON | {"width": 0.5}, 2000, {})
+_FIELD = {"model": {"kind": "pi"}, "field": {"magnetic": 10}}
+_FANO = {"sampling": {"energies": [0.1], "observables": ["fano", "eigenvalues"]}}
+# The campaign, the kind of tile, and its rows.
+TILES = {
+    "Case B, (4,4), 1,000 realizations": (_tube(4, *CASES["B"], 5), "plain", 1000),
+    "Case B, (10,10), 1,000 realizations": (_tube(10, *CASES["B"], 5), "plain", 1000),
+    "Case C, (4,4), 200 realizations": (_tube(4, *CASES["C"]), "plain", 200),
+    "Case C, (10,10), 50 realizations": (_tube(10, *CASES["C"]), "plain", 50),
+    "The set-up alone, (4,4)": (_tube(4, *CASES["B"], 5), "plain", 1),
+    "The set-up alone, (10,10)": (_tube(10, *CASES["B"], 5), "plain", 1),
+    "Case B, (4,4), with the eigenvalues": (_tube(4, *CASES["B"], **_FANO), "plain", 1000),
+    "Case B, (4,4), π band in a field": (_tube(4, *CASES["B"], **_FIELD), "plain", 2000),
+    **{
+        f"Case B, (4,4), by `{method}`": (
+            _tube(4, *CASES["B"], solver={"method": method}),
+            "plain",
+            rows,
+        )
+        for method, rows in (("rgf-fis", 2), ("rgf-rda", 15))
+    },
+    "`first.toml`, 1,000 realizations": (_FIRST, "plain", 1000),
+    "`t-junction.toml`, 50 realizations": (_JUNCTION, "plain", 50),
+    "`anderson-chain.toml`, 300 realizations": (_CHAIN, "plain", 300),
+    **{name: (_on_sites(*case), "plain", 3) for name, case in every_site.CASES.items()},
+    "`first.toml`, 16 populations": (_FIRST, "populations", 16),
+    "`paper.toml`, 4 populations": (_PAPER, "populations", 4),
+    "`anderson-chain.toml`, one population": (_CHAIN, "populations", 1),
+    "π-band (4,4), W = t, 2 populations": (_STRIP, "populations", 2),
+    "`first.toml`, a bin of 50 realizations": (_FIRST, "bins", 50),
+    "Case B, (7,7), a bin of 200 realizations": (_tube(7, *CASES["B"]), "bins", 200),
+    "A chain of 2,000 sites, a bin of 10 realizations": (_SHORT_CHAIN, "bins", 10),
+    "π-band (4,4), W = t, a bin of 4 realizations": (_STRIP, "bins", 4),
 }
 
 
 def _environment(root: Path) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'workflows/benchmarks'}"}
+    paths = f"{root}{os.pathsep}{root / 'workflows/benchmarks'}"
+    return os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": paths}
 
 
-def _row(what: str, measure: Callable[[int, int], float], rounds: int) -> list[str]:
-    """`measure` is given 0 for the release or 1 for this checkout, and the round."""
-    found = np.array([[measure(which, turn) for which in (0, 1)] for turn in range(rounds)])
-    ratios = found[:, 0] / found[:, 1]
-    spread = f"{times(np.median(ratios))} ({ratios.min():.1f} to {ratios.max():.1f})"
-    return [what, *map(seconds, np.median(found, axis=0)), spread]
+def _row(what: str, measure: Callable[[int], float], least_seconds: float = 10.0) -> list[str]:
+    """`measure` is given 0 for the release or 1 for this checkout."""
+    rounds = [(measure(0), measure(1))]
+    deadline = time.monotonic() + least_seconds  # the first round has compiled
+    while len(rounds) < 7 or time.monotonic() < deadline:
+        rounds.append((measure(0), measure(1)))
+    low, ratio, high = np.percentile([now / then for then, now in rounds], [25, 50, 75])
+    row = [what, *map(seconds, np.median(rounds, axis=0)), f"{ratio:.2f} ({low:.2f} to {high:.2f})"]
+    print(*row, sep=" | ", file=sys.stderr)
+    return row
 
 
-def _solving(roots: list[Path]) -> Iterator[list[str]]:
+def _solving(roots: list[Path], names: Sequence[str]) -> Iterator[list[str]]:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     line = [sys.executable, "-c", _MEASURE]
     then, now = (subprocess.Popen(line, cwd=r, env=_environment(r), **pipes) for r in roots)
     with then, now:
-        for what, (*asked, rounds) in _SOLVING.items():
+        for name in names:
 
-            def measure(which: int, turn: int, asked: list = asked) -> float:
-                print(*asked, 3 * turn, file=(then, now)[which].stdin, flush=True)
+            def measure(which: int, name: str = name) -> float:
+                print(json.dumps(TILES[name]), file=(then, now)[which].stdin, flush=True)
                 return float((then, now)[which].stdout.readline())
 
-            yield _row(what, measure, rounds)
+            yield _row(name, measure)
 
 
 def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
@@ -69,7 +150,7 @@ def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
             lambda: subprocess.run(line, cwd=folder, env=_environment(roots[which]), **options)
         )
 
-    def run(which: int, _turn: int) -> float:
+    def run(which: int) -> float:
         store = folder / f"{which}-{next(numbers[which])}.zarr"
         took = python(which, "-m", "ensemble", "run", first, "--store", store)
         assert (store / "summary/zarr.json").exists()
@@ -77,26 +158,22 @@ def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
 
     first, numbers = WORKFLOWS / "first.toml", (count(), count())
     (folder / "misspelt.toml").write_text(first.read_text().replace("chirality", "chirallity"))
-    run(0, 0), run(1, 0)  # these compile
-    yield _row("A second `ensemble run workflows/first.toml`, on two cores", run, 3)
-    yield _row(
-        "`ensemble status`", lambda w, _: python(w, "-m", "ensemble", "status", f"{w}-0.zarr"), 5
-    )
-    yield _row(
-        "Refusing a misspelt key",
-        lambda w, _: python(w, "-m", "ensemble", "run", "misspelt.toml"),
-        5,
-    )
-    plain = np.median([python(1, "-c", "import numpy, zarr") for _ in range(5)])
-    yield ["For comparison, `import numpy, zarr`", "", seconds(plain), ""]
+    run(0), run(1)  # these compile
+    yield _row("A second `ensemble run workflows/first.toml`, on two cores", run)
+    yield _row("`ensemble status`", lambda w: python(w, "-m", "ensemble", "status", f"{w}-0.zarr"))
+    misspelt = "-m", "ensemble", "run", "misspelt.toml"
+    yield _row("Refusing a misspelt key", lambda which: python(which, *misspelt))
 
 
-def compared() -> str:
+def compared(words: Sequence[str] = ()) -> str:
+    names = [name for name in TILES if not words or any(word in name for word in words)]
     with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=WORKFLOWS.parent)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        needed_then = ["install", "-q", "--target", release, "filelock"]
-        subprocess.run([sys.executable, "-m", "pip", *needed_then], check=True)
         roots = [Path(release), WORKFLOWS.parent]
-        rows = [*_solving(roots), *_commands(roots, Path(scratch))]
-    return table("What | Release 0.1.0 | This one | Gain", rows)
+        rows = [*_solving(roots, names), *([] if words else _commands(roots, Path(scratch)))]
+    return table(f"What | Release {RELEASE} | This one | Ratio", rows)
+
+
+if __name__ == "__main__":
+    print(compared(sys.argv[1:]))

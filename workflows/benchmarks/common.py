@@ -17,7 +17,7 @@ import threadpoolctl
 
 from ensemble import Campaign
 from ensemble._util.threads import one_thread
-from ensemble.core.blocks import Batch, Draws
+from ensemble.core.draws import Batch, Draws
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.spec.building import build

@@ -5,21 +5,17 @@
 Times are for one cell, as medians of alternating runs, with the drawing and without the set-up.
 """
 
-import json
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from common import seconds, timed, times
 from pages import table
+from peer import first_wire, wire_device
 
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.spec.building import build
-from ensemble.transport.potential import Linker, Route
 
 RING = -np.roll(np.eye(12), 1, 0) - np.roll(np.eye(12), -1, 0)
 BAR = {"h0": np.kron(RING, np.eye(12)) + np.kron(np.eye(12), RING), "h1": -np.eye(144)}
@@ -68,20 +64,9 @@ def forward_iteration(a0: np.ndarray, a1: np.ndarray, cells: int) -> None:
 
 def in_kwant(job: Job, python: str) -> tuple[float, float]:
     """ln T, and the seconds for one cell."""
-    wire, ((_, (draws,)),) = job.solver(0).arms[0], job.draws(job.disorders, 0, 1)
-    route, linker = (
-        Route(job.problem.every_site.wire, draws, 0),
-        Linker(job.problem.every_site, wire.energy),
-    )
-    links = [*linker.up_to(route, 0), *linker.ending(route.cap(0))[0]]
-    blocks = [-wire.a0, *(-x.onsite for x in links), *(-x.coupling for x in links)]
-    count, data = len(links), {f"b{i}": block for i, block in enumerate(blocks)}
-    data |= {"h0_0": -wire.a0, "h1_0": -wire.a1.conj().T, "h0_1": -wire.a0, "h1_1": -wire.a1}
-    hopping = [(i, i + 1, count + 1 + i) for i in range(count)]
-    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
-        np.savez(file, onsite=range(count + 1), hopping=hopping, leads=[0, count], **data)
-        line = [python, Path(__file__).with_name("kwant_peer.py"), file.name]
-        found = json.loads(subprocess.check_output(line, input=b"\n\n").splitlines()[-1])
+    with wire_device(job.solver(0).arms[0], first_wire(job)[0]).in_kwant(python) as solve:
+        solve()
+        found = solve()
     return np.log(found["transmission"][0][0]), found["seconds"] / job.disorders[0].layers
 
 

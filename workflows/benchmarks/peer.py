@@ -5,13 +5,17 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ensemble.core.blocks import Array, Realization, dagger
-from ensemble.transport.chain import Chain, Link
+from ensemble.core.blocks import Array, dagger
+from ensemble.core.draws import IDEAL, Draws
+from ensemble.experiment.job import Job
+from ensemble.transport.reference.links import Changes, Linker, between_stops
+from ensemble.transport.wire import OpenWire
 
 
 class Device:
@@ -36,17 +40,15 @@ class Device:
         self._data["leads"].append(index)
         self._data |= {f"h0_{number}": -onsite, f"h1_{number}": -outwards}
 
-    def add_wire(self, index: int, chain: Chain, realization: Realization, layers: int) -> None:
-        """After the ideal layer `index`, and ending in a lead."""
-        links = [Link(chain.a1, chain.a0)] * int(realization.gaps[:1].sum())
-        exit = chain.a1
-        for segment in chain.segments(realization, chain.every_layer):
-            links += segment.links
-            exit = segment.exit
-        trailing = layers - int(realization.ends(chain.wire.spans)[-1:].sum())
-        for link in (*links, *chain.every_layer(exit, trailing + 1)):
+    def add_wire(self, index: int, wire: OpenWire, draws: Draws) -> None:
+        """One realization, after the ideal layer `index`, and ending in a lead."""
+        linker = Linker(wire)
+        for stretch, _ in draws.stretches(np.ones((1, 1), bool), 1):
+            for link in linker.links(next(between_stops(stretch, 0)), Changes(stretch.change)):
+                index = self.add(link.onsite, index, link.coupling)
+        for link in linker.links([(IDEAL, stretch.ending_layers)], Changes(stretch.endings)):
             index = self.add(link.onsite, index, link.coupling)
-        self.add_lead(index, chain.a0, chain.a1)
+        self.add_lead(index, wire.a0, wire.a1)
 
     @contextmanager
     def in_kwant(self, python: str) -> Iterator[Callable[[], dict[str, Any]]]:
@@ -65,8 +67,21 @@ class Device:
                 yield solve
 
 
-def wire_device(chain: Chain, realization: Realization, layers: int) -> Device:
+def wire_device(wire: OpenWire, draws: Draws) -> Device:
     device = Device()
-    device.add_lead(first := device.add(chain.a0), chain.a0, dagger(chain.a1))
-    device.add_wire(first, chain, realization, layers)
+    device.add_lead(first := device.add(wire.a0), wire.a0, dagger(wire.a1))
+    device.add_wire(first, wire, draws)
     return device
+
+
+def first_wire(job: Job) -> list[Draws]:
+    """Of each arm, at its full length, with the ideal layers behind the last defect."""
+    ((_, arms),) = job.draws(job.disorders, 0, 1)
+    ends = (
+        np.append(0, x.batch[0].ends(own.spans))[-1]
+        for x, own in zip(arms, job.disorders, strict=True)
+    )
+    return [
+        replace(x, counts=x.counts[:, -1:], trailing=np.array([[own.layers - end]]))
+        for x, own, end in zip(arms, job.disorders, ends, strict=True)
+    ]

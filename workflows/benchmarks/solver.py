@@ -20,14 +20,14 @@ from common import (
 from pages import table
 
 from ensemble import Campaign
-from ensemble.core.blocks import Batch
+from ensemble.core.draws import Batch
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.spec.building import build
-from ensemble.transport.bloch.basis import real_basis
-from ensemble.transport.bloch.prepared import Prepared
-from ensemble.transport.bloch.recursion import k_matrices
-from ensemble.transport.leads import lead_modes
+from ensemble.transport.engines.bloch.basis import real_basis
+from ensemble.transport.engines.bloch.defects import k_matrices
+from ensemble.transport.engines.bloch.prepared import prepared
+from ensemble.transport.modes import lead_modes
 
 
 def _job(own: Campaign) -> Job:
@@ -38,17 +38,17 @@ def profile() -> str:
     """Of case B on (10,10), for one energy and 1,000 realizations."""
     job = tube(10, *CASES["B"])
     solver, batch = job.solver(0), job.disorders[0].batch(0, 1000)
-    (arm,), prepared = solver.arms, solver.first.prepared
+    (arm,), ready = solver.arms, solver.first.prepared
     apart = Batch(batch.placements, np.maximum(batch.gaps, 5), batch.offsets)
     parts: dict[str, Callable[[], float]] = {
         "Set-up: the lead's modes": partial(
             timed, lambda: real_basis(lead_modes(arm.wire.lead, arm.energy))
         ),
         "Set-up: six K matrices of 320 × 320": partial(
-            timed, lambda: k_matrices(arm.wire, arm.energy, arm.modes[0].scale, prepared.basis)
+            timed, lambda: k_matrices(arm.wire, arm.energy, arm.scale, ready.basis)
         ),
         "Set-up: ranking the modes": partial(
-            timed, lambda: Prepared(prepared.basis, list(prepared.matrices), job.tolerance)
+            timed, lambda: prepared(ready.basis, list(ready.matrices), job.tolerance, False)
         ),
         "The realizations": lambda: 1000 * sweep_seconds(solver, batch),
         f"The same without the {(batch.gaps < 5).mean():.0%} of gaps below five cells": lambda: (
