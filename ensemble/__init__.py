@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from ensemble.campaign.status import status
     from ensemble.campaign.verification import verify
     from ensemble.device.transmit import transmit
-    from ensemble.models.calculators import DftbCalculator
+    from ensemble.dftb.calculators import DftbCalculator
     from ensemble.spec.campaign import Campaign
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
     "Campaign": "spec.campaign",
-    "DftbCalculator": "models.calculators",
+    "DftbCalculator": "dftb.calculators",
     "converge": "campaign.converging",
     "export": "campaign.exporting",
     "open": "campaign.inspection",

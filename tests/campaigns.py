@@ -12,8 +12,8 @@ import xarray as xr
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.pieces import pieces_of
-from ensemble.spec.building import build
 from ensemble.spec.campaign import validated
+from ensemble.systems.building import build
 from tests.support import ROOT
 
 SMALL = {

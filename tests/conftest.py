@@ -89,7 +89,7 @@ def run(client, tmp_path, monkeypatch):
     from tests.campaigns import small
 
     monkeypatch.setattr("ensemble.execution.runner._AUDIT_FLOOR", 0.1)
-    monkeypatch.setattr("ensemble.experiment.trial._TRIAL_SECONDS", 0.005)
+    monkeypatch.setattr("ensemble.planning.trial._TRIAL_SECONDS", 0.005)
 
     def run(campaign=None, name="store.zarr", **tables):
         return ensemble.run(campaign or small(**tables), tmp_path / name, client, progress=False)

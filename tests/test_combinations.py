@@ -16,8 +16,8 @@ from scipy import stats
 import ensemble
 from ensemble import Campaign, InputError
 from ensemble.experiment.estimates import PopulationJob
-from ensemble.experiment.resuming import stored_experiment
 from ensemble.models.pi import PiModel
+from ensemble.planning.resuming import stored_experiment
 from ensemble.spec.combinations import REFUSED
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest

@@ -9,8 +9,9 @@ import os
 import tempfile
 
 from ensemble import Campaign
-from ensemble.preparation import potentials, tasks
-from ensemble.spec.building import build
+from ensemble.systems import tasks
+from ensemble.systems.building import build
+from ensemble.systems.charges import DefectPotentials, WirePotentials
 
 CONVERGED = {"relax_margin": "converged"}
 SETTINGS = [({}, "none"), *((CONVERGED, charges) for charges in ("none", "dftb2", "dftb3"))]
@@ -18,7 +19,7 @@ SETTINGS = [({}, "none"), *((CONVERGED, charges) for charges in ("none", "dftb2"
 
 def relax_and_ship(jobs: list) -> list:
     """The potentials for transport depend on the user's cutoff, and so are not shipped."""
-    if isinstance(jobs[0][0], potentials.WirePotentials | potentials.DefectPotentials):
+    if isinstance(jobs[0][0], WirePotentials | DefectPotentials):
         return [task.stand_in() for task, *_ in jobs]
     results = tasks.prepare_here(jobs)
     for (task, *_), result in zip(jobs, results, strict=True):

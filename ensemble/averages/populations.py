@@ -27,10 +27,10 @@ from itertools import combinations
 import numpy as np
 
 from ensemble._util.compiled import compiled, compiled_in_place
-from ensemble.averages.futures import STOP, Futures
 from ensemble.core.blocks import Array
 from ensemble.disorder.placing import Disorder
 from ensemble.disorder.sites import SiteTable
+from ensemble.disorder.stages import STOP, Futures
 from ensemble.disorder.stream import number, uniform
 from ensemble.transport.amplitudes import Amplitudes, Wanted
 from ensemble.transport.circuit import Circuit

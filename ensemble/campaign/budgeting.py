@@ -12,7 +12,7 @@ from ensemble.errors import EnsembleWarning, InputError
 from ensemble.execution.runner import Runner
 from ensemble.experiment import tightening
 from ensemble.experiment.experiment import grid_of
-from ensemble.experiment.resuming import experiment_in
+from ensemble.planning.resuming import experiment_in
 from ensemble.spec.campaign import Campaign
 from ensemble.store import consolidation, groups, integrity
 from ensemble.store.files import Folder

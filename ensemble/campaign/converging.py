@@ -16,8 +16,8 @@ from ensemble.campaign.running import run_with, runner_on
 from ensemble.errors import InputError
 from ensemble.experiment import tightening
 from ensemble.experiment.identity import by_the_rules_of
-from ensemble.experiment.resuming import experiment_in
-from ensemble.experiment.tiling import plan_point
+from ensemble.planning.resuming import experiment_in
+from ensemble.planning.tiling import plan_point
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
 from ensemble.store import consolidation

@@ -9,7 +9,7 @@ from ensemble.core.settings import In
 from ensemble.core.tables import as_plain
 from ensemble.errors import InputError
 from ensemble.experiment.pieces import pieces_of
-from ensemble.experiment.resuming import stored_experiment
+from ensemble.planning.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest

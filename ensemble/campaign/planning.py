@@ -6,17 +6,17 @@ import numpy as np
 
 from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
-from ensemble.experiment import pilot
-from ensemble.experiment.costs import Plan
 from ensemble.experiment.estimates import refuse_too_many_bins
 from ensemble.experiment.experiment import Experiment
-from ensemble.experiment.tiling import plan_point
+from ensemble.planning import pilot
+from ensemble.planning.plan import Plan
+from ensemble.planning.tiling import plan_point
 from ensemble.spec import limits
-from ensemble.spec.building import build
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.idle_keys import warn_of_idle_keys
 from ensemble.spec.points import points
 from ensemble.spec.tables import AUTO
+from ensemble.systems.building import build
 
 _TRIED_ENERGIES = 5
 

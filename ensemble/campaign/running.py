@@ -18,7 +18,7 @@ from ensemble.execution.progress import reporting
 from ensemble.execution.queue_pool import QueuePool
 from ensemble.execution.runner import FailedTiles, Runner, Start
 from ensemble.experiment import identity
-from ensemble.experiment.resuming import experiment_in
+from ensemble.planning.resuming import experiment_in
 from ensemble.spec import limits
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.idle_keys import warn_of_idle_keys

@@ -6,7 +6,7 @@ from pathlib import Path
 from ensemble._util.words import counted, first_few
 from ensemble.errors import InputError, MissingFunction
 from ensemble.experiment.audit import audit
-from ensemble.experiment.resuming import stored_experiment
+from ensemble.planning.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
 from ensemble.spec.points import points
 from ensemble.store import consolidation, groups

@@ -22,8 +22,6 @@ from ensemble.models import atomistic, slicing
 from ensemble.models.model import Model
 from ensemble.models.terms.applying import in_wire, mover, without_rotations
 from ensemble.models.terms.base import HamiltonianTerm
-from ensemble.preparation.tasks import Preparation, prepare_here
-from ensemble.spec.charging import Charging
 from ensemble.spec.limits import MOST_ORBITALS
 from ensemble.structures import changed_atoms, wires
 from ensemble.structures.bonds import close_pairs, refuse_overlaps
@@ -48,6 +46,8 @@ from ensemble.structures.lattice import (
 from ensemble.structures.recognition import Stretches, lead_from_header, recognize
 from ensemble.structures.rounding import last_digit
 from ensemble.structures.symmetry import Defect
+from ensemble.systems.charges import Charging
+from ensemble.systems.tasks import Preparation, prepare_here
 
 
 def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:

@@ -12,13 +12,14 @@ from ensemble._util.text import plain_name
 from ensemble.core.draws import Realization
 from ensemble.device.device import Device
 from ensemble.device.request import Request, checked
+from ensemble.importers import wannier90
 from ensemble.models import matrices
-from ensemble.models.imported import wannier90
 from ensemble.models.matrices import DefectCells, IdealCell
 from ensemble.models.terms.applying import in_system
 from ensemble.spec.defects.matrices import MatrixDefect
 from ensemble.spec.files import is_npz
 from ensemble.spec.wires.matrices import MatrixWire
+from ensemble.systems.matrices import cells
 
 
 def holds_matrices(path: Path) -> bool:
@@ -47,7 +48,7 @@ def from_files(path: Path, lead: Path | None, request: Request) -> Device:
     if tables[0].file == wire.file:
         request.refuse_options("an ideal wire", "align")
         tables = []
-    ideal, defects = wire.cells(tables, np.array(request.energies))
+    ideal, defects = cells(wire, tables, np.array(request.energies))
     notes = () if defects else (f"{path.name} is taken as an ideal wire. A defect needs a `lead`.",)
     return _device(ideal, defects, request, *notes)
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from ensemble.analysis import bins
 from ensemble.analysis.lazy import wires_in
-from ensemble.experiment import estimate_costs, estimates, tiling
+from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
-from ensemble.experiment.trial import Trial, try_out
 from ensemble.models.bands import whole_zone
+from ensemble.planning import tiling, trial
+from ensemble.planning.trial import Trial, try_out
 from ensemble.spec import limits
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import BINS, POPULATIONS, Annex, Manifest
@@ -51,7 +52,7 @@ class Estimates:
     def _trial(self) -> Trial:
         return try_out(self.experiment, 1)
 
-    def _annex(self, kind: str, size: float, load: Callable[..., estimate_costs.Load]) -> Annex:
+    def _annex(self, kind: str, size: float, load: Callable[..., trial.Load]) -> Annex:
         if found := self.manifest.annexes.get(Annex.name_of(kind, size)):
             return found
         own = load(self.experiment, self._trial, self.realizations)
@@ -76,7 +77,7 @@ class Estimates:
         size = estimates.population_size(self.experiment, self.realizations)
         count = estimates.population_count(self.realizations, size)
         log.info(f"Rare wires: {count:,} populations of {size:,} at each energy.")
-        annex = self._annex(POPULATIONS, size, estimate_costs.of_populations)
+        annex = self._annex(POPULATIONS, size, trial.of_populations)
         if not self._can_keep(annex, count):
             # Their chunks go first, so that a kill cannot leave them under the new description.
             for key in list(self.folder.files(annex.name)):
@@ -103,7 +104,7 @@ class Estimates:
         width = estimates.bin_width(experiment.campaign.statistics.temperatures)
         # Narrower bins that are there serve as well.
         width = min([width, *(x.size for x in self.manifest.annexes.values() if x.kind == BINS)])
-        annex = self._annex(BINS, width, estimate_costs.of_bins)
+        annex = self._annex(BINS, width, trial.of_bins)
         wanted = bins.within(experiment.windows, width, bins.FIRST_REACH)
         while True:
             every = wanted | set(annex.bins)

@@ -14,16 +14,17 @@ from rich.console import Console
 from ensemble._util.words import counted, duration
 from ensemble.analysis.lazy import reduce
 from ensemble.errors import EnsembleWarning, InputError, UnfinishedError
-from ensemble.execution import driver, errands
+from ensemble.execution import driver, preparing
 from ensemble.execution.estimates import Estimates
 from ensemble.execution.pool import Pool
-from ensemble.experiment import digests, pilot, storing, tiling
+from ensemble.experiment import digests, storing
 from ensemble.experiment.audit import audit
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Tiled
-from ensemble.experiment.precision import realizations_for_target, widened
-from ensemble.experiment.resuming import experiment_in, lengthened
 from ensemble.models.system import warnings_among
+from ensemble.planning import pilot, tiling
+from ensemble.planning.precision import realizations_for_target, widened
+from ensemble.planning.resuming import experiment_in, lengthened
 from ensemble.spec import limits
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.tables import AUTO
@@ -60,7 +61,7 @@ class Runner:
     def begin(self, campaign: Campaign, folder: Folder) -> Start:
         """All that can be refused is refused here, before anything is written."""
         found = manifest = find_manifest(folder)
-        preparer = partial(errands.prepare, self.pool, self.console)
+        preparer = partial(preparing.prepare, self.pool, self.console)
         experiment = experiment_in(folder, found, campaign, preparer)
         memory, remedy = tiling.worker_memory(experiment), tiling.memory_remedy(experiment)
         if memory > self.pool.worker_memory:  # more of it may be the remedy, unless none would do
@@ -86,7 +87,7 @@ class Runner:
     def _long_enough(
         self, experiment: Experiment, found: Manifest | None, folder: Folder
     ) -> Experiment:
-        on_workers = partial(errands.localization_layers, self.pool, self.console)
+        on_workers = partial(preparing.localization_layers, self.pool, self.console)
         if found is None:
             return pilot.with_found_length(experiment, range(len(experiment.energies)), on_workers)
         tried = len(found.energies) if found.campaign["disorder"].get("length") == AUTO else 0

@@ -1,1 +1,1 @@
-"""A campaign applied to its system: what is computed, what that costs, and checking it."""
+"""A campaign applied to its system: what is computed, how it is stored, and its audit."""

@@ -11,19 +11,21 @@ from ensemble._util import hashing
 from ensemble._util.text import read_bytes
 from ensemble.core.blocks import Array, Block, Wire, largest
 from ensemble.core.tables import as_plain
+from ensemble.dftb import parameters
 from ensemble.disorder.sites import Sites
 from ensemble.errors import InputError, MissingFile
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import flat
-from ensemble.models import matrices, parameters
-from ensemble.models.imported import siesta, wannier90
-from ensemble.models.imported.spinors import BLOCKS
+from ensemble.importers import siesta, wannier90
+from ensemble.importers.spinors import BLOCKS
+from ensemble.models import matrices
 from ensemble.models.terms.applying import in_system
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.files import STRUCTURE_KEYS
 from ensemble.spec.wires.matrices import MatrixWire
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import Manifest
+from ensemble.systems.matrices import cells, order_of_spins
 
 _SAME_BLOCKS = 1e-7  # eV
 _SAMPLED_WIRES = 4
@@ -57,7 +59,9 @@ def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str,
 
 
 def _has_spins_in_blocks(campaign: Campaign) -> bool:
-    return isinstance(wire := campaign.wire, MatrixWire) and wire.order_of_spins(campaign) == BLOCKS
+    return (
+        isinstance(wire := campaign.wire, MatrixWire) and order_of_spins(wire, campaign) == BLOCKS
+    )
 
 
 def _sample(experiment: Experiment, place: int) -> Array:
@@ -90,7 +94,7 @@ def settled_by_blocks(
     present = {n: table for n, (key, table) in enumerate(keys.items()) if key in digests}
     if "wire.file" not in digests:  # so nothing can be built
         return {key for key in differing if _is_unchanged(keys[key], manifest.sources[key])}
-    ideal, defects = wire.cells(list(present.values()), None, wire.order_of_spins(campaign))
+    ideal, defects = cells(wire, list(present.values()), None, order_of_spins(wire, campaign))
     touching = campaign.disorder.min_gap == 0
     built = matrices.build_system(ideal, defects, [1.0] * len(defects), touching)
     built = reduce(in_system, campaign.hamiltonian_terms(ideal.spin_degeneracy), built)

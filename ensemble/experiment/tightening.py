@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble._util.sampling import evenly_spread
+from ensemble.dftb import parameters
 from ensemble.errors import InputError
 from ensemble.experiment.experiment import Experiment
-from ensemble.models import parameters
-from ensemble.preparation.lone_relaxation import GROWTH, USUAL_MARGIN
-from ensemble.preparation.relaxation import CONVERGED
 from ensemble.spec.campaign import Campaign
-from ensemble.spec.defects.named import NamedDefect
+from ensemble.spec.defects.named import CONVERGED, NamedDefect
 from ensemble.spec.models import DftbTable, PiTable
 from ensemble.spec.tables import StatisticsTable
+from ensemble.systems.lone_relaxation import GROWTH, USUAL_MARGIN
 from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 _MOST_ENERGIES = 11

@@ -1,1 +1,1 @@
-"""The campaign file: its tables, what they build, and what makes two campaigns the same."""
+"""The campaign file: its tables, and their checks."""

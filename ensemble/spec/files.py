@@ -13,7 +13,7 @@ from ensemble._util.text import existing_path
 from ensemble.core.quantities import ANGSTROM
 from ensemble.core.settings import Folded
 from ensemble.core.tables import Table
-from ensemble.models.imported.wire import read_periodic
+from ensemble.importers.wire import read_periodic
 from ensemble.models.matrices import DEFECT_ARRAYS, WIRE_ARRAYS, Arrays
 from ensemble.structures.elements import as_elements
 from ensemble.structures.files import UNITS, StructureFile, read_unchecked

@@ -9,10 +9,10 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 from ensemble.core.quantities import ANGSTROM, ELECTRONVOLT
 from ensemble.core.settings import Folded, Function, In, NonNegative, Number, choice
 from ensemble.core.tables import Kinds, Table
+from ensemble.dftb.model import DftbModel
+from ensemble.dftb.parameters import ThirdOrder, fingerprint, load_tables, set_name, third_order
 from ensemble.models.custom import CustomModel
-from ensemble.models.dftb import DftbModel
 from ensemble.models.model import Model
-from ensemble.models.parameters import ThirdOrder, fingerprint, load_tables, set_name, third_order
 from ensemble.models.pi import NEIGHBOUR_RANGE, PiModel
 from ensemble.spec.files import located
 from ensemble.structures.elements import as_elements

@@ -110,6 +110,17 @@ class EnergyRange(Table):
         return (np.linspace(self.start, stop, count).round(12) + 0.0).tolist()
 
 
+def _forces(value: Any) -> Any:
+    if hasattr(value, "get_forces") or str(value).startswith("calculator "):
+        return value
+    if choice(value) not in ("none", "dftb", "tersoff"):
+        raise ValueError('it must be "none", "dftb" or "tersoff", or in Python an ASE calculator')
+    return choice(value)
+
+
+Relax = Annotated[Any, AfterValidator(_forces)]
+
+
 def _grid(value: Any) -> Any:
     return EnergyRange.model_validate(value).values if isinstance(value, dict) else as_list(value)
 

@@ -6,8 +6,8 @@ import pytest
 from ase.calculators.emt import EMT
 
 from ensemble import InputError
-from ensemble.spec.building import build
 from ensemble.structures.bonds import neighbours
+from ensemble.systems.building import build
 from tests.campaign.kinds import (
     ADSORBATES,
     DFTB,

@@ -19,7 +19,7 @@ MIXTURES = {
 
 @pytest.mark.parametrize("name", slow_but(MIXTURES, "divacancies"))
 def test_plan_gives_the_xi_of_a_mixture(name, run, monkeypatch):
-    monkeypatch.setattr("ensemble.experiment.forecast._SECONDS", 100)  # so no clock decides
+    monkeypatch.setattr("ensemble.planning.pilot._SECONDS", 100)  # so no clock decides
     campaign = small(
         wire={"chirality": [4, 4]},
         defects=MIXTURES[name],

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import ensemble
 from ensemble import InputError
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from tests.campaign.kinds import ADSORBATES, DFTB, DIAGONAL, FOUR, VACANCY
 from tests.campaigns import small
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from tests.campaign.kinds import DFTB, FOUR, RELAXED
 from tests.campaigns import small
 from tests.support import after_every_defect

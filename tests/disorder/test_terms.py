@@ -253,7 +253,7 @@ def test_cut_wires_transmit_nothing_and_are_counted(run, tmp_path, cli):
     ],
 )
 def test_plan_estimates_xi(term, run, monkeypatch):
-    monkeypatch.setattr("ensemble.experiment.forecast._SECONDS", 100)  # so no clock decides
+    monkeypatch.setattr("ensemble.planning.pilot._SECONDS", 100)  # so no clock decides
     disorder, sampling = (
         {"cells": 3000, "count": None, "terms": [term]},
         {"energies": [0.5], "realizations": 60},

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from ensemble.core.blocks import Array
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from ensemble.transport.solver import solver_at
 
 BOLTZMANN = constants.k / constants.e

@@ -9,11 +9,11 @@ from scipy import stats
 
 import ensemble
 from ensemble import Campaign, EnsembleWarning
-from ensemble.averages.futures import Futures
 from ensemble.disorder.placing import Disorder
+from ensemble.disorder.stages import Futures
 from ensemble.experiment.estimates import PopulationJob, population_count
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from tests.campaigns import assert_same_results, chunks
 from tests.estimates.references import CHAIN, random_phase_mean
 from tests.support import thorough_but

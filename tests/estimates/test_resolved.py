@@ -13,7 +13,7 @@ import ensemble
 from ensemble import Campaign, EnsembleWarning
 from ensemble.averages import quadrature
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from tests.estimates.references import (
     BOLTZMANN,
     CHAIN,

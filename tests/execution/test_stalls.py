@@ -5,14 +5,13 @@ from distributed import Client
 
 import ensemble
 from ensemble import InputError, UnfinishedError
-from ensemble.execution import stalls
 from ensemble.experiment.job import Job
 from tests.campaigns import small
 
 
 def test_workers_that_dask_has_paused_end_the_run_with_the_cause(tmp_path, monkeypatch, capsys):
     for name, seconds in (("_FIRST_LOOK", 0), ("_LOOK_INTERVAL", 0), ("_LONGEST_PAUSE", 2)):
-        monkeypatch.setattr(stalls, name, seconds)
+        monkeypatch.setattr(f"ensemble.execution.pending.{name}", seconds)
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "set_as_default": False}
     with (

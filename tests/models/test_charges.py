@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import DftbCalculator, InputError
-from ensemble.models.electrons import coulomb, mixing
-from ensemble.models.parameters import known_sets
+from ensemble.dftb import coulomb, mixing
+from ensemble.dftb.parameters import known_sets
 from tests.campaigns import experiment_of
 from tests.support import REFERENCE
 
@@ -138,7 +138,7 @@ def test_a_donor_level_at_the_fermi_energy_converges_or_gets_a_remedy(skf, monke
         "disorder": {"cells": 30, "count": 2},
     }
     with monkeypatch.context() as patch:
-        patch.setattr("ensemble.preparation.potentials._TOLERANCE", 0.0)
+        patch.setattr("ensemble.systems.charges._TOLERANCE", 0.0)
         with pytest.raises(InputError, match=r"do not converge.*Raise model\.charge_margin"):
             experiment_of(**tables)
     assert 0 < experiment_of(**tables).system.details[0]["potential_cut"] < 2

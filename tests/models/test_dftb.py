@@ -8,12 +8,12 @@ from ase.io import read
 from ase.units import Bohr, Hartree
 from scipy.spatial.transform import Rotation
 
+from ensemble.dftb.calculators import DftbCalculator
+from ensemble.dftb.model import DftbModel
+from ensemble.dftb.parameters import known_sets, load_tables
+from ensemble.dftb.skf import read_table
 from ensemble.errors import InputError
 from ensemble.models.atomistic import build_system
-from ensemble.models.calculators import DftbCalculator
-from ensemble.models.dftb import DftbModel
-from ensemble.models.parameters import known_sets, load_tables
-from ensemble.models.skf import read_table
 from ensemble.models.slater_koster import two_centre
 from ensemble.structures.lattice import Lattice, bare
 from tests.support import solver_at

@@ -10,12 +10,11 @@ from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 from ensemble import DftbCalculator
-from ensemble.models.dftb import DftbModel
-from ensemble.models.electrons.band_inverse import Band
-from ensemble.models.electrons.ideal import IdealElectrons, strained
-from ensemble.models.electrons.leads import Leads
-from ensemble.models.electrons.lone_defect import LoneDefect
-from ensemble.models.electrons.poles import fermi_poles
+from ensemble.dftb.band_inverse import Band
+from ensemble.dftb.ideal import IdealElectrons, strained
+from ensemble.dftb.leads import Leads, fermi_poles
+from ensemble.dftb.lone_defect import LoneDefect
+from ensemble.dftb.model import DftbModel
 from ensemble.structures import wires
 from ensemble.structures.bonds import close_pairs
 from ensemble.structures.lattice import Patch, bare, joined, motion_of, potentials_of

@@ -5,7 +5,7 @@ import pytest
 
 import ensemble
 from ensemble import InputError
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from tests.campaigns import matrices_wire, small
 from tests.support import after_every_defect, realization, solver_at
 

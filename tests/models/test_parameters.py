@@ -8,10 +8,10 @@ import pytest
 
 import ensemble
 from ensemble import EnsembleWarning
+from ensemble.dftb import parameters
+from ensemble.dftb.model import DftbModel
+from ensemble.dftb.skf import read_table
 from ensemble.errors import InputError
-from ensemble.models import parameters
-from ensemble.models.dftb import DftbModel
-from ensemble.models.skf import read_table
 from tests.support import INPUTS
 
 

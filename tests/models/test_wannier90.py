@@ -10,7 +10,7 @@ from scipy import sparse
 
 import ensemble
 from ensemble import EnsembleWarning, InputError
-from ensemble.models.imported.wire import read_wire
+from ensemble.importers.wire import read_wire
 from tests.models.wannier_files import Model, chain, random_ladder, transmitted
 from tests.support import INPUTS, REFERENCE, caroli, lead_self_energies
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import Campaign, EnsembleWarning, InputError
-from ensemble.models.imported import wannier90
-from ensemble.models.imported.centres import on_their_atoms
-from ensemble.models.imported.wire import read_wire
+from ensemble.importers import wannier90
+from ensemble.importers.centres import on_their_atoms
+from ensemble.importers.wire import read_wire
 from tests.campaigns import experiment_of, solved_by
 from tests.models.wannier_files import Model
 from tests.support import INPUTS

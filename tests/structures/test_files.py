@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import ensemble
 from ensemble import InputError
-from ensemble.spec.building import build as build_system
 from ensemble.spec.files import StructureKeys
 from ensemble.structures import wires
 from ensemble.structures.files import Expected, read_structure
+from ensemble.systems.building import build as build_system
 from tests.campaigns import small
 from tests.support import INPUTS
 

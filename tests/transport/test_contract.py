@@ -113,5 +113,5 @@ def test_a_wire_that_is_closed_and_copied_goes_on_as_a_whole_one(method):
     ],
 )
 def test_plan_prints_the_method_and_its_reason(tables, line, monkeypatch):
-    monkeypatch.setattr("ensemble.experiment.forecast._SECONDS", 0.01)
+    monkeypatch.setattr("ensemble.planning.pilot._SECONDS", 0.01)
     assert line in str(ensemble.plan(small(**tables, sampling={"energies": [0.4]})))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ensemble.core.draws import Batch
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from ensemble.transport.algebra import counting
 from ensemble.transport.reference import paper
 from tests.campaigns import small

@@ -11,7 +11,7 @@ from ensemble import Campaign, InputError
 from ensemble.core.blocks import Block, Lead, Scatterer, Wire
 from ensemble.core.draws import Batch, Draws
 from ensemble.models.pi import PiModel
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from ensemble.transport import solver as solvers
 from tests.campaigns import small
 from tests.support import (

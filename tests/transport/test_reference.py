@@ -9,16 +9,16 @@ import pytest
 
 from ensemble.core.blocks import Scatterer, Wire
 from ensemble.core.draws import Batch
+from ensemble.dftb.model import DftbModel
+from ensemble.dftb.parameters import load_tables
 from ensemble.models import slicing
 from ensemble.models.atomistic import Share, build_lead, build_system
-from ensemble.models.dftb import DftbModel
-from ensemble.models.parameters import load_tables
 from ensemble.models.pi import PiModel
-from ensemble.spec.building import build
 from ensemble.structures import wires
 from ensemble.structures.fit import fit_structure
 from ensemble.structures.lattice import Lattice, bare, matching, moved, rotation_about_z
 from ensemble.structures.symmetry import Defect
+from ensemble.systems.building import build
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.reference import paper
 from tests.campaigns import small

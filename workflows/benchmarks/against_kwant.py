@@ -10,7 +10,7 @@ from peer import Device, first_wire, wire_device
 
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 
 
 def _tube(python: str, case: str, n: int) -> tuple[list[str], str]:

@@ -20,8 +20,8 @@ from ensemble._util.threads import one_thread
 from ensemble.core.draws import Batch, Draws
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
-from ensemble.spec.building import build
 from ensemble.store.format.system import pack
+from ensemble.systems.building import build
 
 WORKFLOWS = Path(__file__).resolve().parent.parent
 DOCS = WORKFLOWS.parent / "docs"

@@ -15,7 +15,7 @@ from peer import first_wire, wire_device
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 
 RING = -np.roll(np.eye(12), 1, 0) - np.roll(np.eye(12), -1, 0)
 BAR = {"h0": np.kron(RING, np.eye(12)) + np.kron(np.eye(12), RING), "h1": -np.eye(144)}

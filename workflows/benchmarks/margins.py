@@ -12,8 +12,8 @@ import numpy as np
 
 from ensemble import Campaign
 from ensemble._util.threads import one_thread
-from ensemble.spec.building import build
-from ensemble.transport.solver import solver_at
+from ensemble.systems.building import build
+from ensemble.transport.solver import Problem, solver_at
 
 ENERGIES = np.linspace(-0.3, 0.3, 25)
 
@@ -29,7 +29,7 @@ def measured(n: int, orientation: str, margin: float | str) -> tuple[np.ndarray,
     )
     began = time.perf_counter()
     system = build(campaign)
-    seconds, problem = time.perf_counter() - began, system.problem()
+    seconds, problem = time.perf_counter() - began, Problem([system.wire])
     solvers = (solver_at(problem, system.fermi_energy + energy) for energy in ENERGIES)
     values = np.array([solver.defect_eigenvalues[0][0].sum() for solver in solvers])
     return values, system.details[0]["margin"], seconds

@@ -22,8 +22,8 @@ import ensemble
 from ensemble.experiment import storing
 from ensemble.experiment.experiment import Experiment
 from ensemble.models.system import Piece
-from ensemble.spec.building import build
 from ensemble.store.files import Folder
+from ensemble.systems.building import build
 
 
 def _anderson_chain() -> list[str]:

@@ -15,7 +15,7 @@ from ensemble import Campaign
 from ensemble.analysis import bins, thermal
 from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 
 ON_A_GRID = {
     "model": {"kind": "dftb"},

@@ -24,9 +24,9 @@ from ensemble.execution import driver
 from ensemble.execution.pool import Pool
 from ensemble.experiment import storing
 from ensemble.experiment.experiment import Experiment
-from ensemble.spec.building import build
 from ensemble.store.files import Folder
 from ensemble.store.results import Outcome, Results
+from ensemble.systems.building import build
 
 PROCESSES, IN_A_PROCESS, KILLED = 10, 20, 2
 TILE_SECONDS, TILES_FOR_A_WORKER = 10.0, 15

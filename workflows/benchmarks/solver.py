@@ -23,7 +23,7 @@ from ensemble import Campaign
 from ensemble.core.draws import Batch
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
-from ensemble.spec.building import build
+from ensemble.systems.building import build
 from ensemble.transport.engines.bloch.basis import real_basis
 from ensemble.transport.engines.bloch.defects import k_matrices
 from ensemble.transport.engines.bloch.prepared import prepared

@@ -20,8 +20,8 @@ from ase.build import nanotube
 from ase.neighborlist import neighbor_list
 
 from ensemble import Campaign
-from ensemble.spec.building import build
 from ensemble.structures.bonds import close_pairs
+from ensemble.systems.building import build
 
 TARGET = Path(__file__).parents[2] / "tests/reference/dftbplus-relaxed.json"
 NEAR = 4.0  # Å from the defect's middle, within which bonds are kept

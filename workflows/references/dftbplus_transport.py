@@ -17,8 +17,8 @@ import numpy as np
 from ase import Atoms
 
 from ensemble import Campaign
-from ensemble.spec.building import build
 from ensemble.structures.lattice import Lattice, Patch, joined
+from ensemble.systems.building import build
 
 TARGET = Path(__file__).parents[2] / "tests/reference/dftbplus-open"
 # The set, the cells that its tables reach across, the defect, and the charges that relax it.

@@ -1,16 +1,16 @@
 """What every kind of defect says: its keys, its label, and its symmetry classes in a wire."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 from ensemble.core.quantities import SHARE
 from ensemble.core.settings import In
 from ensemble.core.tables import Table
-from ensemble.preparation.relaxation import Relaxation
 from ensemble.spec.models import ModelTable
+from ensemble.structures.defects import Recipe
 from ensemble.structures.files import Expected
 from ensemble.structures.lattice import Lattice
+from ensemble.structures.sites import Site
 from ensemble.structures.symmetry import Defect
 
 
@@ -32,8 +32,8 @@ class Host:
 @dataclass(frozen=True, eq=False)
 class DefectClass:
     defect: Defect  # unrelaxed
-    relaxation: Relaxation | None = None
-    calculator: Callable[[], Any] = lambda: None  # made only if the relaxation is not cached
+    site: Site | None = None  # where a named defect is built,
+    recipe: Recipe | None = None  # and how
 
 
 class DefectTable(Table):

@@ -6,13 +6,13 @@ from pydantic import model_validator
 
 from ensemble.core.quantities import ANGSTROM, FORCE
 from ensemble.core.settings import Count, Folded, In
-from ensemble.preparation.lone_relaxation import LoneRelaxation
-from ensemble.preparation.relaxation import CONVERGED, FREE_MARGIN, Relaxation
-from ensemble.preparation.supercell import SupercellRelaxation
 from ensemble.spec.defects.base import DefectClass, DefectTable, Host
-from ensemble.spec.forces import ForceChoice, Relax
+from ensemble.spec.tables import Relax
 from ensemble.structures import sites
 from ensemble.structures.defects import Recipe, unrelaxed
+
+FREE_MARGIN = 2.4  # Å on each side of the defect, and what each of three more attempts adds
+CONVERGED = "converged"
 
 Orientation = Annotated[
     Literal["any", "perpendicular", "parallel", "diagonal", "diagonal-1", "diagonal-2"], Folded
@@ -61,25 +61,5 @@ class NamedDefect(DefectTable):
             number = str(alike.index(site) + 1) if len(alike) > 1 else ""
             label = " ".join(filter(None, (self.label, site.orientation, number)))
             defect = site.defect(label, lattice, *unrelaxed(lattice, site, recipe))
-            if self.relax == "none":
-                found.append(DefectClass(defect))
-                continue
-            elements = {*defect.patch.atoms.symbols, *lattice.unit.symbols}
-            forces = ForceChoice(self.relax, host.model, elements)
-            relaxation = self._relaxation(host, forces, label, site, recipe)
-            found.append(DefectClass(defect, relaxation, forces.calculator))
+            found.append(DefectClass(defect, site, recipe))
         return found
-
-    def _relaxation(
-        self, host: Host, forces: ForceChoice, label: str, site: sites.Site, recipe: Recipe
-    ) -> Relaxation:
-        given, name = (label, host.lattice, site, recipe), forces.name
-        limits = (self.fmax, self.relax_steps, self.relax_margin)
-        if recipe.is_held or not (host.is_relaxed or host.model.has_charges or self.converged_by):
-            return SupercellRelaxation(*given, name, *limits)
-        if self.relax == "dftb" or not self.converged_by:
-            return LoneRelaxation(*given, name, *limits)
-        # Forces without electrons have no T of their own, so the campaign's model gives it.
-        model = host.model.name(forces.elements, host.bond)
-        name = f"{name} {model}" if name and model else None
-        return LoneRelaxation(*given, name, *limits, host.model.model(forces.elements, host.bond))

@@ -1,0 +1,1 @@
+"""DFTB: its parameter files, its H and S, and its ground state with charges and forces."""

@@ -1,1 +1,0 @@
-"""DFTB's ground state, with its charges and forces: in a periodic cell, or between two leads."""

@@ -1,0 +1,146 @@
+"""What a campaign costs, from a short trial: its plain sample, its populations and its bins."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble._util.sampling import evenly_spread
+from ensemble._util.threads import one_thread
+from ensemble.analysis import bins
+from ensemble.averages.bins import nodes_for
+from ensemble.core.moments import MOMENTS
+from ensemble.disorder.placing import Disorder
+from ensemble.experiment import estimates
+from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
+from ensemble.planning.pilot import Estimate, forecast
+
+_TRIAL_SECONDS, _REPEATED_SECONDS = 0.03, 3.0
+_SET_UPS = 9  # for each bin
+_ZEROS = 1.2e-6  # s for each node and length, to find the resonances
+_USUAL_REACH = 15.0  # kT
+
+
+class Trial(NamedTuple):
+    setup: float  # s, for each energy
+    each: float  # s, for each realization at each energy
+    estimates: tuple[Estimate, ...]
+    channels: int  # the most that were met
+
+
+class Load(NamedTuple):
+    """As for the plain run: each column pays `setup`, and each row in it `each`, in seconds."""
+
+    rows: int
+    columns: int
+    setup: float
+    each: float
+    row_bytes: float
+
+
+def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> Load:
+    size = estimates.population_size(experiment, realizations)
+    rows, leads = estimates.population_count(realizations, size), experiment.system.leads
+    each, values = (
+        1.2 * size * trial.each * (1 + leads),
+        len(experiment.lengths) * (leads or 1) ** 2,
+    )
+    return Load(rows, len(experiment.energies), trial.setup, each, 16 * values)
+
+
+def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
+    """The window is a guess: only the run shows how small G gets."""
+    lengths = len(experiment.lengths) * len(experiment.arms) ** 2
+    width = estimates.bin_width(experiment.campaign.statistics.temperatures)
+    indices = np.array(sorted(bins.within(experiment.windows, width, _USUAL_REACH)))
+    phases = estimates.phases_across(experiment, width, indices)
+    nodes = np.mean([math.prod(nodes_for(phase)) * bool(phase) for phase in phases])
+    each = nodes * (trial.each + _ZEROS * lengths) + 1e-5
+    return Load(
+        realizations, len(indices), _SET_UPS * trial.setup, each, 8 * (MOMENTS + 1) * lengths
+    )
+
+
+def loads(experiment: Experiment, trial: Trial) -> dict[str, Load]:
+    """By the key that asks for each."""
+    sampling, found = experiment.campaign.sampling, {}
+    if sampling.rare_wires:
+        found["rare_wires"] = of_populations(experiment, trial, sampling.realizations)
+    if experiment.windows:
+        found["thermal"] = of_bins(experiment, trial, sampling.realizations)
+    return found
+
+
+def try_out(experiment: Experiment, samples: int) -> Trial:
+    """At `samples` energies, and at more if no channel is open at those. One gives costs only."""
+    job = experiment.job
+    spread = evenly_spread(np.argsort(experiment.energies), 5)
+    estimates, setups, costs = [], [], list[float]()
+    channels = 1
+    with one_thread():
+        for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
+            if number >= samples and costs:
+                break
+            seconds, solver = _timed(job.solver, energy)
+            channels = max(channels, int(solver.channels.max()))
+            if np.any(solver.channels):
+                costs.append(_realization_seconds(job, solver))
+                setups.append(seconds + (solver.first.deferred_seconds if solver.first else 0))
+            is_disordered = job.disorders[0].terms or job.disorders[0].mean_count
+            if samples > 1 and is_disordered and not job.system.leads:
+                quickest = solver if job.method == "auto" else job.solver(energy, "auto")
+                estimates.append(forecast(experiment, energy, quickest))
+    estimates.sort(key=lambda each: each.energy)
+    setup = float(np.median(setups or [seconds]))
+    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates), channels)
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - began, result
+
+
+def _realization_seconds(job: Job, solver: Any) -> float:
+    """Times a short piece of the wire, then longer and more, until that takes a while."""
+
+    def work(share: float, realizations: int) -> None:
+        shorter = [_shortened(each, share) for each in job.disorders]
+        for _, draws in job.draws(shorter, 0, realizations, job.matrix_size(solver)):
+            job.measured(solver, draws)
+
+    shares = (
+        4 / each.mean_count if each.mean_count and not each.terms else 16 / each.layers
+        for each in job.disorders
+    )
+    share, realizations = min(1.0, max(shares)), 1
+    if not all(term.continues for _, term in job.disorders[0].terms):
+        share = 1.0  # such a term may be made for this very length
+    work(share, 1)  # compiles
+    while True:
+        seconds = _timed(work, share, realizations)[0]
+        if seconds >= _TRIAL_SECONDS or realizations >= 4096:
+            # The solver may have finished its set-up on the way, which is paid only once.
+            if seconds < _REPEATED_SECONDS or (solver.first and solver.first.deferred_seconds):
+                seconds = _timed(work, share, realizations)[0]
+            return seconds / share / realizations
+        if share < 1:
+            share = min(1.0, 4 * share)
+        else:
+            realizations *= 4
+
+
+def _shortened(disorder: Disorder, share: float) -> Disorder:
+    if share == 1:
+        return disorder
+    count = round(disorder.count * share)
+    needed = count * (int(disorder.spans.max(initial=0)) + disorder.min_gap)
+    layers = max(1, needed, round(disorder.layers * share))
+    outputs = max(1, round(disorder.outputs * share))
+    return replace(
+        disorder, layers=layers, count=count, stops=layers * np.arange(1, outputs + 1) // outputs
+    )

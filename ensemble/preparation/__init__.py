@@ -1,1 +1,0 @@
-"""Computed once, before any transport: relaxed geometries, and the potentials of charges."""

@@ -1,0 +1,1 @@
+"""From a campaign to its blocks: building, relaxing, and self-consistent charges."""

@@ -1,0 +1,140 @@
+"""From ideal wires and their tables of defects to systems, with relaxation and charges between."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from ensemble.core.blocks import Array
+from ensemble.disorder.hosts import Hosts
+from ensemble.errors import WARNING
+from ensemble.models import atomistic
+from ensemble.models.candidates import Candidates
+from ensemble.models.model import Model
+from ensemble.models.system import Junction, System
+from ensemble.models.terms.applying import in_junction, in_system
+from ensemble.spec.campaign import Campaign
+from ensemble.spec.defects.base import Host
+from ensemble.spec.junction import JunctionTable
+from ensemble.spec.limits import check_layer
+from ensemble.spec.wires.base import AtomicWire
+from ensemble.spec.wires.matrices import MatrixWire
+from ensemble.structures.cells import in_one_piece
+from ensemble.structures.files import read_structure
+from ensemble.structures.lattice import Lattice, joined, plain
+from ensemble.structures.wires import GivenWire, periodic
+from ensemble.systems.charges import Charging
+from ensemble.systems.junctions import build_junction
+from ensemble.systems.matrices import wire_of_matrices
+from ensemble.systems.relaxing import ForceChoice, relaxed_defects, relaxed_wire
+from ensemble.systems.tasks import Preparation, Preparer, prepare_here
+
+_NO_CHARGES = (
+    f"{WARNING}DFTB transport has no self-consistent charges here, so a dopant or an adsorbate "
+    "lacks the potential of its charge. A nitrogen atom then reflects 4 to 15 times too little, "
+    'and ξ comes out too long. Set model.charges = "dftb3" (for 3ob) or "dftb2".'
+)
+_UNSCREENED = (
+    f"{WARNING}An alloy's element has no self-consistent charges. If it is a dopant, it scatters "
+    "too little: nitrogen in a tube 4 to 15 times. Add its potential with `onsite`, or dope with "
+    "[[defects]] and model.charges."
+)
+
+
+def build(campaign: Campaign, preparer: Preparer | None = prepare_here) -> System | Junction:
+    """Without a preparer, stand-ins take the place of what is not at hand."""
+    if campaign.junction:
+        return _junction(campaign.junction, campaign, preparer)
+    if isinstance(campaign.wire, MatrixWire):
+        return wire_of_matrices(campaign.wire, campaign)
+    assert isinstance(campaign.wire, AtomicWire)
+    return _wire(campaign.wire, campaign, preparer)
+
+
+def _wire(table: AtomicWire, campaign: Campaign, preparer: Preparer | None) -> System:
+    ideal = table.ideal_wire(campaign, campaign.model.expected(table.bond))
+    if (relax := table.relaxed_by(campaign)) != "none":
+        forces = ForceChoice(relax, campaign.model, set(ideal.lattice.unit.symbols))
+        ideal = relaxed_wire(ideal, forces, preparer)
+    (system,), _ = _arms(campaign, [ideal], preparer)
+    system = reduce(in_system, campaign.hamiltonian_terms(), system)
+    given = table.fermi_energy
+    return system if given is None else replace(system, fermi_energy=given)
+
+
+def _junction(table: JunctionTable, campaign: Campaign, preparer: Preparer | None) -> Junction:
+    expected = campaign.model.expected(table.bond)
+    files = [arm.structure_file for arm in table.arms]
+    given = [periodic(read_structure(f, expected), str(f), keep_cut=True) for f in files]
+    expected = expected.in_wire(joined(*(arm.lattice.unit for arm in given)))
+    atoms = read_structure(table.structure_file, expected)
+    centre = plain(in_one_piece(atoms, *(arm.lattice.frame[2, :3] for arm in given)))
+    arms, model = _arms(campaign, given, preparer, set(centre.symbols))
+    junction = build_junction(centre, arms, model)
+    orbitals = np.repeat(centre.positions, model.counts(centre), axis=0)
+    for term in campaign.hamiltonian_terms():
+        junction = in_junction(junction, term, orbitals)
+        orbitals = np.repeat(orbitals, term.spins, axis=0)
+    return junction
+
+
+def _arms(
+    campaign: Campaign,
+    wires: list[GivenWire],
+    preparer: Preparer | None,
+    others: Iterable[str] = (),
+) -> tuple[list[System], Model]:
+    """Also the model, which covers the elements `others` too."""
+    table, bond, elements, arms = campaign.model, campaign.body.bond, set(others), []
+    is_relaxed = campaign.body.relaxed_by(campaign) != "none"
+    for (lattice, _, notes), (tables, _) in zip(wires, campaign.contents, strict=True):
+        host = Host(lattice, table, bond, is_relaxed, list(notes))
+        classes = [(kind, kind.classes(host)) for kind in tables]
+        added = {x for _, group in classes for one in group for x in one.defect.patch.atoms.symbols}
+        elements |= {*lattice.unit.symbols, *added}
+        arms.append((host, classes))
+        elements |= (extra := {chemical_symbols[x] for x in _added_atoms(campaign, lattice)})
+        is_doped = added - set(lattice.unit.symbols) or any(t.kind == "adsorbate" for t in tables)
+        if table.kind == "dftb" and not table.has_charges:
+            if is_doped:
+                host.notes.append(_NO_CHARGES)
+            if extra - {"H"}:
+                host.notes.append(_UNSCREENED)
+    # Before any relaxation, so that a missing element is refused at once.
+    model = table.model(elements, bond)
+    for lattice, *_ in wires:
+        layer = atomistic.units_per_layer(lattice, model) * int(model.counts(lattice.unit).sum())
+        check_layer(campaign, layer)
+    systems = []
+    for host, classes in arms:
+        lattice, every = host.lattice, [(kind, one) for kind, group in classes for one in group]
+        atomistic.check(lattice, model, [one.defect for _, one in every])
+        defects = relaxed_defects(every, host, work := Preparation(preparer, host.notes))
+        if charging := Charging.of(table, model, lattice, work):
+            defects = charging.charged([charging.with_margin(each) for each in defects])
+            lattice = charging.wire.lattice
+        shares = [
+            atomistic.Share([defects.pop(0) for _ in group], kind.weight) for kind, group in classes
+        ]
+        whole_cells = not all(term.keeps_rotations for term in campaign.hamiltonian_terms())
+        cells = lattice.in_whole_cells() if whole_cells else lattice
+        if whole_cells and lattice.units_per_cell > 1:
+            cause = "In a field across a chiral wire, a layer is its whole unit cell. "
+            check_layer(campaign, int(model.counts(cells.unit).sum()), cause, is_complex=True)
+        candidates, touching = None, campaign.disorder.min_gap == 0
+        if added_atoms := _added_atoms(campaign, cells):
+            candidates = Candidates(Hosts.of(cells, 1, model.inert), added_atoms)
+        system = atomistic.build_system(lattice, model, shares, touching, candidates, whole_cells)
+        systems.append(replace(system, notes=tuple(dict.fromkeys((*system.notes, *host.notes)))))
+    return systems, model
+
+
+def _added_atoms(campaign: Campaign, lattice: Lattice) -> dict[int, Array]:
+    """Those of all disorder terms together."""
+    hosts, found = Hosts.of(lattice, 1, campaign.model.inert), dict[int, Array]()
+    for term in campaign.disorder.terms or ():
+        for number, mask in term.added_atoms(hosts).items():
+            found[number] = mask | found.get(number, False)
+    return found
