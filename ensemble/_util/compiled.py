@@ -39,10 +39,10 @@ def cache_folder() -> Path | None:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     digest = hashlib.sha256(b"".join(text for text in sources if _KERNEL.search(text)))
     user = os.getuid() if hasattr(os, "getuid") else "user"
-    own = Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("ensemble")) / "kernels"
+    folder = Path(numba.config.CACHE_DIR or platformdirs.user_cache_path("ensemble")) / "kernels"
     name = f"{socket.gethostname()}-{digest.hexdigest()[:12]}"
-    if _is_private(own):
-        return own / name
+    if _is_private(folder):
+        return folder / name
     with suppress(OSError):  # there may be no temporary folder with space either
         if _is_private(spare := Path(tempfile.gettempdir()) / f"ensemble-kernels-{user}"):
             return spare / name
@@ -75,9 +75,11 @@ def compiled(function: Function, **options: Any) -> Function:
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             with suppress(OSError, RuntimeError):  # its folder cannot be made
-                found = _HarmlessCache(function)
-                if Path(found.cache_path).is_relative_to(folder):  # not Numba's second choice
-                    kernel._cache = found
+                kernel_cache = _HarmlessCache(function)
+                if Path(kernel_cache.cache_path).is_relative_to(
+                    folder
+                ):  # not Numba's second choice
+                    kernel._cache = kernel_cache
         finally:
             numba.config.CACHE_DIR = before
     return kernel

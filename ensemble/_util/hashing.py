@@ -18,7 +18,7 @@ def of_bytes(content: bytes) -> str:
 
 
 def of_arrays(arrays: Iterable[Any]) -> str:
-    return of_bytes(b"".join((np.asarray(each, complex) + 0).tobytes() for each in arrays))
+    return of_bytes(b"".join((np.asarray(array, complex) + 0).tobytes() for array in arrays))
 
 
 def of_code(function: Any) -> str:
@@ -47,6 +47,8 @@ def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # one that is not set yet
                 used.append(cell.cell_contents)
-        own = (x for x in used if getattr(x, "__module__", value.__module__) == value.__module__)
+        helpers = (
+            x for x in used if getattr(x, "__module__", value.__module__) == value.__module__
+        )
         defaults = (value.__defaults__, tuple((value.__kwdefaults__ or {}).items()))
-        yield from _parts((value.__code__, defaults, *own), seen)
+        yield from _parts((value.__code__, defaults, *helpers), seen)

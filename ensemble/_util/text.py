@@ -31,7 +31,7 @@ def existing_path(path: Path) -> Path:
     """`path`, with its accents composed or decomposed if the disk spells them so."""
     spellings = (Path(unicodedata.normalize(form, str(path))) for form in ("NFC", "NFD"))
     try:
-        return next((found for found in (path, *spellings) if found.exists()), path)
+        return next((candidate for candidate in (path, *spellings) if candidate.exists()), path)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
@@ -44,11 +44,11 @@ def plain_name(path: Path) -> str:
 def refuse_large(path: Path, most: float, remedy: str = _WRONG_FILE) -> None:
     """Also refuses a file that is not there."""
     try:
-        found = existing_path(path).stat().st_size
+        byte_count = existing_path(path).stat().st_size
     except OSError as error:
         raise _unreadable(path, error) from None
-    if found > most:
-        raise InputError(f"{path} has {size(found)}, and the most is {size(most)}. {remedy}")
+    if byte_count > most:
+        raise InputError(f"{path} has {size(byte_count)}, and the most is {size(most)}. {remedy}")
 
 
 def read_bytes(path: Path, most: float, remedy: str = _WRONG_FILE) -> bytes:
@@ -108,7 +108,7 @@ def read_text(path: Path, most: float = 40e6) -> str:
 
 def pass_on(caught: list[warnings.WarningMessage], path: Path) -> None:
     """What another library's reader said of a file. What it says to programmers is left out."""
-    for each in caught:
+    for warning in caught:
         about_code = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
-        if not issubclass(each.category, (*about_code, ImportWarning)):
-            warnings.warn(f"Reading {path}: {each.message}", EnsembleWarning, stacklevel=2)
+        if not issubclass(warning.category, (*about_code, ImportWarning)):
+            warnings.warn(f"Reading {path}: {warning.message}", EnsembleWarning, stacklevel=2)

@@ -78,11 +78,11 @@ class Average:
                 self._tails.end(logs[:, -1])
         self._whole = self._half = None
 
-    def add_resolved(self, found: Resolved) -> None:
-        self.decay.add(found.log_conductance)
-        self.seebeck.add(1e6 * found.seebeck)
-        self._mean_error.add(errors := np.log1p(found.errors.sum(axis=0)).clip(max=1e3))
-        self._worst = np.fmax(self._worst, np.fmax.reduce(found.errors, axis=1))
+    def add_resolved(self, resolved: Resolved) -> None:
+        self.decay.add(resolved.log_conductance)
+        self.seebeck.add(1e6 * resolved.seebeck)
+        self._mean_error.add(errors := np.log1p(resolved.errors.sum(axis=0)).clip(max=1e3))
+        self._worst = np.fmax(self._worst, np.fmax.reduce(resolved.errors, axis=1))
         self._unresolved += int((errors > _PROMISED).any(axis=1).sum())
 
     def add_populations(self, logs: Array, effective: Array) -> None:
@@ -90,7 +90,8 @@ class Average:
         if not (weights := self.weights):
             return self.decay.use_populations(logs[:0, 0], effective[:0, 0])
         whole, squares = (
-            Integral(each, logs[:, 0].shape) for each in (weights, weights.scaled(weights.logs))
+            Integral(weighting, logs[:, 0].shape)
+            for weighting in (weights, weights.scaled(weights.logs))
         )
         for energy in range(logs.shape[1]):
             whole.add(energy, logs[:, energy])
@@ -103,26 +104,26 @@ class Average:
         if self.weights:
             counts = self.weights.logs > -np.inf
             log_ideal = log_sum((self.weights.logs + np.log(channels))[counts])
-        found = self.decay.results(log_ideal, density)
-        typical, log_error = np.exp(found["mean_log"]), found["mean_log_error"]
+        decays = self.decay.results(log_ideal, density)
+        typical, log_error = np.exp(decays["mean_log"]), decays["mean_log_error"]
         if self.is_resolved:
-            found |= self._reach(float(found["fit_stop"]))
+            decays |= self._reach(float(decays["fit_stop"]))
         elif not self.weights:
-            found["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
+            decays["verdict"] = Verdict.OUTSIDE_THE_ENERGY_WINDOW
         self._check_steps()
         self._check_tails()
         amperes = self.window.bias / RESISTANCE_QUANTUM
         return {
             "typical": typical,
             "typical_error": typical * log_error,
-            "resistance": RESISTANCE_QUANTUM / found["mean"],
+            "resistance": RESISTANCE_QUANTUM / decays["mean"],
             "resistance_error": RESISTANCE_QUANTUM
-            / found["mean"]
-            * (found["mean_error"] / found["mean"]),
+            / decays["mean"]
+            * (decays["mean_error"] / decays["mean"]),
             "typical_resistance": RESISTANCE_QUANTUM / typical,
             "typical_resistance_error": RESISTANCE_QUANTUM / typical * log_error,
-            "current": amperes * found["mean"],
-            "current_error": abs(amperes) * found["mean_error"],
+            "current": amperes * decays["mean"],
+            "current_error": abs(amperes) * decays["mean_error"],
             "typical_current": amperes * typical,
             "typical_current_error": abs(amperes) * typical * log_error,
             "seebeck": self.seebeck.mean,
@@ -131,11 +132,11 @@ class Average:
             "grid_bias": self.bias.mean[0],
             "grid_bias_error": self.bias.error[0],
             "quadrature": np.full(len(self._lengths), np.nan),
-        } | found
+        } | decays
 
     def _reach(self, fit_stop: float) -> dict[str, Any]:
         worst = np.log1p(self._worst.sum(axis=0))
-        found: dict[str, Any] = {"quadrature": worst, "coverage": 1.0}
+        reaches: dict[str, Any] = {"quadrature": worst, "coverage": 1.0}
         if self._unresolved:
             first = int(np.argmax(worst > _PROMISED))
             self.problems["bins"] = (
@@ -145,8 +146,8 @@ class Average:
             )
         if (self._mean_error.mean[self._lengths <= fit_stop * (1 + 1e-9)] > _VISIBLE_BIAS).any():
             lost = ("xi", "xi_error", "xi_defects", "xi_defects_error")
-            found |= dict.fromkeys(lost, np.nan) | {"verdict": Verdict.NOT_RESOLVED}
-        return found
+            reaches |= dict.fromkeys(lost, np.nan) | {"verdict": Verdict.NOT_RESOLVED}
+        return reaches
 
     def _check_steps(self) -> None:
         bias, error = self.bias.mean[0], self.bias.error[0]
@@ -155,7 +156,7 @@ class Average:
             self.problems["steps"] = (
                 f"{self.window}, the energy grid is too coarse for the longest wires' resonances: "
                 f"⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with "
-                f"every second energy. The typical conductance and the thermal ξ come out too low. "
+                f"every second energy. The typical conductance and its ξ come out too low. "
                 f'Set sampling.thermal = "resolved"{warm}.'
             )
 

@@ -43,8 +43,12 @@ def title_of(values: xr.DataArray) -> str:
 def is_empty(ax: Axes) -> bool:
     """Guide lines do not count."""
     points = [line.get_xydata() for line in ax.lines if not isinstance(line, AxLine)]
-    points += [each.get_offsets() for each in ax.collections if isinstance(each, PathCollection)]
-    return not any(np.isfinite(each).all(axis=1).any() for each in points)
+    points += [
+        collection.get_offsets()
+        for collection in ax.collections
+        if isinstance(collection, PathCollection)
+    ]
+    return not any(np.isfinite(point).all(axis=1).any() for point in points)
 
 
 def logarithmic(ax: Axes, which: str = "y") -> None:
@@ -90,7 +94,7 @@ def key(ax: Axes, *conditions: str, is_above: bool = False) -> None:
 def labelled(ax: Axes, x: xr.DataArray, y: str) -> Axes:
     ax.set(xlabel=title_of(x), ylabel=y)
     if x.dtype.kind in "UO":
-        if sum(len(str(each)) + 1 for each in x.values.flat) > _MOST_LETTERS:
+        if sum(len(str(label)) + 1 for label in x.values.flat) > _MOST_LETTERS:
             for label in ax.get_xticklabels():
                 label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
     elif _is_geometric(np.unique(x.values)):
@@ -106,7 +110,9 @@ def _is_geometric(values: Any) -> bool:
     """Whether they lie more evenly on a logarithmic axis."""
     if len(values) < 3 or not 0 < 6 * values[0] < values[-1]:
         return False
-    plainly, by_ratio = (np.diff(own).max() / np.ptp(own) for own in (values, np.log(values)))
+    plainly, by_ratio = (
+        np.diff(scaled).max() / np.ptp(scaled) for scaled in (values, np.log(values))
+    )
     return bool(by_ratio < plainly)
 
 

@@ -43,26 +43,26 @@ class Resolved(NamedTuple):
 
 def ranges_within(windows: Iterable[Window], width: float, reach: float) -> list[range]:
     """The indices of the bins within `reach` kT of the windows. Bin i begins at i × width."""
-    found = list[range]()
+    ranges = list[range]()
     for low, high in sorted(window.ends(reach) for window in windows):
         start, stop = math.floor(low / width), math.ceil(high / width)
-        if found and start <= found[-1].stop:
-            start, stop = found[-1].start, max(stop, found.pop().stop)
-        found.append(range(start, stop))
-    return found
+        if ranges and start <= ranges[-1].stop:
+            start, stop = ranges[-1].start, max(stop, ranges.pop().stop)
+        ranges.append(range(start, stop))
+    return ranges
 
 
 def within(windows: Iterable[Window], width: float, reach: float) -> set[int]:
-    return {index for own in ranges_within(windows, width, reach) for index in own}
+    return {index for span in ranges_within(windows, width, reach) for index in span}
 
 
 def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
     """Bins that leave a negligible tail for every wire, or a step towards those."""
-    found, bins = set[int](), Bins(data, windows)
+    indices, bins = set[int](), Bins(data, windows)
     least = np.full(len(windows), np.inf)
     for first in range(0, data.sizes["realization"], bins.rows):
-        for index, each in enumerate(bins.integrals(slice(first, first + bins.rows))):
-            logs = each.log_conductance - bins.log_spin
+        for index, block in enumerate(bins.integrals(slice(first, first + bins.rows))):
+            logs = block.log_conductance - bins.log_spin
             least[index] = logs[np.isfinite(logs)].min(initial=least[index])
     for window, log_g, log_tail in zip(windows, least, bins.log_tails, strict=True):
         if not log_tail < log_g + np.log(TAIL) < np.inf:
@@ -71,8 +71,8 @@ def needed(data: xr.Dataset, windows: list[Window]) -> set[int]:
             # G may still grow with the window, so it is not widened all at once.
             gap = bins.gap(window) / window.kt
             reach = min(enough, gap + 2 * max(now - gap, FIRST_REACH), gap + _LONGEST_REACH)
-            found |= within([window], bins.width, min(reach, MOST_BINS * bins.width / window.kt))
-    return found
+            indices |= within([window], bins.width, min(reach, MOST_BINS * bins.width / window.kt))
+    return indices
 
 
 class Bins:
@@ -128,29 +128,27 @@ class Bins:
     def integrals(self, rows: slice) -> list[Resolved]:
         """For each window."""
         shape = self._wire.log_bin_transmission[rows, 0].shape
-        units, sums = (
-            np.full((len(self._weights), *shape), -1e300),
-            np.zeros((len(self._weights), 4, *shape)),
-        )
+        units = np.full((len(self._weights), *shape), -1e300)
+        sums = np.zeros((len(self._weights), 4, *shape))
         with np.errstate(all="ignore"):
             for index, logs, moments, error in self._blocks(rows):
-                for unit, own, (log_weight, series, rest) in zip(
+                for unit, total, (log_weight, series, rest) in zip(
                     units, sums, self._weights, strict=True
                 ):
                     a = series[:, index]
                     g, s = a[:, :1, None] + np.einsum("wk,rlk->wrl", a[:, 1:], moments)
                     larger = np.maximum(unit, term := logs + log_weight[index])  # NaN stays NaN
-                    own *= np.exp(unit - larger)
-                    own += np.exp(term - larger) * np.array(
+                    total *= np.exp(unit - larger)
+                    total += np.exp(term - larger) * np.array(
                         [g, s, error * abs(g), 0 * g + rest[index]]
                     )
                     unit[:] = larger
-            found = []
+            blocks = []
             every = zip(units, sums, self.log_tails, self._end_in_a_gap, strict=True)
             for unit, (g, s, *errors), log_tail, ends_in_a_gap in every:
                 g = np.maximum(g, errors[1])
                 logs = np.log(g) + unit
-                relative = np.array([*(each / g for each in errors), np.exp(log_tail - logs)])
+                relative = np.array([*(error / g for error in errors), np.exp(log_tail - logs)])
                 relative[:, np.isneginf(logs)] = [[0], [0], [np.inf if ends_in_a_gap else 0]]
-                found.append(Resolved(logs + self.log_spin, s / g, relative))
-        return found
+                blocks.append(Resolved(logs + self.log_spin, s / g, relative))
+        return blocks

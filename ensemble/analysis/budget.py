@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 def slopes_of(dataset: xr.Dataset, starts: Array, stops: Array) -> Array:
     """(realizations, energies): of ln T, between these lengths. NaN where they cannot be fitted."""
-    lengths, found = dataset.length.values, []
+    lengths, slopes = dataset.length.values, []
     for index, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         logs = dataset.log_transmission.isel(energy=index)
         is_fit = ((start * (1 - 1e-9) <= lengths) & (lengths <= stop * (1 + 1e-9))).sum() > 1
@@ -37,8 +37,8 @@ def slopes_of(dataset: xr.Dataset, starts: Array, stops: Array) -> Array:
         firsts = range(0, len(logs), _ROWS_AT_ONCE)
         parts = (logs[i : i + _ROWS_AT_ONCE].compute(scheduler="synchronous") for i in firsts)
         with np.errstate(invalid="ignore"):
-            found.append(np.concatenate([part.values @ weights for part in parts]))
-    return np.transpose(found)
+            slopes.append(np.concatenate([part.values @ weights for part in parts]))
+    return np.transpose(slopes)
 
 
 def paired_shift(slopes: Array, tightened: Array) -> tuple[Array, Array]:

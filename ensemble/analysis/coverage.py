@@ -94,25 +94,25 @@ class EnergyGrid:
             log_share = float(window.log_share(first, last))
         if log_share == -np.inf:
             return None, 0.0
-        found = thermal.weights(self._rising, window)
-        found = found.scaled(log_share - log_sum(found.logs))
+        weighting = thermal.weights(self._rising, window)
+        weighting = weighting.scaled(log_share - log_sum(weighting.logs))
         with np.errstate(divide="ignore", over="ignore"):
-            inside = log_sum(found.logs + np.log(self._open))
+            inside = log_sum(weighting.logs + np.log(self._open))
             outside = -np.inf if window.is_sharp else log_sum(self.log_outside(window))
             coverage = 1.0 if outside == -np.inf else float(1 / (1 + np.exp(outside - inside)))
         if coverage < _LEAST_COVERAGE:
             return None, coverage
         ranks = np.argsort(self._order)
-        return Weights(found.logs[ranks] - np.log(coverage), found.levers[ranks]), coverage
+        return Weights(weighting.logs[ranks] - np.log(coverage), weighting.levers[ranks]), coverage
 
     @cached_property
     def _conducting(self) -> Array:
         """For each step between two energies, whether a channel is open anywhere in it."""
         within = self.ideal.open_within(*self._rising[[0, -1]] + [1e-12, -1e-12])[:2]
-        found = self._open[:-1] + self._open[1:] > 0
+        is_open = self._open[:-1] + self._open[1:] > 0
         if self._knows_bands:  # a whole band may lie between two energies
-            found[np.searchsorted(self._rising, np.mean(within, axis=0)) - 1] = True
-        return found
+            is_open[np.searchsorted(self._rising, np.mean(within, axis=0)) - 1] = True
+        return is_open
 
     def flaws(self, window: Window) -> Iterator[tuple[Flaw, str]]:
         """What is wrong with the grid for this average, with numbers."""
@@ -158,10 +158,10 @@ class EnergyGrid:
 
     def problems(self, windows: Iterable[Window]) -> list[str]:
         """The first few flaws of each kind."""
-        found: dict[Flaw, list[str]] = {flaw: [] for flaw in Flaw}
-        for flaw, message in (each for window in windows for each in self.flaws(window)):
-            found[flaw].append(message)
-        return [message for own in found.values() for message in first_warnings(own)]
+        by_flaw: dict[Flaw, list[str]] = {flaw: [] for flaw in Flaw}
+        for flaw, message in (flaw for window in windows for flaw in self.flaws(window)):
+            by_flaw[flaw].append(message)
+        return [message for flawed in by_flaw.values() for message in first_warnings(flawed)]
 
 
 def first_warnings(messages: list[str]) -> list[str]:

@@ -56,8 +56,8 @@ class Curves:
         if name not in summary:
             raise InputError(f"This dataset has no {name}. A junction has conductances only.")
         self._summary, self._name, self._along = summary, name, along
-        own = summary[along].dims[:1] if along != "length" else ()  # as for a tube's diameter
-        self._others = [str(d) for d in summary[name].dims if d not in (along, "step", *own)]
+        leading = summary[along].dims[:1] if along != "length" else ()  # as for a tube's diameter
+        self._others = [str(d) for d in summary[name].dims if d not in (along, "step", *leading)]
         self._varying = [d for d in self._others if summary.sizes[d] > 1]
         every = self._every()
         is_ordered = len(self._varying) == 1 and self._order(self._varying[0]) is not None
@@ -68,15 +68,21 @@ class Curves:
 
     def _every(self) -> list[dict[str, int]]:
         indices = product(*(range(self._summary.sizes[d]) for d in self._others))
-        every = [dict(zip(self._others, own, strict=True)) for own in indices]
+        every = [dict(zip(self._others, index, strict=True)) for index in indices]
         if not {"target", "source"} <= set(self._others):
             return every
         values = self._summary[self._name].transpose("target", "source", ...).values
         is_symmetric = values.shape[0] == values.shape[1] and np.allclose(
             values, values.swapaxes(0, 1), 1e-4, 0, equal_nan=True
         )  # unless there is a field
-        steps = [own["target"] - own["source"] for own in every]  # 0 is the reflection
-        return [own for own, x in zip(every, steps, strict=True) if (x > 0 if is_symmetric else x)]
+        steps = [
+            candidates["target"] - candidates["source"] for candidates in every
+        ]  # 0 is the reflection
+        return [
+            candidates
+            for candidates, x in zip(every, steps, strict=True)
+            if (x > 0 if is_symmetric else x)
+        ]
 
     def _order(self, dimension: str) -> xr.DataArray | None:
         """The numbers that order a dimension, if any do."""
@@ -93,16 +99,18 @@ class Curves:
         ranks = np.argsort(np.argsort(values)) / (len(values) - 1)
         if len(self._varying) == 1:
             places = Normalize()(values) if self._has_bar else ranks
-            return [SCALE(places[own[shade]]) for own in self._shown]
+            return [SCALE(places[shown[shade]]) for shown in self._shown]
         (hue,) = set(self._varying) - {shade}
         if self._summary.sizes[hue] > len(_HUES):
             return distinct_colours(len(self._shown))
-        return [colormaps[_HUES[own[hue]]](0.4 + 0.6 * ranks[own[shade]]) for own in self._shown]
+        return [
+            colormaps[_HUES[shown[hue]]](0.4 + 0.6 * ranks[shown[shade]]) for shown in self._shown
+        ]
 
     def _fixed(self, *names: str) -> list[str]:
         """Those of these coordinates that have one value for all curves."""
-        found = (self._summary[name] for name in names if name in self._summary.coords)
-        return [in_words(x) for x in found if x.size == 1 and x.name != self._along]
+        fixed = (self._summary[name] for name in names if name in self._summary.coords)
+        return [in_words(x) for x in fixed if x.size == 1 and x.name != self._along]
 
     def _is_thermal(self) -> bool:
         """Whether it is an average over -f', and not a value at one energy."""
@@ -113,8 +121,8 @@ class Curves:
         stated = [x for x in _RESERVOIRS if x in self._summary.coords and x != self._along]
         stated = stated * self._is_thermal()
         named = [d for d in self._varying if d not in stated] + stated
-        for own, colour, marker in zip(self._shown, self._colours(), cycle(_MARKERS)):
-            curve = self._summary.isel(own)
+        for shown, colour, marker in zip(self._shown, self._colours(), cycle(_MARKERS)):
+            curve = self._summary.isel(shown)
             label = ", ".join(in_words(curve[name]) for name in named)
             if self._has_bar:
                 yield curve, {"color": colour}
@@ -128,8 +136,10 @@ class Curves:
             ax.figure.colorbar(scale, ax=ax, label=axes.title_of(order))
         others = [name for name in self._summary.coords if name not in (*_RESERVOIRS, "energy")]
         skipped = ["realization", "step", "diameter", "lead", "spin_degeneracy"]
-        skipped += ["bias"] * ("current" not in self._name)
-        skipped += ["length"] * ("localization" in self._name or "free_path" in self._name)
+        if "current" not in self._name:
+            skipped.append("bias")
+        if "localization" in self._name or "free_path" in self._name:
+            skipped.append("length")
         fixed = self._fixed(*(str(name) for name in others if name not in skipped))
         if not self._is_thermal():
             fixed += [*self._fixed("energy"), "0 K"]

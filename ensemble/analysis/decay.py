@@ -101,7 +101,7 @@ class Decay:
         running = np.where(
             np.isfinite(depth), 2 * lengths / np.where(depth > 1e-9, depth, 0), np.nan
         )
-        found = {
+        results = {
             "realizations": logs.count[-1],
             "cut": self._cut * (log_ideal != -np.inf),
             "mean": mean,
@@ -117,7 +117,7 @@ class Decay:
             "running": running,
             "running_error": running * logs.error / depth,
         }
-        return found | self._localization(depth, density)
+        return results | self._localization(depth, density)
 
     def _localization(self, depth: Array, density: float) -> dict[str, Array | float]:
         fits, logs = self._fits, self.logs

@@ -76,10 +76,8 @@ class Ohm:
         """(realizations, lengths)"""
         if np.isnan(self._of_a_defect):
             self._cut |= (is_cut := np.isneginf(logs)).any(axis=0)
-            log_r, rate = (
-                np.log(self._channels) - np.where(is_cut, np.nan, logs),
-                _steepening(self._of_one_spin),
-            )
+            log_r = np.log(self._channels) - np.where(is_cut, np.nan, logs)
+            rate = _steepening(self._of_one_spin)
             self._resistance.add(log_r)
             log_x = log_r + np.log(rate + (1 - rate) * np.exp(-log_r))
             self._growth.add(np.diff(log_x, prepend=0))
@@ -155,8 +153,8 @@ def _ohmic_lengths(s: Array, channels: float, first: int) -> int:
 
 def _exponents(totals: Array, steps: Array) -> Array:
     """Each a with Σ (exp(a × step) - 1) = total, by Newton's method."""
-    found = len(steps) * np.log1p(totals / len(steps)) / steps.sum()
+    exponents = len(steps) * np.log1p(totals / len(steps)) / steps.sum()
     for _ in range(8):
-        rises = np.expm1(np.outer(found, steps))
-        found -= (rises.sum(axis=1) - totals) / ((1 + rises) * steps).sum(axis=1)
-    return found
+        rises = np.expm1(np.outer(exponents, steps))
+        exponents -= (rises.sum(axis=1) - totals) / ((1 + rises) * steps).sum(axis=1)
+    return exponents

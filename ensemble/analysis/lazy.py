@@ -68,7 +68,7 @@ def reduce(
         if "energy" not in selected or temperatures is not None:
             is_off_grid = "bin" in wire.dims and "population" not in wire.dims
             windows = dict.fromkeys(_options_for(wire, options).windows)
-            on_grid = (each for each in windows if not (each.temperature and is_off_grid))
+            on_grid = (window for window in windows if not (window.temperature and is_off_grid))
             problems.extend(EnergyGrid.of(wire).problems(on_grid))
         return _summarize(options, wire, is_wire)
 
@@ -173,8 +173,10 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
     selected = [name for name in ("realization", "energy", along) if name not in dataset.dims]
     dataset = dataset.expand_dims(selected)
     for name in _INPUTS.keys() & dataset.keys():
-        own = [along if axis == "length" else axis for axis in _INPUTS[name]]
-        dataset[name] = dataset[name].isel({d: 0 for d in selected if d not in own}, drop=True)
+        dimensions = [along if axis == "length" else axis for axis in _INPUTS[name]]
+        dataset[name] = dataset[name].isel(
+            {d: 0 for d in selected if d not in dimensions}, drop=True
+        )
     if not dataset.sizes["energy"] or not dataset.sizes[along]:
         raise InputError("The selection holds no energy or no length. Widen it.")
     if along == "length" and not dataset.indexes["length"].is_monotonic_increasing:
@@ -185,9 +187,9 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
 def _with_targets(junction: xr.Dataset) -> xr.Dataset:
     """With what is known of each lead along `target` too."""
     names = ("channels", *EDGES) if "lead" in junction.dims else ()
-    for name in (each for each in names if each in junction):
-        own = junction[name].sel(lead=junction.target, drop=True)
-        junction = junction.assign({f"target_{name}": own.drop_vars("lead", errors="ignore")})
+    for name in (name for name in names if name in junction):
+        at_target = junction[name].sel(lead=junction.target, drop=True)
+        junction = junction.assign({f"target_{name}": at_target.drop_vars("lead", errors="ignore")})
     return junction
 
 

@@ -85,8 +85,8 @@ class ArithmeticMean:
         known = ~np.isnan(values)
         values[~known] = 0
         for group in range(JACKKNIFE_GROUPS):
-            own = slice(group, None, JACKKNIFE_GROUPS)
-            self._groups[:, group] += values[own].sum(axis=0), known[own].sum(axis=0)
+            rows = slice(group, None, JACKKNIFE_GROUPS)
+            self._groups[:, group] += values[rows].sum(axis=0), known[rows].sum(axis=0)
 
     @property
     def count(self) -> Array:

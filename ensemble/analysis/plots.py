@@ -63,8 +63,8 @@ def _mean_and_typical(summary: xr.Dataset, ax: Axes, name: str, along: str, labe
         mean, error = _logarithm(curve, f"mean_{name}")
         is_sound = curve[f"mean_{name}_flag"] == 0
         sound = mean.where(is_sound), error
-        for (y, bar), own in ((_typical_logarithm(curve, name), style), (sound, dashed)):
-            _band(ax, x, height(y), (height(y - bar), height(y + bar)), own)
+        for (y, bar), line_style in ((_typical_logarithm(curve, name), style), (sound, dashed)):
+            _band(ax, x, height(y), (height(y - bar), height(y + bar)), line_style)
         if is_sound.ndim:  # so that the dotted line joins the dashed one
             is_sound = is_sound.rolling({is_sound.dims[0]: 3}, 1, center=True).min() > 0
         ax.plot(x, height(mean.where(~is_sound)), ":", linewidth=1, color=style["color"])
@@ -106,7 +106,7 @@ def _length_scale(
         x = np.atleast_1d(curve[along].values)
         is_text = x.dtype.kind in "UO"
         order = slice(None) if is_text else np.argsort(x)
-        x = np.array([axes.plain(each) for each in x]) if is_text else x[order]
+        x = np.array([axes.plain(length) for length in x]) if is_text else x[order]
         y, error, crosses = (
             np.atleast_1d(curve[k])[order] for k in (name, f"{name}_error", "rough")
         )
@@ -164,7 +164,7 @@ def seebeck(summary: xr.Dataset, ax: Axes) -> Axes:
 
 def mean(summary: xr.Dataset, ax: Axes, variable: str | None = None) -> Axes:
     """By default, of the first observable that the summary has."""
-    names = [name for each in OBSERVABLES.values() for name in each.statistics]
+    names = [name for observable in OBSERVABLES.values() for name in observable.statistics]
     known = [
         name for name in (*names, "log_transmission", "transmission") if f"mean_{name}" in summary
     ]

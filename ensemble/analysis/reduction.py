@@ -90,8 +90,8 @@ def _pass(logs: xr.Variable, by_energy: list[list[Any]], averages: list[Average]
         for average in averages:
             average.begin((min(rows, len(logs) - first), logs.shape[2]))
         for energy, block in _energy_slices(logs, slice(first, first + rows)):
-            for each in by_energy:
-                each[energy].add(block)
+            for one_energy in by_energy:
+                one_energy[energy].add(block)
             for average in averages:
                 average.add(energy, block)
         for average in averages:
@@ -114,8 +114,8 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
         results, problems = [], defaultdict(list)
         for first in range(0, len(windows), _WINDOWS_AT_ONCE):
             averages = [
-                Average(energy_grid, each, fits, is_resolved and each.temperature > 0, log_spin)
-                for each in windows[first : first + _WINDOWS_AT_ONCE]
+                Average(energy_grid, window, fits, is_resolved and window.temperature > 0, log_spin)
+                for window in windows[first : first + _WINDOWS_AT_ONCE]
             ]
             _pass(
                 logs, [] if first else [curves, paths] if with_localization else [curves], averages
@@ -130,46 +130,46 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
                     problems[kind].append(message)
         for index, curve in enumerate(curves):
             if populations:
-                curve.use_populations(*(each[:, index] for each in populations))
+                curve.use_populations(*(population[:, index] for population in populations))
         by_energy = [
             curve.results(np.log(count), density) | path.results()
             for curve, path, count in zip(curves, paths, channels, strict=True)
         ]
     by_window = np.array(results)
-    for message in (each for own in problems.values() for each in first_warnings(own)):
+    for message in (
+        warning for messages in problems.values() for warning in first_warnings(messages)
+    ):
         warnings.warn(message, EnsembleWarning, stacklevel=2)
     if len(logs) and "target_channels" in wire:  # a target that has no channels is not cut off
-        for each, count in zip(by_energy, _values(wire.target_channels), strict=True):
-            each["cut"] = each["cut"] * (count != 0)
+        for one_energy, count in zip(by_energy, _values(wire.target_channels), strict=True):
+            one_energy["cut"] = one_energy["cut"] * (count != 0)
     _warn_of_cuts(by_energy)
     if is_resampled:
         _warn_of_collapse(by_energy, wire)
 
     grid = {"temperature": len(options.temperatures), "chemical_potential": len(options.potentials)}
-    by_window, methods = (
-        by_window.reshape(-1, 1 + len(options.biases)),
-        _Methods(is_resampled, is_resolved),
-    )
+    by_window = by_window.reshape(-1, 1 + len(options.biases))
+    methods = _Methods(is_resampled, is_resolved)
     wanted = variables.BY_ENERGY | (variables.RESAMPLED if is_resampled else {})
     wanted |= variables.WIRE_BY_ENERGY if with_localization else {}
-    found = _collected(by_energy, {"energy": len(energies)}, wanted, methods)
+    collected = _collected(by_energy, {"energy": len(energies)}, wanted, methods)
     wanted = variables.THERMAL | (variables.RESOLVED if is_resolved else {})
     wanted |= variables.WIRE_THERMAL if with_localization else {}
-    found |= _collected(list(by_window[:, 0]), grid, wanted, methods)
+    collected |= _collected(list(by_window[:, 0]), grid, wanted, methods)
     if options.biases:
         sizes = grid | {"bias": len(options.biases)}
-        found |= _collected(list(by_window[:, 1:].ravel()), sizes, variables.CURRENT, methods)
-    return xr.Dataset(found | observables.means(wire))
+        collected |= _collected(list(by_window[:, 1:].ravel()), sizes, variables.CURRENT, methods)
+    return xr.Dataset(collected | observables.means(wire))
 
 
 def _add_resolved(wire: xr.Dataset, averages: list[Average]) -> None:
     if averages:
         bins = Bins(wire, [average.window for average in averages])
         for first in range(0, wire.sizes["realization"], bins.rows):
-            for average, found in zip(
+            for average, integrals in zip(
                 averages, bins.integrals(slice(first, first + bins.rows)), strict=True
             ):
-                average.add_resolved(found)
+                average.add_resolved(integrals)
 
 
 def _populations(wire: xr.Dataset) -> list[Array]:
@@ -177,9 +177,13 @@ def _populations(wire: xr.Dataset) -> list[Array]:
 
 
 def _warn_of_cuts(by_energy: list[dict[str, Any]]) -> None:
-    some = [each for each in by_energy if each.get("verdict") == Verdict.SOME_WIRES_ARE_CUT]
+    some = [
+        one_energy
+        for one_energy in by_energy
+        if one_energy.get("verdict") == Verdict.SOME_WIRES_ARE_CUT
+    ]
     if some:
-        worst = max(some, key=lambda each: each["cut"][-1])
+        worst = max(some, key=lambda one_energy: one_energy["cut"][-1])
         warnings.warn(
             f"{worst['cut'][-1]:,.0f} of {worst['realizations']:,.0f} wires are cut through, and "
             "have T = 0 (see `cut_realizations`). They count in ⟨T⟩, and make ⟨ln T⟩ -inf. ξ of "
@@ -190,7 +194,7 @@ def _warn_of_cuts(by_energy: list[dict[str, Any]]) -> None:
 
 
 def _warn_of_collapse(by_energy: list[dict[str, Any]], wire: xr.Dataset) -> None:
-    flags = np.array([each["rests_on_few"] for each in by_energy])
+    flags = np.array([one_energy["rests_on_few"] for one_energy in by_energy])
     if flags.any():
         warnings.warn(
             f"The populations of rare wires have collapsed at {flags.any(axis=1).sum()} of the "
@@ -220,8 +224,10 @@ def log_conductances(
     def block(rows: slice) -> Array:
         warm = ([x.log_conductance, np.log1p(x.errors.sum(axis=0))] for x in bins.integrals(rows))
         with np.errstate(divide="ignore"):
-            found = np.array([next(warm) if w.temperature else at_zero(w, rows) for w in windows])
-        return np.moveaxis(found, 0, 2).reshape(
+            logs_by_window = np.array(
+                [next(warm) if w.temperature else at_zero(w, rows) for w in windows]
+            )
+        return np.moveaxis(logs_by_window, 0, 2).reshape(
             2, -1, len(temperatures), len(potentials), logs.shape[2]
         )
 
@@ -246,15 +252,15 @@ def _collected(
     wanted: dict[str, variables.Variable],
     methods: _Methods,
 ) -> dict[str, xr.Variable]:
-    found = {}
+    collected = {}
     for (name, variable), suffix in product(wanted.items(), ("", "_error")):
         if (key := variable.key + suffix) in results[0]:
             dtype = "i1" if variable.flags else "i4" if key in ("realizations", "cut") else "f8"
-            values = np.array([each[key] for each in results], dtype)
+            values = np.array([result[key] for result in results], dtype)
             dimensions = (*sizes, "length")[: len(sizes) + values.ndim - 1]
             shaped = values.reshape(*sizes.values(), *values.shape[1:])
             about = variable.attributes(bool(suffix)) | {
                 "method": methods.of(variable, "temperature" in sizes)
             }
-            found[name + suffix] = xr.Variable(dimensions, shaped, about)
-    return found
+            collected[name + suffix] = xr.Variable(dimensions, shaped, about)
+    return collected

@@ -33,7 +33,7 @@ def report(summary: xr.Dataset) -> str:
     spread = evenly_spread(np.arange(end.sizes["energy"]), shown)
     some = end.isel(energy=spread if shown > 1 else [int(abs(end.energy).argmin("energy"))])
     by_energy = {"⟨T⟩": "mean_transmission", "⟨ln T⟩": "mean_log_transmission"}
-    single = (each for each in OBSERVABLES.values() if not each.by_channel)
+    single = (observable for observable in OBSERVABLES.values() if not observable.by_channel)
     by_energy |= {
         f"⟨{o.long_name}⟩": f"mean_{o.variable}" for o in single if f"mean_{o.variable}" in end
     }

@@ -46,7 +46,7 @@ WIRE_BY_ENERGY = _LOCALIZATION | {
         tuple(status.name.lower() for status in PathStatus),
     ),
 }
-WIRE_THERMAL = {f"thermal_{name}": each for name, each in _LOCALIZATION.items()}
+WIRE_THERMAL = {f"thermal_{name}": entry for name, entry in _LOCALIZATION.items()}
 
 BY_ENERGY = {
     "realizations": Variable("realizations", "1", "realizations used"),

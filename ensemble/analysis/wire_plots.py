@@ -40,10 +40,10 @@ def defect(dataset: xr.Dataset, ax: Axes, which: int | str = 0) -> Axes:
         )
     )
     for is_front, alpha in ((False, 0.12), (True, 1.0)):
-        own = (front[i] & front[j]) == is_front
+        is_drawn = (front[i] & front[j]) == is_front
         ax.add_collection(
             LineCollection(
-                list(np.stack([points[i], points[j]], axis=1)[own]),
+                list(np.stack([points[i], points[j]], axis=1)[is_drawn]),
                 color="0.3",
                 alpha=alpha,
                 zorder=1,

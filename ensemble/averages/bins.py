@@ -102,8 +102,8 @@ def _intervals(
     while left:
         low, high = left.pop()
         try:
-            if found := _set_up(problem, name, low, high):
-                yield low, high, found
+            if arms := _set_up(problem, name, low, high):
+                yield low, high, arms
         except Breakdown:
             if (failures := failures + 1) > _MOST_FAILURES:
                 raise
@@ -132,19 +132,17 @@ def _spectrum(problem: Problem, low: float, high: float, wires: Wires, name: str
             lost += (stop - start) / (high - low)
             continue
         place = (start + stop - low - high) / (high - low), (stop - start) / (high - low)
-        phase = sum(arm.phase(*own) for arm, own in zip(arms, wires.contents, strict=True))
+        phase = sum(arm.phase(*content) for arm, content in zip(arms, wires.contents, strict=True))
         panels, nodes = nodes_for(phase * (2 if any(arm.loses_sign for arm in arms) else 1))
         for rows, draws in wires.batches(nodes * sum(arm.channels + 1 for arm in arms) ** 2):
-            draws = [replace(each, kept={}) for each in draws]
+            draws = [replace(drawn, kept={}) for drawn in draws]
             for middle in (2 * np.arange(panels) + 1) / panels - 1:
                 panel = _Panel(arms, problem.centre, place, nodes, middle, 1 / panels)
                 panel.add_to(total, np.arange(rows.start, rows.stop), draws, _MOST_HALVINGS)
     # A mean that is lost in its error must not pass for a wire that is cut.
     mean = np.maximum(total.sums[..., 0], 1e-3 * total.sums[..., -1])
-    shares, log_mean = (
-        np.nan_to_num(total.sums[..., 1:] / mean[..., None]),
-        np.log(mean / 2) + total.log_unit,
-    )
+    shares = np.nan_to_num(total.sums[..., 1:] / mean[..., None])
+    log_mean = np.log(mean / 2) + total.log_unit
     return Spectrum(log_mean, shares[..., :-1].clip(-1, 1), shares[..., -1] + _SLIVER_RISK * lost)
 
 
@@ -175,12 +173,12 @@ class _Panel(NamedTuple):
             at.log_back.reshape(self.nodes, -1),
         )
         samples = Samples(*numerators, determinants.repeat(pairs, 1), at.power.repeat(pairs, 1))
-        middle, half_width = (
-            self.place[0] + self.place[1] * self.middle,
-            self.place[1] * self.half_width,
+        middle = self.place[0] + self.place[1] * self.middle
+        half_width = self.place[1] * self.half_width
+        integrated = integrals(samples, middle, half_width, max(arm.channels for arm in self.arms))
+        return Integrals(
+            *(values.reshape(*shape, *values.shape[1:])[indices[0]] for values in integrated)
         )
-        found = integrals(samples, middle, half_width, max(arm.channels for arm in self.arms))
-        return Integrals(*(own.reshape(*shape, *own.shape[1:])[indices[0]] for own in found))
 
     def add_to(self, total: _Sums, rows: Array, draws: list[Draws], halvings: int) -> None:
         """Each realization is refined by its own needs, so its tile does not matter."""
@@ -190,7 +188,8 @@ class _Panel(NamedTuple):
         is_rough = needs_more.reshape(len(rows), -1).sum(axis=1) > 0
         total.add(rows[~is_rough], log_unit[~is_rough], sums[~is_rough])
         if is_rough.any():
-            some, half = [each.of(np.flatnonzero(is_rough)) for each in draws], self.half_width / 2
+            some = [drawn.of(np.flatnonzero(is_rough)) for drawn in draws]
+            half = self.half_width / 2
             for middle in (self.middle - half, self.middle + half):
                 halved = self._replace(middle=middle, half_width=half)
                 halved.add_to(total, rows[is_rough], some, halvings - 1)

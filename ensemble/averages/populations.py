@@ -30,7 +30,7 @@ from ensemble._util.compiled import compiled, compiled_in_place
 from ensemble.core.blocks import Array
 from ensemble.disorder.placing import Disorder
 from ensemble.disorder.sites import SiteTable
-from ensemble.disorder.stages import STOP, Futures
+from ensemble.disorder.stages import STOP, StagedDraws
 from ensemble.disorder.stream import number, uniform
 from ensemble.transport.amplitudes import Amplitudes, Wanted
 from ensemble.transport.circuit import Circuit
@@ -55,12 +55,10 @@ class _Growth:
 
     def __init__(self, engine: Engine, arm: Arm, keys: Array, size: int, resamples: bool) -> None:
         (disorder, table), is_arm, wires = arm, engine.wire.is_arm, len(keys) * size
-        left, wanted = (
-            engine.ports() if is_arm else engine.contacts[LEFT],
-            Wanted(amplitudes=is_arm),
-        )
+        left = engine.ports() if is_arm else engine.contacts[LEFT]
+        wanted = Wanted(amplitudes=is_arm)
         self._engine, self._keys, self._resamples = engine, keys, resamples
-        self._states, self._futures = engine.start(wires, left, wanted), Futures(*arm, keys, size)
+        self._states, self._draws = engine.start(wires, left, wanted), StagedDraws(*arm, keys, size)
         self._most_stops = max(1, 8 * engine.most_stops(left, wanted) // size)
         self._longest = (
             max(1, _SITES_AT_ONCE // max(2048, size * table.sizes[-1])) if table else _LONGEST_STAGE
@@ -71,24 +69,24 @@ class _Growth:
 
     def grow(self, until: int) -> Amplitudes:
         """All wires to the end of the first so many lengths. Gives their amplitudes there."""
-        engine, futures, shape = self._engine, self._futures, self.log_weights.shape
-        while (is_due := (futures.cursors[:, STOP] < until).reshape(shape)).any():
+        engine, draws, shape = self._engine, self._draws, self.log_weights.shape
+        while (is_due := (draws.cursors[:, STOP] < until).reshape(shape)).any():
             # A wire that has ended has been counted. An arm is counted with the other arms.
-            left = np.where(is_due | engine.wire.is_arm, futures.left.reshape(shape), np.nan)
+            left = np.where(is_due | engine.wire.is_arm, draws.left.reshape(shape), np.nan)
             left[:] = left if self._resamples else np.nan
             so_far, goes_on = (self.totals, self.log_weights, self._logs), is_due.sum(axis=1) > 0
             parents, steps, keys = _resample(*so_far, left, self._keys, goes_on, self._longest)
             engine.select(self._states, parents)
-            futures.select(parents)
+            draws.select(parents)
             is_copy = np.append(False, parents[1:] == parents[:-1])
-            stretch, lengths = futures.stretch(keys, steps, is_copy, until, self._most_stops)
-            found = engine.close(engine.advance(self._states, stretch), engine.contacts[RIGHT])
-            logs, ends = found.log_transmission, stretch.stop_offsets[1:] - 1
+            stretch, lengths = draws.stretch(keys, steps, is_copy, until, self._most_stops)
+            amplitudes = engine.close(engine.advance(self._states, stretch), engine.contacts[RIGHT])
+            logs, ends = amplitudes.log_transmission, stretch.stop_offsets[1:] - 1
             _tally_stage(
                 self.sums, self.totals, self.log_weights, logs, lengths, stretch.stop_offsets
             )
             self._logs[1] = logs[ends].reshape(shape)
-        return found.at(ends)
+        return amplitudes.at(ends)
 
 
 @np.errstate(all="ignore")
@@ -109,9 +107,9 @@ def means(circuit: Circuit, arms: Sequence[Arm], keys: Array, size: int) -> tupl
 
 def _of_junction(circuit: Circuit, arms: Sequence[Arm], keys: Array, size: int) -> Array:
     def growth(index: int) -> _Growth:
-        own = np.array([number(key, -1 - index) for key in keys], np.uint64)
+        arm_keys = np.array([number(key, -1 - index) for key in keys], np.uint64)
         return _Growth(
-            circuit.engines[index % count], arms[index % count], own, size, index < count
+            circuit.engines[index % count], arms[index % count], arm_keys, size, index < count
         )
 
     count, generators = len(arms), [np.random.default_rng([key, 1]) for key in keys]
@@ -119,18 +117,18 @@ def _of_junction(circuit: Circuit, arms: Sequence[Arm], keys: Array, size: int) 
     sums = _no_sums(len(keys), arms[0][0].outputs, count, count)
     firsts = size * np.arange(len(keys))[:, None]
     for length in range(sums.shape[1]):
-        ends = [each.grow(length + 1) for each in growths]
+        ends = [growth.grow(length + 1) for growth in growths]
         logs = circuit.joined(ends[count:]).log_transmission.reshape(len(keys), size, count, count)
         lost = np.zeros((len(keys), count, count))
         for a, b in combinations(range(count), 2):
             order = firsts + np.array([generator.permutation(size) for generator in generators])
             chosen = {a: ends[a], b: ends[b].at(order.ravel())}
-            found = circuit.joined([chosen.get(x, ends[count + x]) for x in range(count)])
+            joined = circuit.joined([chosen.get(x, ends[count + x]) for x in range(count)])
             weights = (
                 growths[a].log_weights + growths[b].log_weights.ravel()[order] + 2 * np.log(size)
             )
             for pair in ((a, b), (b, a)):
-                logs[:, :, *pair] = found.log_transmission[:, *pair].reshape(-1, size) + weights
+                logs[:, :, *pair] = joined.log_transmission[:, *pair].reshape(-1, size) + weights
                 lost[:, *pair] = growths[a].totals[:, _LOST] + growths[b].totals[:, _LOST]
         largest = np.fmax.reduce(logs, axis=1, initial=-1e300)
         terms = np.nan_to_num(np.exp(logs - largest[:, None]))
@@ -153,14 +151,18 @@ def _tally_stage(
         population, i = divmod(wire, log_weights.shape[1])
         for stop in range(offsets[wire], offsets[wire + 1]):
             log_term = log_weights[population, i] + logs[stop]
-            for own in sums[population, lengths[stop, 0] : lengths[stop, 1]]:
-                if log_term > own[0]:
-                    factor = np.exp(own[0] - log_term)
-                    own[0], own[1], own[2] = log_term, own[1] * factor + 1, own[2] * factor**2 + 1
+            for tally in sums[population, lengths[stop, 0] : lengths[stop, 1]]:
+                if log_term > tally[0]:
+                    factor = np.exp(tally[0] - log_term)
+                    tally[0], tally[1], tally[2] = (
+                        log_term,
+                        tally[1] * factor + 1,
+                        tally[2] * factor**2 + 1,
+                    )
                 elif log_term > -np.inf:
-                    term = np.exp(log_term - own[0])
-                    own[1], own[2] = own[1] + term, own[2] + term**2
-                own[3] = totals[population, _LOST]
+                    term = np.exp(log_term - tally[0])
+                    tally[1], tally[2] = tally[1] + term, tally[2] + term**2
+                tally[3] = totals[population, _LOST]
 
 
 @compiled
@@ -195,27 +197,27 @@ def _resample(
     parents, size = np.arange(left.size).reshape(left.shape), left.shape[1]
     steps, keys = np.zeros(len(keys), np.int64), keys.copy()
     for index in np.flatnonzero(is_due):
-        own, weights, now = totals[index], log_weights[index], logs[1, index]
-        keys[index], own[_STAGES] = number(keys[index], int(own[_STAGES])), own[_STAGES] + 1
+        total, weights, now = totals[index], log_weights[index], logs[1, index]
+        keys[index], total[_STAGES] = number(keys[index], int(total[_STAGES])), total[_STAGES] + 1
         alive = np.flatnonzero(np.isfinite(now + left[index] + weights))
-        if len(alive) and own[_LAST]:
-            own[_STEPS] += own[_LAST]
-            own[_VARIANCE] += (now - logs[0, index])[alive].var()
+        if len(alive) and total[_LAST]:
+            total[_STEPS] += total[_LAST]
+            total[_VARIANCE] += (now - logs[0, index])[alive].var()
             log_shares = np.full(size, -np.inf)
             for k in alive:
-                to_come = own[_VARIANCE] / own[_STEPS] * left[index, k]
+                to_come = total[_VARIANCE] / total[_STEPS] * left[index, k]
                 log_shares[k] = weights[k] + now[k] + _log_survival(max(-now[k], 0.0), to_come)
             log_shares -= log_shares.max()
             shares = np.exp(log_shares)
             unevenness = (shares**2).sum() / shares.sum() ** 2
             if unevenness * size * _EVEN_ENOUGH > 1:
-                own[_LOST] += unevenness - 1 / len(alive)
+                total[_LOST] += unevenness - 1 / len(alive)
                 order = alive[np.argsort(np.rint(now[alive] / _TIE), kind="mergesort")]
                 chosen = _systematic(shares / shares.sum(), order, uniform(keys[index], size))
                 weights[:] = (weights + np.log(shares.sum() / size) - log_shares)[chosen]
                 now[:], parents[index] = now[chosen], index * size + chosen
-        enough = _STAGE_VARIANCE * own[_STEPS] / own[_VARIANCE] if own[_VARIANCE] else np.inf
-        steps[index] = own[_LAST] = int(max(1.0, min(enough, 4 * own[_LAST], longest)))
+        enough = _STAGE_VARIANCE * total[_STEPS] / total[_VARIANCE] if total[_VARIANCE] else np.inf
+        steps[index] = total[_LAST] = int(max(1.0, min(enough, 4 * total[_LAST], longest)))
         logs[0, index] = now
     return parents.ravel(), steps, keys
 

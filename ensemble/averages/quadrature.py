@@ -78,11 +78,9 @@ def integrals(samples: Samples, centre: float, half_width: float, channels: int)
     nodes, curves = samples.determinants.shape
     rule = _rule(nodes)
     at_points = chebyshev.chebvander(centre + half_width * rule[2], MOMENTS - 1)
-    found = Integrals(np.zeros(curves), np.zeros((curves, MOMENTS + 1)), np.zeros(curves, bool))
-    _integrate(
-        samples, rule, np.ascontiguousarray(at_points), (centre, half_width, channels), found
-    )
-    return found._replace(log_unit=found.log_unit + np.log(half_width))
+    sums = Integrals(np.zeros(curves), np.zeros((curves, MOMENTS + 1)), np.zeros(curves, bool))
+    _integrate(samples, rule, np.ascontiguousarray(at_points), (centre, half_width, channels), sums)
+    return sums._replace(log_unit=sums.log_unit + np.log(half_width))
 
 
 @compiled
@@ -91,19 +89,19 @@ def _integrate(
     rule: tuple[Array, ...],
     moments: Array,
     panel: tuple[float, float, int],
-    found: Integrals,
+    out: Integrals,
 ) -> None:
-    for curve in range(len(found.sums)):
+    for curve in range(len(out.sums)):
         if (samples.log_sizes[:, curve] == -np.inf).all():  # the wire is cut
             continue
-        values, found.log_unit[curve] = _smooth_values(samples, curve, rule[0])
+        values, out.log_unit[curve] = _smooth_values(samples, curve, rule[0])
         if not np.isfinite(values).all():
-            found.log_unit[curve], found.sums[curve, -1] = 0.0, 2 * panel[2]
+            out.log_unit[curve], out.sums[curve, -1] = 0.0, 2 * panel[2]
         elif np.abs(values[2:]).max() > 0:
-            most = panel[2] * np.exp(min(-found.log_unit[curve], 700.0))
+            most = panel[2] * np.exp(min(-out.log_unit[curve], 700.0))
             series = values @ rule[1]
-            noise, found.can_improve[curve] = _noise(series)
-            _add_panel(series, noise, rule, moments, (panel[0], panel[1], most), found.sums[curve])
+            noise, out.can_improve[curve] = _noise(series)
+            _add_panel(series, noise, rule, moments, (panel[0], panel[1], most), out.sums[curve])
 
 
 @compiled
@@ -182,9 +180,9 @@ def _resonance(
     opposite = _evaluate(both[0, : degree + 1], z.conjugate())[0]
     product, square = 0j, 0.0
     for entry in both[1:]:
-        own = _evaluate(entry, z)[0]
-        product += own * _evaluate(entry, z.conjugate())[0].conjugate()
-        square += abs(own) ** 2
+        amplitude = _evaluate(entry, z)[0]
+        product += amplitude * _evaluate(entry, z.conjugate())[0].conjugate()
+        square += abs(amplitude) ** 2
     size, width, shift = np.sqrt(square), abs(z.imag), blur[0] / abs(slope)
     bound = np.pi * np.sqrt(most) * (size + blur[1]) / abs(slope)
     if width < 2 * shift:
@@ -228,11 +226,11 @@ def _newton_steps(series: Array, x: Array, y: Array, work: Array) -> None:
 
 
 @vectorized
-def _repulsion(x: Array, y: Array, own: Any) -> complex:
+def _repulsion(x: Array, y: Array, index: Any) -> complex:
     """Σ 1 / (z - the others)"""
     real = imaginary = 0.0
     for j in range(len(x)):
-        dx, dy = x[own] - x[j], y[own] - y[j]
+        dx, dy = x[index] - x[j], y[index] - y[j]
         inverse = 1.0 / (dx * dx + dy * dy + 1e-280)
         real += dx * inverse
         imaginary -= dy * inverse

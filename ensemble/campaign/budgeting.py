@@ -53,11 +53,11 @@ def measure_budget(runner: Runner, campaign: Campaign, folder: Folder) -> xr.Dat
     later = budget.slopes_of(data, (starts + stops) / 2, stops)
     remedy = "lengthen the wire, or begin statistics.fit_range later"
     rows.append(budget.Row("fit range", "its second half", remedy, later))
-    found = budget.budget_of(summary, budget.slopes_of(data, starts, stops), rows)
-    found.attrs["report"] = budget.budget_in_words(found)
+    measured = budget.budget_of(summary, budget.slopes_of(data, starts, stops), rows)
+    measured.attrs["report"] = budget.budget_in_words(measured)
     with consolidation.suspended(folder):
-        groups.replace_group(folder, BUDGET, found)
-    return found
+        groups.replace_group(folder, BUDGET, measured)
+    return measured
 
 
 def _run(

@@ -65,13 +65,13 @@ def converge(
         log.info("%s", cost_in_words(campaign, folder))
         run_with(runner, campaign, folder)
         with locked(folder), consolidation.suspended(folder):
-            found = {
-                label: measure_budget(runner, own, folder / name if name else folder)
-                for own, label, name in points(campaign)
+            budgets = {
+                label: measure_budget(runner, point, folder / name if name else folder)
+                for point, label, name in points(campaign)
             }
-    words = (f"{label}\n{each.report}".lstrip() for label, each in found.items())
-    data = xr.concat([*found.values()], "point", join="outer").assign_coords(point=[*found])
-    data = data if campaign.sweep else found[""]
+    words = (f"{label}\n{budget.report}".lstrip() for label, budget in budgets.items())
+    data = xr.concat([*budgets.values()], "point", join="outer").assign_coords(point=[*budgets])
+    data = data if campaign.sweep else budgets[""]
     return ErrorBudget(data, "\n\n".join(words))
 
 
@@ -80,17 +80,19 @@ def cost_in_words(campaign: Campaign, root: Folder) -> str:
     if campaign.junction:
         raise InputError("A junction has no ξ, and so no error budget. Converge one of its arms.")
     seconds = dict[str, float]()
-    for own, _, name in points(campaign):
+    for point, _, name in points(campaign):
         folder = root / name if name else root
         manifest = find_manifest(folder)
-        whole = experiment_in(folder, manifest, own, None) if manifest else planned_experiment(own)
+        whole = (
+            experiment_in(folder, manifest, point, None) if manifest else planned_experiment(point)
+        )
         seconds["the campaign itself"] = (
             seconds.get("the campaign itself", 0) + plan_point(whole).seconds
         )
-        for setting, each in tightening.tightened(whole, own.sampling.realizations).items():
+        for setting, trial in tightening.tightened(whole, point.sampling.realizations).items():
             with suppress(InputError):  # its row will give the cause
-                if each.campaign:
-                    cost = plan_point(planned_experiment(each.campaign)).seconds
+                if trial.campaign:
+                    cost = plan_point(planned_experiment(trial.campaign)).seconds
                     seconds[setting] = seconds.get(setting, 0) + cost
     lines = [f"  {name:<21} {duration(cost)}" for name, cost in seconds.items()]
     total = duration(sum(seconds.values()))

@@ -69,8 +69,8 @@ def _remove_leftovers(path: Path) -> None:
     pattern = rf"\..+\.zip\.(?:{host}\.)?(\d{{1,9}}){re.escape(PARTIAL)}"
     with suppress(OSError):
         for other in path.parent.iterdir():
-            found = re.fullmatch(pattern, other.name, re.IGNORECASE)
-            if found and not psutil.pid_exists(int(found[1])):
+            match = re.fullmatch(pattern, other.name, re.IGNORECASE)
+            if match and not psutil.pid_exists(int(match[1])):
                 other.unlink()
 
 

@@ -28,7 +28,8 @@ def plan(campaign: Campaign | str | Path) -> Plan:
     every = points(campaign)
     result = Plan(
         tuple(
-            plan_point(planned_experiment(own), label, _TRIED_ENERGIES) for own, label, _ in every
+            plan_point(planned_experiment(point), label, _TRIED_ENERGIES)
+            for point, label, _ in every
         )
     )
     limits.check_disk(campaign, Path.cwd(), result.disk)

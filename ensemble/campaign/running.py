@@ -93,9 +93,9 @@ def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
     if stored := find_manifest(folder):
         identity.refuse_difference(campaign, stored, folder, {})
     every, disk = points(campaign), 0.0
-    for own, _, name in every:  # a bad last point must not cost the others' time
-        experiment_in(folder / name, manifest := find_manifest(folder / name), own, None)
-        disk += 0 if manifest else limits.disk_size(own, own.sampling.realizations)
+    for at_point, _, name in every:  # a bad last point must not cost the others' time
+        experiment_in(folder / name, manifest := find_manifest(folder / name), at_point, None)
+        disk += 0 if manifest else limits.disk_size(at_point, at_point.sampling.realizations)
     limits.check_disk(campaign, folder.path, disk)
     names, axes = [point.name for point in every], coordinates(campaign, every)
     summaries, failures = [], []
@@ -104,10 +104,12 @@ def _sweep(runner: Runner, campaign: Campaign, folder: Folder) -> None:
         Manifest(identity.as_stored(campaign), points=names, coordinates=axes).write(folder)
         groups.withdraw(folder, "summary")
         groups.write_root(folder, {"points": names})
-        for own, label, name in every:
+        for at_point, label, name in every:
             log.info("Point %s", label)
             try:
-                summaries.append(_finish(runner, runner.begin(own, folder / name), folder / name))
+                summaries.append(
+                    _finish(runner, runner.begin(at_point, folder / name), folder / name)
+                )
             except FailedTiles as error:
                 failures.append(f"At {label}: {error}")
         if failures:

@@ -43,25 +43,25 @@ def status(store: str | Path) -> Status:
         results = Results(folder, manifest)
         results.refuse_incomplete_pack()
         inventory = results.inventory()
-        own = int((~results.is_missing(inventory, manifest.realizations)).sum())
+        done_here = int((~results.is_missing(inventory, manifest.realizations)).sum())
         tiles += inventory.begun.size
-        done += own
+        done += done_here
         failures += manifest.failures
         lines.append(
-            f"{name or folder}: {own:,} of {inventory.begun.size:,} tiles done "
-            f"({own / inventory.begun.size:.0%}), "
+            f"{name or folder}: {done_here:,} of {inventory.begun.size:,} tiles done "
+            f"({done_here / inventory.begun.size:.0%}), "
             f"for {extent(manifest.realizations, results.energies)}"
         )
         if inventory.damaged:
             lines.append(
                 f"  Damaged: {first_few(inventory.damaged, 3)}. The next run repairs that."
             )
-        for annex in (each for each in manifest.annexes.values() if each.in_use):
-            extra = Results.of_annex(folder, manifest, annex)
-            due = extra.is_missing(extra.inventory(), annex.in_use)
+        for estimate in (estimate for estimate in manifest.estimates.values() if estimate.in_use):
+            extra = Results.of_estimate(folder, manifest, estimate)
+            due = extra.is_missing(extra.inventory(), estimate.in_use)
             tiles, done = tiles + due.size, done + int((~due).sum())
             lines.append(
-                f"  {annex.kind.capitalize()}: {(~due).sum():,} of {due.size:,} tiles done"
+                f"  {estimate.kind.capitalize()}: {(~due).sum():,} of {due.size:,} tiles done"
             )
         lines += [f"  Failed: {cause}" for cause in manifest.failures]
         lines += [

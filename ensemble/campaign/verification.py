@@ -45,7 +45,7 @@ def verify(
     if samples < 0 or (seed or 0) < 0:
         raise InputError(f"samples = {samples} and seed = {seed} cannot be negative.")
     root = Folder(store)
-    given = {name: own for own, _, name in points(as_campaign(campaign))} if campaign else {}
+    given = {name: point for point, _, name in points(as_campaign(campaign))} if campaign else {}
     missing = 0
     damaged, audits, lines = [], [], []
     for name, folder, manifest in stores_in(root):
@@ -61,11 +61,11 @@ def verify(
         uncounted = inventory.counted < results.wanted(manifest.realizations)
         if uncounted.any() and consolidation.listed(folder) and not inventory.damaged:
             damaged.append(f"{name}/defect_count".lstrip("/"))
-        for annex in manifest.annexes.values():
-            extra = Results.of_annex(folder, manifest, annex)
-            found = extra.inventory()
-            damaged += [f"{name}/{annex.name}/{key}".lstrip("/") for key in found.damaged]
-            missing += int(extra.is_missing(found, annex.in_use).sum())
+        for estimate in manifest.estimates.values():
+            extra = Results.of_estimate(folder, manifest, estimate)
+            of_estimate = extra.inventory()
+            damaged += [f"{name}/{estimate.name}/{key}".lstrip("/") for key in of_estimate.damaged]
+            missing += int(extra.is_missing(of_estimate, estimate.in_use).sum())
         if samples and groups.read_system(folder):
             try:
                 experiment = stored_experiment(folder, manifest, given.get(name))
@@ -88,6 +88,6 @@ def verify(
         if root.is_packed:
             remedy = "Copy the file again; or unpack it, and run the campaign there."
         lines.append(f"{counted(missing, 'tile')} to compute. {remedy}" if missing else remedy)
-    largest = max((each["largest_difference"] for each in audits), default=0.0)
-    passed = not damaged and not missing and all(each["passed"] for each in audits)
+    largest = max((audit["largest_difference"] for audit in audits), default=0.0)
+    passed = not damaged and not missing and all(audit["passed"] for audit in audits)
     return Verification(tuple(damaged), missing, largest, passed, "\n".join(lines))

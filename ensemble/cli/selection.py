@@ -30,7 +30,7 @@ def selected(dataset: Any, selections: list[str]) -> tuple[Any, dict[str, list[f
     from ensemble.analysis.lazy import on_length_axis
 
     statistics = {}
-    pairs = [[part.strip() for part in each.partition("=")[::2]] for each in selections]
+    pairs = [[part.strip() for part in selection.partition("=")[::2]] for selection in selections]
     # A sweep over tubes has a length axis only when one tube is chosen.
     for typed, value in sorted(pairs, key=lambda pair: pair[0].lower() == "length"):
         dataset, name = on_length_axis(dataset), "_".join(re.findall(r"[^\W_]+", typed.lower()))
@@ -69,11 +69,11 @@ def _label(name: str, value: str, known: list[str]) -> str:
 
 
 def _nearest(name: str, value: str, known: Any) -> int:
-    own = quantities.by_symbol(known.attrs.get("units", ""))  # of a swept key
-    wanted, known = _number(name, value, own), known.values
+    quantity = quantities.by_symbol(known.attrs.get("units", ""))  # of a swept key
+    wanted, known = _number(name, value, quantity), known.values
     index = int(abs(known - wanted).argmin())
     if abs(known[index] - wanted) > _FAR * abs(wanted) + 1e-9:
-        unit = f" {_UNITS.get(name, own).symbol}".rstrip()
+        unit = f" {_UNITS.get(name, quantity).symbol}".rstrip()
         warnings.warn(
             f"There is no {name} of {wanted:g}{unit}. The plot shows the nearest, "
             f"{known[index]:g}{unit}. The store has {known.min():g} to {known.max():g}{unit}.",

@@ -185,7 +185,9 @@ class Wire:
     @property
     def spans(self) -> Array:
         """The layers that each placement takes."""
-        return np.array([each.layers for each in self.scatterers], np.int64)[self.placements[:, 0]]
+        return np.array([scatterer.layers for scatterer in self.scatterers], np.int64)[
+            self.placements[:, 0]
+        ]
 
     @cached_property
     def pieces(self) -> list[Scatterer]:
@@ -234,11 +236,15 @@ class Wire:
         pieces = dict.fromkeys(self.pieces)
         others = [block.s for piece in pieces for block in piece.couplings]
         others += [x.s - scipy.sparse.eye_array(x.size) for piece in pieces for x in piece.slices]
-        return any(largest(each.data) > _ROUNDING for each in others)
+        return any(largest(other.data) > _ROUNDING for other in others)
 
     @cached_property
     def is_complex(self) -> bool:
-        blocks = [block for each in self.scatterers for block in each.slices + each.couplings]
+        blocks = [
+            block
+            for scatterer in self.scatterers
+            for block in scatterer.slices + scatterer.couplings
+        ]
         return self.lead.is_complex or any(b.is_complex for b in (*blocks, *self.touching.values()))
 
 

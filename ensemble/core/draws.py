@@ -40,17 +40,19 @@ class Batch:
     @classmethod
     def of(cls, *realizations: Realization) -> Self:
         return cls(
-            np.concatenate([each.placements for each in realizations]).astype(np.int64),
-            np.concatenate([each.gaps for each in realizations]).astype(np.int64),
-            np.cumsum([0, *(len(each.placements) for each in realizations)]),
+            np.concatenate([realization.placements for realization in realizations]).astype(
+                np.int64
+            ),
+            np.concatenate([realization.gaps for realization in realizations]).astype(np.int64),
+            np.cumsum([0, *(len(realization.placements) for realization in realizations)]),
         )
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     def __getitem__(self, index: int) -> Realization:
-        own = slice(self.offsets[index], self.offsets[index + 1])
-        return Realization(self.placements[own], self.gaps[own])
+        defects = slice(self.offsets[index], self.offsets[index + 1])
+        return Realization(self.placements[defects], self.gaps[defects])
 
     def __iter__(self) -> Iterator[Realization]:
         return (self[index] for index in range(len(self)))
@@ -197,11 +199,11 @@ class Draws:
 
     def _whole(self, rows: slice, is_wanted: Array) -> Stretch:
         offsets, mask = self.batch.offsets[rows.start : rows.stop + 1], is_wanted[rows]
-        own, counts = slice(offsets[0], offsets[-1]), self.counts[rows][mask].astype(np.int64)
+        defects, counts = slice(offsets[0], offsets[-1]), self.counts[rows][mask].astype(np.int64)
         return Stretch(
             np.full(len(mask), IDEAL),
-            self.batch.placements[own],
-            self.batch.gaps[own],
+            self.batch.placements[defects],
+            self.batch.gaps[defects],
             offsets - offsets[0],
             counts,
             np.zeros_like(counts) if self.trailing is None else self.trailing[rows][mask],
@@ -218,10 +220,8 @@ class Draws:
         for low, high in pairwise([0, *sorted(cuts - {0, stops[-1]}), int(stops[-1])]):
             wanted = stops[done : np.searchsorted(stops, high, "right")]
             marks = wanted if high in wanted[-1:] else np.append(wanted, high)
-            first, counts = (
-                np.searchsorted(ends, low, "right") - 1,
-                np.searchsorted(ends, marks, "right") - 1,
-            )
+            first = np.searchsorted(ends, low, "right") - 1
+            counts = np.searchsorted(ends, marks, "right") - 1
             gaps = drawn.gaps[first : counts[-1]].copy()
             gaps[:1] -= low - ends[first]
             stretch = Stretch(

@@ -82,8 +82,8 @@ class Unit:
 
 def split(text: str) -> tuple[str, str] | None:
     """A number and what follows it, or None if the text is nothing of that kind."""
-    found = _WITH_UNIT.fullmatch(text.replace("−", "-").strip()) if len(text) < 100 else None
-    return (found[1], found[2] or "") if found else None
+    match = _WITH_UNIT.fullmatch(text.replace("−", "-").strip()) if len(text) < 100 else None
+    return (match[1], match[2] or "") if match else None
 
 
 def _folded(symbol: str) -> str:

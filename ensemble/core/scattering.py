@@ -55,12 +55,12 @@ class Scattering:
     @classmethod
     def blank(cls, shape: tuple[int, ...], ranks: Array, t: tuple[int, int] | None) -> Self:
         """With room for matrices t of this shape."""
-        found = cls(np.full(shape, -np.inf), ranks, np.zeros(shape[0], np.int8))
+        blank = cls(np.full(shape, -np.inf), ranks, np.zeros(shape[0], np.int8))
         if t:
-            found.amplitudes = np.zeros((*shape, *t), complex)
-            found.reflection = np.zeros((*shape, t[1], t[1]), complex)
-            found.log_sizes = np.full((*shape, min(t)), np.nan)
-        return found
+            blank.amplitudes = np.zeros((*shape, *t), complex)
+            blank.reflection = np.zeros((*shape, t[1], t[1]), complex)
+            blank.log_sizes = np.full((*shape, min(t)), np.nan)
+        return blank
 
     def put(self, rows: Array, t: Array, r: Array) -> None:
         """t is at any scale."""

@@ -59,7 +59,8 @@ class In:
             try:
                 value = self.unit.read(value)
             except ValueError as error:
-                raise ValueError(f"{error}" + f', or be "{self.word}"' * bool(self.word)) from None
+                word = f', or be "{self.word}"' if self.word else ""
+                raise ValueError(f"{error}{word}") from None
         if isinstance(value, bool) or not hasattr(value, "__float__"):
             raise ValueError(f"it must be {self.unit.rule}")
         unit = f"({self.unit})" if self.unit.meaning else self.unit
@@ -99,9 +100,9 @@ def as_list(value: Any) -> Any:
 
 def _chirality(value: Any) -> Any:
     if isinstance(value, str) and (
-        found := re.fullmatch(r"[\s(\[]*(\d+)\s*[,;\s]\s*(\d+)[\s)\]]*", value)
+        match := re.fullmatch(r"[\s(\[]*(\d+)\s*[,;\s]\s*(\d+)[\s)\]]*", value)
     ):
-        value = [int(found[1]), int(found[2])]
+        value = [int(match[1]), int(match[2])]
     if len(pair := as_list(value)) != 2:
         raise ValueError("it must be two whole numbers, as in [10, 10]")
     n, m = map(_whole, pair)
@@ -129,7 +130,9 @@ def _function(value: Any) -> Any:
 Function = Annotated[Any, BeforeValidator(_function)]
 
 
-def called(name: str, function: Any, arguments: tuple[Any, ...], count: int, each: str) -> Array:
+def called(
+    name: str, function: Any, arguments: tuple[Any, ...], count: int, called_as: str
+) -> Array:
     """What a user's function returns, checked: `count` energies in eV."""
     if not callable(function):
         raise MissingFunction(f"{name} is not kept in a store. Give the campaign again, in Python.")
@@ -140,8 +143,10 @@ def called(name: str, function: Any, arguments: tuple[Any, ...], count: int, eac
     if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)):
         raise InputError(
             f"{name} returns {values.dtype} of the shape {values.shape}. It must return one real "
-            f"number in eV for each {each}: here {count}."
+            f"number in eV for each {called_as}: here {count}."
         )
     if not np.isfinite(values).all():
-        raise InputError(f"{name} returns a value that is not finite. Check it at every {each}.")
+        raise InputError(
+            f"{name} returns a value that is not finite. Check it at every {called_as}."
+        )
     return np.broadcast_to(values, count).astype(float)

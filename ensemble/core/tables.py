@@ -52,15 +52,15 @@ class Table(BaseModel):
     @classmethod
     def key_units(cls) -> dict[str, Unit]:
         """Of every key that has one, here or in a table inside this one."""
-        found = {}
+        units = {}
         for key in cls.model_fields:
             for part in cls._annotations(key):
                 if isinstance(part, In):
-                    found[key] = part.unit
+                    units[key] = part.unit
                 for inner in part.tables.values() if isinstance(part, Kinds) else [part]:
                     if isinstance(inner, type) and issubclass(inner, Table):
-                        found |= inner.key_units()
-        return found
+                        units |= inner.key_units()
+        return units
 
     @classmethod
     def outline(cls) -> dict[str, Any]:
@@ -158,18 +158,20 @@ class Kinds:
             fault = {"type": "missing", "input": given} if typed is None else fault
             raise ValidationError.from_exception_data("kind", [fault | {"loc": ("kind",)}])
         table = self.tables[kind]
-        kind = next(name for name, each in self.tables.items() if each is table)  # of synonyms
-        own = {
+        kind = next(
+            name for name, candidate in self.tables.items() if candidate is table
+        )  # of synonyms
+        known_keys = {
             k: v for k, v in given.items() if Table.key(k) != "kind" and self._applies(k, v, kind)
         }
-        return table.model_validate(own | {"kind": kind}, context=info.context)
+        return table.model_validate(known_keys | {"kind": kind}, context=info.context)
 
     def _applies(self, typed: Any, value: Any, kind: str) -> bool:
         """Another kind's key is refused, unless it only repeats its default."""
-        owners = [each for each in self.tables.values() if each.key(typed) in each.model_fields]
+        owners = [table for table in self.tables.values() if table.key(typed) in table.model_fields]
         if not owners or self.tables[kind] in owners:
             return True
-        defaults = [each.model_fields[each.key(typed)].default for each in owners]
+        defaults = [owner.model_fields[owner.key(typed)].default for owner in owners]
         if value is None or as_list(choice(value)) in map(as_list, defaults):
             return False
         raise ValueError(f"the key '{typed}' does not apply to kind = \"{kind}\". Remove it")

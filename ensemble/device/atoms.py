@@ -124,7 +124,7 @@ def _device(
     system, length = atomistic.build_system(lead, model), size * lattice.shift
     changed = changed_atoms.read(given, source)
     if RIGHT_LEAD in given.info:
-        found = bent.as_one_patch(given, lattice, size, source)
+        stretches = bent.as_one_patch(given, lattice, size, source)
     else:
         atoms = plain(in_one_piece(given, lattice.frame[2, :3]))
         heights = np.sort(atoms.positions @ lattice.frame[2, :3])
@@ -137,20 +137,22 @@ def _device(
         )
         framed, placed = carried(atoms, lattice.frame), recognized.atoms[: len(atoms)]
         rotation = best_motion(framed.positions, placed.positions)[0] if terms else np.eye(3)
-        found = recognized.stretches(len(atoms))._replace(rotation=rotation)
+        stretches = recognized.stretches(len(atoms))._replace(rotation=rotation)
 
-    for start, patch, _ in found.patches:
+    for start, patch, _ in stretches.patches:
         refuse_overlaps(source, patch.atoms)
         model.check(patch.atoms)
-        _check_one_piece(lattice, patch, model, source, start * length - found.origin)
-    defects = [Defect(f"defect {n + 1}", patch) for n, (_, patch, _) in enumerate(found.patches)]
+        _check_one_piece(lattice, patch, model, source, start * length - stretches.origin)
+    defects = [
+        Defect(f"defect {n + 1}", patch) for n, (_, patch, _) in enumerate(stretches.patches)
+    ]
     notes += (x for x in atomistic.cutoff_notes(lead, model, defects) if x.startswith(WARNING))
     scatterers = tuple(
         atomistic.build_scatterer(lead, size, model, defect.patch)[0]
         for defect in (charging.charged(defects) if charging else defects)
     )
     if changed:
-        pairs = zip(found.patches, found.indices, strict=True)
+        pairs = zip(stretches.patches, stretches.indices, strict=True)
         sites = (indices[model.counts(patch.atoms) > 0] for (_, patch, _), indices in pairs)
         scatterers = tuple(map(changed.applied, scatterers, sites))
     for scatterer in scatterers:
@@ -158,28 +160,28 @@ def _device(
     if lattice.twist and not model.is_isotropic:
         raise InputError("In a chiral wire, model.hopping cannot depend on a bond's direction.")
     centre = lattice.units(0, size).positions[:, 2].mean()
-    positions = (centre + np.array(found.given) * length - found.origin) / 10
+    positions = (centre + np.array(stretches.given) * length - stretches.origin) / 10
     chain = Wire(system.wire.lead, scatterers)
-    realization, trailing, places = _in_a_row(chain, found, model)
+    realization, trailing, places = _in_a_row(chain, stretches, model)
     device = Device(
         chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
     )
-    patches = tuple(patch for _, patch, _ in found.patches)
-    return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), found)
+    patches = tuple(patch for _, patch, _ in stretches.patches)
+    return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)
 
 
 def _with_terms(
-    device: Device, terms: list[HamiltonianTerm], geometry: Geometry, found: Stretches
+    device: Device, terms: list[HamiltonianTerm], geometry: Geometry, stretches: Stretches
 ) -> Device:
     if not terms:
         return device
     sites = geometry.site_positions()
-    if found.unbent is not None:
-        sites[0] = found.unbent[geometry.are_sites(geometry.patches[0].atoms)]
+    if stretches.unbent is not None:
+        sites[0] = stretches.unbent[geometry.are_sites(geometry.patches[0].atoms)]
     for term in terms:
         wire = device.wire
         if not term.keeps_rotations:
-            term, wire = term.turned(found.rotation), without_rotations(wire)
+            term, wire = term.turned(stretches.rotation), without_rotations(wire)
         device = replace(
             device,
             wire=in_wire(wire, term, sites, mover(geometry)),
@@ -189,20 +191,22 @@ def _with_terms(
     return device
 
 
-def _in_a_row(wire: Wire, found: Stretches, model: Model) -> tuple[Realization, int, Array]:
+def _in_a_row(wire: Wire, stretches: Stretches, model: Model) -> tuple[Realization, int, Array]:
     """The scatterers with their gaps, the ideal layers after them, and each orbital's place."""
     gaps, places, position = [], [], 0
-    for (start, patch, layers), scatterer in zip(found.patches, wire.scatterers, strict=True):
+    for (start, patch, layers), scatterer in zip(stretches.patches, wire.scatterers, strict=True):
         ideal = np.repeat(np.arange(position, start), wire.lead.size)
         places += [ideal, layers[model.counts(patch.atoms) > 0][scatterer.sites]]
         gaps.append(start - position)
         position = start + scatterer.layers
-    every = np.concatenate([*places, np.repeat(np.arange(position, found.layers), wire.lead.size)])
+    every = np.concatenate(
+        [*places, np.repeat(np.arange(position, stretches.layers), wire.lead.size)]
+    )
     # The layers that were added to complete the ends are not reported.
-    every = np.where(np.isin(every, found.given), every - found.given.start, -1)
+    every = np.where(np.isin(every, stretches.given), every - stretches.given.start, -1)
     return (
         Realization(np.arange(len(gaps)), np.array(gaps, np.int64)),
-        found.layers - position,
+        stretches.layers - position,
         every,
     )
 

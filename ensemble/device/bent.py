@@ -37,22 +37,22 @@ def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Stre
     """The ends are recognized as those of a straight wire. All between them is taken as it is."""
     (count, motion), atoms = ends_of(given, source), plain(given)
     ends = joined(atoms[:count], carried(atoms[-count:], np.linalg.inv(motion)))
-    found = recognize(ends, lattice, size, source, 0.0)
+    stretches = recognize(ends, lattice, size, source, 0.0)
     # From the file's frame to the one in which the recognized atoms begin at unit 0.
-    whole = lattice.screwed(found.atoms, -found.first_unit)
+    whole = lattice.screwed(stretches.atoms, -stretches.first_unit)
     framed = carried(ends, lattice.frame).positions
     placing = motion_of(*best_motion(framed, whole.positions[: len(ends)])) @ lattice.frame
     is_right = whole.positions[:, 2] > whole.positions[: len(ends), 2].mean()
-    middle = Patch(atoms[count:-count], len(found.is_ideal) * size, motion).carried(placing)
+    middle = Patch(atoms[count:-count], len(stretches.is_ideal) * size, motion).carried(placing)
     parts = whole[~is_right], middle.atoms, carried(whole[is_right], middle.motion)
     unbent = _unbent(given)[count:-count] @ placing[:3, :3].T + placing[:3, 3]
     heights = unbent[:, 2] - lattice.unit.positions[:, 2].mean()
     inside = (
-        ((heights / lattice.shift).round() // size).clip(0, len(found.is_ideal) - 1).astype(int)
+        ((heights / lattice.shift).round() // size).clip(0, len(stretches.is_ideal) - 1).astype(int)
     )
-    layers = np.r_[found.layer_of[~is_right], inside, found.layer_of[is_right]]
+    layers = np.r_[stretches.layer_of[~is_right], inside, stretches.layer_of[is_right]]
     patch = Patch(joined(*parts), middle.units, middle.motion)
-    return found.stretches(len(ends))._replace(
+    return stretches.stretches(len(ends))._replace(
         patches=[(0, patch, layers)],
         indices=[
             np.pad(

@@ -58,13 +58,13 @@ def _device(ideal: IdealCell, defects: list[DefectCells], request: Request, *not
         replace(ideal, orbitals_per_site=1), defects, [1.0] * len(defects)
     )
     if defects:
-        sites, own = system.wire.scatterers[0].sites, defects[0].orbitals
-        own = np.arange(defects[0].onsite.shape[1]) if own is None else own
+        sites, orbitals = system.wire.scatterers[0].sites, defects[0].orbitals
+        orbitals = np.arange(defects[0].onsite.shape[1]) if orbitals is None else orbitals
     else:
-        sites, own = np.arange(system.wire.lead.size), np.arange(ideal.size)
+        sites, orbitals = np.arange(system.wire.lead.size), np.arange(ideal.size)
     assert sites is not None
     # Ideal cells may have been added to fill the last layer.
-    places = np.r_[own, np.full(len(sites) - len(own), -1)][sites]
+    places = np.r_[orbitals, np.full(len(sites) - len(orbitals), -1)][sites]
     only = Realization(*np.zeros((2, len(defects)), np.int64))
     trailing = 0 if defects else 1
     notes = (*system.notes, *notes)

@@ -13,7 +13,8 @@ _MOST_CURVES = 7
 
 def energy_table(result: xr.Dataset, eigenvalues: bool, fano: bool) -> pd.DataFrame:
     names = ["log_transmission", "transmission", "channels", "energy_step"]
-    names += ["conductance"] * (result.attrs["spin_degeneracy"] == 1)
+    if result.attrs["spin_degeneracy"] == 1:
+        names.append("conductance")
     table = result[[*names, "fano_factor"] if fano else names].to_dataframe().reset_index()
     if eigenvalues:
         for number, values in enumerate(result.eigenvalue.values.T, start=1):

@@ -110,8 +110,10 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         if density:
             weights = used.density(draws) if used.channels else np.zeros(len(device.places))
             densities.append(np.bincount(device.places + 1, weights)[1:])
-    logs = np.array([each.log_transmission.item() for each in results])
-    observed = {each.variable: _observed(each, results) for each in OBSERVABLES.values()}
+    logs = np.array([result.log_transmission.item() for result in results])
+    observed = {
+        observable.variable: _observed(observable, results) for observable in OBSERVABLES.values()
+    }
     eigenvalues = np.nan_to_num(np.exp(observed[EIGENVALUES.variable][1]))
     result = xr.Dataset(
         {
@@ -124,7 +126,7 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
             ),
             "channels": (
                 "energy",
-                [int(each.channels) for each in results],
+                [int(result.channels) for result in results],
                 described("open channels of the lead"),
             ),
             "energy_step": ("energy", steps, described("offset from a singular energy", "eV")),
@@ -153,9 +155,9 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
 
 def _observed(observable: Observable, results: list[Scattering]) -> tuple[Any, ...]:
     """Along the energies. A channel that is not open has NaN."""
-    values = [observable.value(each)[0, 0] for each in results]
+    values = [observable.value(result)[0, 0] for result in results]
     if observable.by_channel:
         most = max(map(len, values))
-        values = [np.pad(own, (0, most - len(own)), constant_values=np.nan) for own in values]
+        values = [np.pad(value, (0, most - len(value)), constant_values=np.nan) for value in values]
     about = described(observable.long_name, observable.units)
     return ("energy", "channel")[: 1 + observable.by_channel], np.array(values), about

@@ -40,18 +40,18 @@ class Band:
         """In place. Only the upper triangle is read."""
         a = self.matrix
         for start, stop, end in self._slices:
-            own, rest = slice(start, stop), slice(stop, end)
-            upper = np.triu(a[own, own])
-            a[own, own] = np.linalg.inv(upper + np.triu(upper, 1).T)
-            x = a[own, own] @ a[own, rest]
+            part, rest = slice(start, stop), slice(stop, end)
+            upper = np.triu(a[part, part])
+            a[part, part] = np.linalg.inv(upper + np.triu(upper, 1).T)
+            x = a[part, part] @ a[part, rest]
             for first in range(stop, end, 2 * _SLICE):
                 rows = slice(first, min(first + 2 * _SLICE, end))
-                a[rows, first:end] -= a[own, rows].T @ x[:, first - stop :]
-            a[own, rest] = x
+                a[rows, first:end] -= a[part, rows].T @ x[:, first - stop :]
+            a[part, rest] = x
         for start, stop, end in reversed(self._slices):
-            own, rest = slice(start, stop), slice(stop, end)
-            side = -(a[own, rest] @ a[rest, rest])
+            part, rest = slice(start, stop), slice(stop, end)
+            side = -(a[part, rest] @ a[rest, rest])
             # An antisymmetric part, even of rounding's size, would grow from slice to slice.
-            block = a[own, own] - side @ a[own, rest].T
-            a[own, own] = (block + block.T) / 2
-            a[own, rest], a[rest, own] = side, side.T
+            block = a[part, part] - side @ a[part, rest].T
+            a[part, part] = (block + block.T) / 2
+            a[part, rest], a[rest, part] = side, side.T

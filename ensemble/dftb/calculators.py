@@ -110,10 +110,8 @@ class DftbCalculator(Calculator):
         dftb = self.settings(set(atoms.symbols))
         pairs = Pairs(dftb.model, atoms, *periodic_pairs(atoms, dftb.model.cutoff))
         k, weights = wave_vectors(atoms, self._grid(atoms))
-        bands, forces = (
-            Bands(pairs, k @ pairs.vectors.T, weights, dftb.smearing),
-            np.zeros((len(atoms), 3)),
-        )
+        bands = Bands(pairs, k @ pairs.vectors.T, weights, dftb.smearing)
+        forces = np.zeros((len(atoms), 3))
         if dftb.has_charges:
             interaction = dftb.interaction(atoms, _period(atoms))
             is_next_step = set(system_changes) <= {"positions"} and len(self._surplus) == len(atoms)

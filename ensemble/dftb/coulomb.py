@@ -86,13 +86,13 @@ class Interaction:
 
     def _screening(self, r: Array, a: Array, b: Array) -> tuple[Array, Array]:
         """γ - 1/r, and Γ."""
-        own, other = self._hubbard[a], self._hubbard[b]
-        are_equal = abs(own - other) < _SAME_U
-        own = own + 1e-20j  # the imaginary part then carries the derivative
-        values = -_short_range(r, 3.2 * own, 3.2 * other, are_equal)
+        hubbard, other = self._hubbard[a], self._hubbard[b]
+        are_equal = abs(hubbard - other) < _SAME_U
+        hubbard = hubbard + 1e-20j  # the imaginary part then carries the derivative
+        values = -_short_range(r, 3.2 * hubbard, 3.2 * other, are_equal)
         if self._damping:
             is_damped = self._is_hydrogen[a] | self._is_hydrogen[b]
-            values *= np.exp(-(((own + other) / 2) ** self._damping) * r**2 * is_damped)
+            values *= np.exp(-(((hubbard + other) / 2) ** self._damping) * r**2 * is_damped)
         return values.real, 1e20 * values.imag * self._derivatives[a]
 
     @property
@@ -110,11 +110,9 @@ class Interaction:
 
     def forces(self, q: Array) -> Array:
         """At fixed charges, in eV/Å."""
-        (i, j), (a, b), distances = (
-            (self._i, self._j),
-            self._pairs,
-            np.linalg.norm(self._near, axis=1),
-        )
+        i, j = (self._i, self._j)
+        a, b = self._pairs
+        distances = np.linalg.norm(self._near, axis=1)
 
         def near(r: Array) -> Array:
             (gamma, third), (_, back) = self._screening(r, i, j), self._screening(r, j, i)

@@ -90,11 +90,11 @@ class Leads:
 
 def self_energies(lead: Lead, energy: complex) -> Array:
     """Σ of the wire to the left of a layer, and of that to its right."""
-    found = np.zeros((2, lead.size, lead.size), complex)
+    sigmas = np.zeros((2, lead.size, lead.size), complex)
     for sector in sectors_of(lead):
         part = sector.basis @ _in_sector(sector, energy) @ dagger(sector.basis)
-        found += part + part.mT if sector.paired else part
-    return found
+        sigmas += part + part.mT if sector.paired else part
+    return sigmas
 
 
 def _in_sector(sector: Sector, z: complex) -> Array:

@@ -171,7 +171,7 @@ class LoneDefect:
         pulls, points = -slopes.by_vector[crossing], self._atoms.positions[pairs.j[crossing]]
         on_far_side = resultant(pulls, points)
         on_far_side[3:] -= slopes.by_rotation[crossing].sum(axis=0)
-        found = Loads(pairs.forces(slopes.by_vector)[self._inner], on_far_side)
+        loads = Loads(pairs.forces(slopes.by_vector)[self._inner], on_far_side)
         if not self._leads.dftb.has_charges:
-            return found
-        return Loads(*map(np.add, found, self._field.loads(self.surplus)))
+            return loads
+        return Loads(*map(np.add, loads, self._field.loads(self.surplus)))

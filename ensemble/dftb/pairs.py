@@ -55,13 +55,15 @@ class Pairs:
         self._groups = []  # for each two elements: their pairs, and those pairs' blocks
         indices, values = [np.zeros((3, 0), int)], [np.zeros((2, 0))]
         for mask, first, second in element_pairs(atoms.numbers[i], atoms.numbers[j]):
-            own = np.flatnonzero(mask)
-            blocks = model.pair_blocks(first, second, vectors[own])
-            self._groups.append((own, first, second, blocks))
+            members = np.flatnonzero(mask)
+            blocks = model.pair_blocks(first, second, vectors[members])
+            self._groups.append((members, first, second, blocks))
             if rotations is not None:
-                blocks = blocks @ rotations[own, : blocks.shape[3], : blocks.shape[3]]
-            corners = block_indices(starts[i[own]], starts[j[own]], blocks)
-            indices.append(np.reshape(np.broadcast_arrays(*corners, own[:, None, None]), (3, -1)))
+                blocks = blocks @ rotations[members, : blocks.shape[3], : blocks.shape[3]]
+            corners = block_indices(starts[i[members]], starts[j[members]], blocks)
+            indices.append(
+                np.reshape(np.broadcast_arrays(*corners, members[:, None, None]), (3, -1))
+            )
             values.append(blocks.reshape(2, -1))
         self.rows, self.columns, self.pair_of = np.hstack(indices)
         self._h, self.s = np.hstack(values)
@@ -95,12 +97,12 @@ class Pairs:
         weights = 2 * np.array([density.entries, overlap])
         by_vector, by_rotation = np.zeros((2, len(self.i), 3))
         repulsion, start = 0.0, 0
-        for own, first, second, blocks in self._groups:
+        for members, first, second, blocks in self._groups:
             _, _, down, across = blocks.shape
             w = weights[:, start : (start := start + blocks[0].size)].reshape(blocks.shape)
             if self._rotations is not None:
-                w = w @ self._rotations[own, :across, :across].mT
-            vectors = self.vectors[own]
+                w = w @ self._rotations[members, :across, :across].mT
+            vectors = self.vectors[members]
             r = np.linalg.norm(vectors, axis=1)
             ahead = self.model.pair_blocks(first, second, vectors * (1 + _STRETCH))
             behind = self.model.pair_blocks(first, second, vectors * (1 - _STRETCH))
@@ -116,9 +118,9 @@ class Pairs:
             right = np.tensordot(
                 (blocks.mT @ w).sum(0), GENERATORS[:, :across, :across].T, ((2, 1), (0, 1))
             )
-            by_vector[own] = vectors * (radial / r)[:, None]
-            by_vector[own] += np.cross(left - right, vectors) / (r**2)[:, None]
-            by_rotation[own] = right
+            by_vector[members] = vectors * (radial / r)[:, None]
+            by_vector[members] += np.cross(left - right, vectors) / (r**2)[:, None]
+            by_rotation[members] = right
         return Slopes(float(repulsion), by_vector, by_rotation)
 
     def forces(self, by_vector: Array) -> Array:

@@ -50,16 +50,19 @@ class ThirdOrder(NamedTuple):
 
 def third_order(parameters: str, tables: Tables, given: ThirdOrder) -> ThirdOrder:
     """As given, and otherwise as the set was fitted."""
-    own, fitted = {_file(pair): table.fingerprint for pair, table in tables.items()}, ThirdOrder()
+    fingerprints = {_file(pair): table.fingerprint for pair, table in tables.items()}
+    fitted = ThirdOrder()
     for name, known in known_sets().items():
-        listed = [own[file] == entry[1] for file, entry in known["files"].items() if file in own]
+        listed = [
+            fingerprints[file] == entry[1]
+            for file, entry in known["files"].items()
+            if file in fingerprints
+        ]
         if "damping" in known and (set_name(parameters) == name or (listed and all(listed))):
             fitted = ThirdOrder(known["hubbard_derivatives"], known["damping"])
     derivatives = {**(fitted.derivatives or {}), **(given.derivatives or {})}
-    damping, elements = (
-        fitted.damping if given.damping is None else given.damping,
-        {a for a, _ in tables},
-    )
+    damping = fitted.damping if given.damping is None else given.damping
+    elements = {a for a, _ in tables}
     if not derivatives:
         raise InputError(
             f'{parameters} is not fitted for charges = "dftb3". Use "dftb2", or the parameters '
@@ -89,7 +92,7 @@ def load_tables(parameters: str, elements: Iterable[str]) -> Tables:
             pair: _from_folder(existing_path(Path(parameters)), pair, wanted) for pair in pairs
         }
         name = next(
-            (each for each in known_sets() if _fingerprints(each, pairs) == _of(tables)), None
+            (known for known in known_sets() if _fingerprints(known, pairs) == _of(tables)), None
         )
     if name:
         log.info(citation(name))
@@ -128,20 +131,20 @@ def _file(pair: tuple[str, str]) -> str:
 
 def _read(folder: Path, pair: tuple[str, str]) -> SkfTable | None:
     try:
-        found = {path.name.lower(): path for path in folder.iterdir()}.get(_file(pair).lower())
+        by_name = {path.name.lower(): path for path in folder.iterdir()}.get(_file(pair).lower())
     except OSError:
         return None
-    return None if found is None else read_table(found, same_element=pair[0] == pair[1])
+    return None if by_name is None else read_table(by_name, same_element=pair[0] == pair[1])
 
 
 def _sets_with(elements: set[str]) -> list[str]:
     """Those that can be downloaded for these elements come first."""
-    found = [
+    names = [
         name
         for name, known in known_sets().items()
         if any(elements <= set(group.split()) for group in known["elements"])
     ]
-    return sorted(found, key=lambda name: not _fingerprints(name, _pairs(elements)))
+    return sorted(names, key=lambda name: not _fingerprints(name, _pairs(elements)))
 
 
 def _other_set(elements: set[str]) -> str:
@@ -179,7 +182,7 @@ def _from_known_set(name: str, pair: tuple[str, str], wanted: set[str]) -> SkfTa
         if (table := _read(Path(prefix), pair)) and table.fingerprint == expected:
             return table
         inside = (known["release"], name, f"{name}/{known['release']}", f"{name}/skfiles")
-        folders = [Path(prefix, each) for each in inside]
+        folders = [Path(prefix, place) for place in inside]
     for folder in (*folders, cache_folder):
         if folder == cache_folder and expected:
             with suppress(InputError):  # a damaged download is made again

@@ -46,11 +46,11 @@ class Bands:
 
     def _solved(self, diagonal: Array, entries: Array, phases: Array) -> tuple[Array, Array]:
         pairs, matrices = self.pairs, []
-        for own, values in ((diagonal, entries), (np.ones(pairs.size), pairs.s)):
+        for positions, values in ((diagonal, entries), (np.ones(pairs.size), pairs.s)):
             upper = np.zeros((pairs.size, pairs.size), phases.dtype)
             index = pairs.rows * pairs.size + pairs.columns
             np.add.at(upper.reshape(-1), index, values * phases[pairs.pair_of])
-            matrices.append(upper + dagger(upper) + np.diag(own))
+            matrices.append(upper + dagger(upper) + np.diag(positions))
         try:
             return la.eigh(*matrices, check_finite=False)
         except la.LinAlgError:
@@ -80,10 +80,8 @@ class Bands:
 
         margin = 1 + 50 * self._smearing
         mu = brentq(surplus, levels.min() - margin, levels.max() + margin, xtol=1e-15, maxiter=500)
-        top, bottom = (
-            levels[levels <= mu].max(initial=mu - 99),
-            levels[levels > mu].min(initial=mu + 99),
-        )
+        top = levels[levels <= mu].max(initial=mu - 99)
+        bottom = levels[levels > mu].min(initial=mu + 99)
         is_flat = (
             bottom - top > _WIDE_GAP * self._smearing and abs(surplus((top + bottom) / 2)) < 1e-5
         )

@@ -26,8 +26,10 @@ class OnSites(NamedTuple):
 
 
 def _total(potentials: Sequence[Potential], first: int, count: int) -> Array:
-    found, *others = [own(first, count) for own in potentials if count] or [np.zeros(count)]
-    return sum(others, found)
+    total, *others = [potential(first, count) for potential in potentials if count] or [
+        np.zeros(count)
+    ]
+    return sum(others, total)
 
 
 class Changes:
@@ -55,33 +57,27 @@ class Changes:
         return bool(self._couplings)
 
     def on_sites(self, first: int, count: int) -> OnSites:
-        missing, smooth = (
-            np.zeros(0, bool),
-            _total(self._smooth, first, count if self._smooth else 0),
-        )
+        missing = np.zeros(0, bool)
+        smooth = _total(self._smooth, first, count if self._smooth else 0)
         if self._has_choices and count:
             missing = ~self.sites.window(first, count).are_present(self._fate)
         return OnSites(_total(self._shifts, first, count), missing, smooth)
 
     def _fate(self, first: int, count: int) -> Array:
-        found = np.zeros(count, np.uint8)
+        fate = np.zeros(count, np.uint8)
         for fates in self._fates:
             new = fates(first, count)
-            found = np.where((new > 0) & ((found < REMOVED) | (new > found)), new, found)
-        return found
+            fate = np.where((new > 0) & ((fate < REMOVED) | (new > fate)), new, fate)
+        return fate
 
     def in_cap(self, stop: int) -> OnSites:
         """Of a wire of so many pieces. Only terms with a reach act there."""
-        table, (uses_overlap, layers), end = (
-            self.sites.table,
-            self._cap,
-            self.sites.start_of(stop)[0],
-        )
+        table = self.sites.table
+        uses_overlap, layers = self._cap
+        end = self.sites.start_of(stop)[0]
         terms = [(term, stream) for term, stream in self._terms if term.reach(table.hosts)]
-        cap, size = (
-            Changes(terms, Sites(table, NO_DEFECTS, end, end), uses_overlap, 0),
-            table.sizes[IDEAL],
-        )
+        cap = Changes(terms, Sites(table, NO_DEFECTS, end, end), uses_overlap, 0)
+        size = table.sizes[IDEAL]
         return cap.on_sites(end * size, layers * size)
 
     def factors(self, pairs: Array) -> Array:

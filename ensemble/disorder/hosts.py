@@ -53,16 +53,16 @@ class Hosts:
         i, j, vectors = close_pairs(unit, around, reach)
         lengths = np.linalg.norm(vectors, axis=1)
         is_bond = (lengths > 0.1) & (lengths < radii[unit.numbers[i]] + radii[around.numbers[j]])
-        found = np.repeat(np.arange(len(unit))[:, None], np.bincount(i, is_bond).max(), axis=1)
-        for index, row in enumerate(found):
-            own = np.sort(j[is_bond & (i == index)]) - margin * len(unit)
-            row[: len(own)] = own
-        return found
+        neighbours = np.repeat(np.arange(len(unit))[:, None], np.bincount(i, is_bond).max(), axis=1)
+        for index, row in enumerate(neighbours):
+            partners = np.sort(j[is_bond & (i == index)]) - margin * len(unit)
+            row[: len(partners)] = partners
+        return neighbours
 
     def bonded_to(self, indices: Array) -> Array:
         """As `neighbours`, for any hosts."""
-        own = indices % len(self.neighbours)
-        return self.neighbours[own] + (indices - own)[:, None]
+        in_unit = indices % len(self.neighbours)
+        return self.neighbours[in_unit] + (indices - in_unit)[:, None]
 
 
 def hydrogen_bond(numbers: Array) -> Array:

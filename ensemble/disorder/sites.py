@@ -72,7 +72,7 @@ class SiteTable:
 
 @lru_cache(maxsize=4096)
 def _bonds(wire: Wire, before: int, piece: int) -> Array:
-    return np.vstack([each.bonds.pairs for each in wire.slices(before, piece)])
+    return np.vstack([part.bonds.pairs for part in wire.slices(before, piece)])
 
 
 class Window:
@@ -85,28 +85,28 @@ class Window:
 
     @property
     def positions(self) -> Array:
-        found, (shift, twist) = self._table.rows.positions[self._rows], self._table.step
-        found[:, 2] += shift * self._layers
+        positions, (shift, twist) = self._table.rows.positions[self._rows], self._table.step
+        positions[:, 2] += shift * self._layers
         if twist:
-            plane = (found[:, 0] + 1j * found[:, 1]) * np.exp(1j * twist * self._layers)
-            found[:, 0], found[:, 1] = plane.real, plane.imag
-        return found
+            plane = (positions[:, 0] + 1j * positions[:, 1]) * np.exp(1j * twist * self._layers)
+            positions[:, 0], positions[:, 1] = plane.real, plane.imag
+        return positions
 
     def of_hosts(self, values: Fates, hosts: Array | None = None) -> Array:
         """Each site's host's value. Hosts in the left lead have 0."""
         hosts = self.hosts if hosts is None else hosts
         first = max(0, int(hosts.min()))
-        found = values(first, max(1, int(hosts.max()) + 1 - first))
-        return np.append(np.zeros(1, found.dtype), found)[np.maximum(hosts - first + 1, 0)]
+        of_hosts = values(first, max(1, int(hosts.max()) + 1 - first))
+        return np.append(np.zeros(1, of_hosts.dtype), of_hosts)[np.maximum(hosts - first + 1, 0)]
 
     def are_present(self, fates: Fates) -> Array:
         rows, roles = self._table.rows, self.roles
         if not rows.roles.any():
             return self.of_hosts(fates) == 0
         partners = self.hosts + (rows.partners - rows.hosts)[self._rows]
-        own, others = self.of_hosts(fates, np.array([self.hosts, partners]))
-        options = own == 0, True, own == rows.numbers[self._rows], others == CUT_AWAY
-        return np.asarray(np.choose(roles, options) & (own < REMOVED), bool)
+        fate, others = self.of_hosts(fates, np.array([self.hosts, partners]))
+        options = fate == 0, True, fate == rows.numbers[self._rows], others == CUT_AWAY
+        return np.asarray(np.choose(roles, options) & (fate < REMOVED), bool)
 
 
 class Sites:
@@ -161,14 +161,14 @@ class Sites:
         if not self._last or self._last[0] != (first, count):
             (pieces, layers, firsts, _), sizes = self._runs, self.table.sizes
             low, high = np.searchsorted(firsts, [first, first + count], "right")
-            own = slice(low - 1, high)
+            runs = slice(low - 1, high)
             lengths = np.diff(np.r_[first, firsts[low:high], first + count])
-            offsets = np.arange(first, first + count) - np.repeat(firsts[own], lengths)
-            steps, rows = np.divmod(offsets, np.repeat(sizes[pieces[own]], lengths))
-            rows += np.repeat((np.cumsum(sizes) - sizes)[pieces[own]], lengths)
+            offsets = np.arange(first, first + count) - np.repeat(firsts[runs], lengths)
+            steps, rows = np.divmod(offsets, np.repeat(sizes[pieces[runs]], lengths))
+            rows += np.repeat((np.cumsum(sizes) - sizes)[pieces[runs]], lengths)
             self._last = (
                 (first, count),
-                Window(self.table, rows, steps + np.repeat(layers[own], lengths)),
+                Window(self.table, rows, steps + np.repeat(layers[runs], lengths)),
             )
         return self._last[1]
 

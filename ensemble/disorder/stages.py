@@ -1,6 +1,6 @@
 """The disorder that a population's wires have yet to meet, drawn as it is needed.
 
-Given its past, each wire's future has exactly the distribution that it has in `disorder.placing`.
+Given its past, the rest of each wire has exactly the distribution that it has in `placing`.
 With a probability, defects and gaps are independent. With a fixed count, a wire knows how many
 defects of each length are left, because they decide its free layers. A disorder term keeps the
 random numbers that it has read, and gets new ones in place of the rest.
@@ -41,7 +41,7 @@ class _Rules(NamedTuple):
     bounds: Array  # of each length among those
 
 
-class Futures:
+class StagedDraws:
     """Of some populations of `size` wires each, one for each key."""
 
     def __init__(self, disorder: Disorder, table: SiteTable | None, keys: Array, size: int) -> None:
@@ -73,10 +73,10 @@ class Futures:
     @property
     def left(self) -> Array:
         """The steps that each wire has yet to take."""
-        own, layers = self.disorder, self.disorder.layers - self.cursors[:, LAYER]
+        disorder, layers = self.disorder, self.disorder.layers - self.cursors[:, LAYER]
         if self._rules.by_layers:
             return layers + 0.0
-        return layers * own.density + np.maximum(own.count - self.cursors[:, DONE], 0)
+        return layers * disorder.density + np.maximum(disorder.count - self.cursors[:, DONE], 0)
 
     def select(self, parents: Array) -> None:
         """Wire i becomes a copy of wire parents[i]."""
@@ -102,16 +102,16 @@ class Futures:
         parts = (self._of_populations if self._are_alike else self._of_wires)(
             stretch, before, keys, steps
         )
-        change, endings = (Change.joined(own) for own in zip(*parts, strict=True))
+        change, endings = (Change.joined(same) for same in zip(*parts, strict=True))
         layers = self.disorder.cap_layers(self._table) + 1
         return stretch._replace(change=change, endings=endings, ending_layers=layers), stops[2:].T
 
     def _changes(self, streams: Any, defects: Realization, origin: tuple[int, int]) -> Changes:
-        own, table = self.disorder, self._table
+        disorder, table = self.disorder, self._table
         assert table is not None
-        terms = [(term, stream) for (_, term), stream in zip(own.terms, streams, strict=True)]
-        sites = Sites(table, defects, own.layers, own.layers, origin)
-        return Changes(terms, sites, own.uses_overlap, own.cap_layers(table))
+        terms = [(term, stream) for (_, term), stream in zip(disorder.terms, streams, strict=True)]
+        sites = Sites(table, defects, disorder.layers, disorder.layers, origin)
+        return Changes(terms, sites, disorder.uses_overlap, disorder.cap_layers(table))
 
     def _of_populations(self, stretch: Stretch, _before: Array, keys: Array, _steps: Array) -> Any:
         trailing = np.append(0, np.cumsum(stretch.trailing[stretch.stop_offsets[1:] - 1]))
@@ -120,9 +120,9 @@ class Futures:
         ends = ends[1:] + np.repeat(trailing[:-1], np.diff(stretch.offsets))
         for key, first in zip(keys, range(0, len(stretch.before), self._size), strict=True):
             streams = [Stream(int(key) >> 1, 0, i) for i in range(len(self.disorder.terms))]
-            own = slice(*stretch.offsets[[first, first + self._size]])
+            span = slice(*stretch.offsets[[first, first + self._size]])
             defects = Realization(
-                stretch.placements[own], np.diff(ends[own], prepend=passed[first]) - 1
+                stretch.placements[span], np.diff(ends[span], prepend=passed[first]) - 1
             )
             changes = self._changes(streams, defects, (0, 0))
             yield changes.within(0, passed[first + self._size] - passed[first]), Change()
@@ -134,12 +134,10 @@ class Futures:
                 self._streams[i] = [
                     x.renewed(np.uint64(number(key, n))) for n, x in enumerate(self._streams[i])
                 ]
-            own, stops = (slice(*x[i : i + 2]) for x in (stretch.offsets, stretch.stop_offsets))
+            span, stops = (slice(*x[i : i + 2]) for x in (stretch.offsets, stretch.stop_offsets))
             # With the piece before, to which the first one couples.
-            placements, gaps = (
-                np.append(last, stretch.placements[own]),
-                np.append(0, stretch.gaps[own]),
-            )
+            placements = np.append(last, stretch.placements[span])
+            gaps = np.append(0, stretch.gaps[span])
             origin = tuple(np.subtract((layer, site), self._rules.pieces[last, :2]))
             changes = self._changes(self._streams[i], Realization(placements, gaps), origin)
             marks = np.cumsum(gaps + 1)[stretch.counts[stops]] + stretch.trailing[stops]
@@ -243,10 +241,8 @@ def _next_defect(rules: _Rules, cursor: Array, source: Array, min_gap: int) -> N
         gap = int(min(-np.log1p(-_random(source)) / rules.rate, rules.layers))
         cursor[NEXT] = _placement(rules, _random(source))
     elif left:
-        gap, kind = (
-            _first_share(cursor[FREE], left, 1 - _random(source)),
-            _take(cursor[STOCK:], source),
-        )
+        gap = _first_share(cursor[FREE], left, 1 - _random(source))
+        kind = _take(cursor[STOCK:], source)
         cursor[FREE], cursor[USED], (low, high) = (
             cursor[FREE] - gap,
             cursor[USED] + gap,

@@ -29,10 +29,10 @@ _FEWEST_TASKS = 50  # for each thread, so that all end together
 
 def checked_client(pool: Pool, count: int, memory: float) -> Client:
     client = pool.client(count, memory)
-    for worker, found in client.run(code_version, on_error="return").items():
-        if not isinstance(found, OSError):  # one that has just died is no obstacle
-            own = found if isinstance(found, str) else f"none that loads ({found})"
-            tasks.refuse_other_version(own, code_version(), worker)
+    for worker, answer in client.run(code_version, on_error="return").items():
+        if not isinstance(answer, OSError):  # one that has just died is no obstacle
+            their_version = answer if isinstance(answer, str) else f"none that loads ({answer})"
+            tasks.refuse_other_version(their_version, code_version(), worker)
     return client
 
 
@@ -125,7 +125,7 @@ class Driver:
         self._deadly.clear()
         self.seconds += outcome.seconds
         self.solver_seconds += outcome.solver_seconds
-        size = sum(each.nbytes for each in outcome.values.values())
+        size = sum(array.nbytes for array in outcome.values.values())
         fitting = min(_TASK_SECONDS * self.stored / (self.seconds + 1e-9), _TASK_BYTES / (size + 1))
         self._tiles_in_a_task = int(min(fitting, _MOST_IN_A_TASK))
 

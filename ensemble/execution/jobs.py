@@ -68,12 +68,10 @@ class Jobs:
         folder: Path,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._profile, self._scheduler, self._folder, self._clock = (
-            profile,
-            scheduler,
-            folder,
-            clock,
-        )
+        self._profile = profile
+        self._scheduler = scheduler
+        self._folder = folder
+        self._clock = clock
         self._queue = QUEUES[profile.kind]
         self._jobs = dict[str, _Job]()
         self._to_cancel = list[_Job]()
@@ -117,17 +115,19 @@ class Jobs:
             + (f" ({reason})" if reason else "")
             for (state, reason), count in Counter(pending).items()
         ]
-        parts += [each.cause for each in (self._submitting, self._asking) if each.cause]
+        parts += [call.cause for call in (self._submitting, self._asking) if call.cause]
         return "; ".join(parts)
 
     def close(self) -> None:
         for name in list(self._jobs):
             self._drop(name)
         for pause in (0, 1, 3):
-            time.sleep(pause * bool(self._to_cancel))
+            time.sleep(pause if self._to_cancel else 0)
             self._cancel()
         if self._to_cancel:
-            lines = (self._queue.cancel_command(each.job, each.id) for each in self._to_cancel)
+            lines = (
+                self._queue.cancel_command(job_id.job, job_id.id) for job_id in self._to_cancel
+            )
             warnings.warn(
                 f"The queue does not answer ({self._cancelling.cause}), so jobs are left in it. "
                 "They end by themselves within minutes of starting. To remove them sooner: "

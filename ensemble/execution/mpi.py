@@ -34,8 +34,8 @@ def mpi_client(interface: str | None) -> Iterator[Client | None]:
     logging.getLogger("distributed").setLevel(logging.WARNING)
     with tempfile.TemporaryDirectory(prefix="ensemble-") as folder:
         tls = write_certificate(Path(folder), *certificate)
-        own = {"distributed.comm.require-encryption": True, "temporary_directory": folder}
-        with dask.config.set(SETTINGS | tls | own), quiet("distributed"):
+        settings = {"distributed.comm.require-encryption": True, "temporary_directory": folder}
+        with dask.config.set(SETTINGS | tls | settings), quiet("distributed"):
             options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             if not initialize(
                 interface,

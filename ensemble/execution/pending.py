@@ -40,7 +40,7 @@ class Stalls:
 
     def _look(self, now: float) -> str:
         workers = list(self._client.scheduler_info(n_workers=-1)["workers"].values())
-        paused = [each for each in workers if each["status"] == "paused"]
+        paused = [worker for worker in workers if worker["status"] == "paused"]
         if len(paused) < len(workers) or not workers:
             self._unpaused = now
         if not paused:
@@ -96,13 +96,13 @@ class Pending:
 
     def arrivals(self, wait: float = _TICK) -> list[tuple[Any, Any]]:
         """Tags, each with a result or an error."""
-        found: list[tuple[Any, Any]] = []
+        arrivals: list[tuple[Any, Any]] = []
         with suppress(queue.Empty):
             while True:
-                future, result = self._arrived.get(timeout=0 if found else wait)
-                found.append((self._out.pop(future), result))
+                future, result = self._arrived.get(timeout=0 if arrivals else wait)
+                arrivals.append((self._out.pop(future), result))
                 future.release()
-        return found
+        return arrivals
 
     def tick(self, done: int) -> None:
         """Now and then: count the workers, let the pool replace some, and show the progress."""

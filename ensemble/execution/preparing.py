@@ -37,7 +37,7 @@ def _results(
     follow_up: Callable[[int, Any], Call | None] = lambda index, result: None,
 ) -> list[Any]:
     """Each call has a name for messages. `follow_up` sees each result, and may go on from it."""
-    client, found = checked_client(pool, len(calls), 0), {}
+    client, results = checked_client(pool, len(calls), 0), {}
     with Bar(console, len(calls), unit) as bar, Pending(pool, client, bar) as pending:
         for index, (_, call) in enumerate(calls):
             pending.send(index, tasks.on_one_thread, code_version(), *call)
@@ -47,11 +47,11 @@ def _results(
                     raise InputError(*result.args)
                 if isinstance(result, BaseException):
                     raise UnfinishedError(f"{calls[index][0]} failed: {result!r}.")
-                found[index] = result
+                results[index] = result
                 if further := follow_up(index, result):
                     pending.send(index, tasks.on_one_thread, code_version(), *further)
             pending.tick(len(calls) - len(pending))
-    return [found[index] for index in range(len(calls))]
+    return [results[index] for index in range(len(calls))]
 
 
 def prepare(pool: Pool, console: Console, jobs: list[PreparationJob]) -> list[Progress]:

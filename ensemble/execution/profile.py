@@ -118,9 +118,11 @@ class Profile(Table):
             arguments += [
                 f"--tls-{flag}={quote(str(folder / file))}" for flag, file in files.items()
             ]
-        own = [f"exec >>{quote(str(folder / f'{name}.log'))} 2>&1"]
-        own += [f"export {name}={x}" for name, x in (WORKER_ENVIRONMENT | _NEVER_PAUSE).items()]
-        own += [f"export {setting}" for setting in queue.environment]
+        prologue = [f"exec >>{quote(str(folder / f'{name}.log'))} 2>&1"]
+        prologue += [
+            f"export {name}={x}" for name, x in (WORKER_ENVIRONMENT | _NEVER_PAUSE).items()
+        ]
+        prologue += [f"export {setting}" for setting in queue.environment]
         return job_class(queue.job_class)(
             scheduler=quote(scheduler),
             name=name,
@@ -131,7 +133,7 @@ class Profile(Table):
             python=queue.escaped(quote(self.python)),
             death_timeout=120,
             worker_extra_args=list(map(queue.escaped, arguments)),
-            job_script_prologue=[*map(queue.escaped, own), *self.prologue],
+            job_script_prologue=[*map(queue.escaped, prologue), *self.prologue],
             **queue.options(self._resources),
         )
 

@@ -60,15 +60,15 @@ class Runner:
 
     def begin(self, campaign: Campaign, folder: Folder) -> Start:
         """All that can be refused is refused here, before anything is written."""
-        found = manifest = find_manifest(folder)
+        stored = manifest = find_manifest(folder)
         preparer = partial(preparing.prepare, self.pool, self.console)
-        experiment = experiment_in(folder, found, campaign, preparer)
+        experiment = experiment_in(folder, stored, campaign, preparer)
         memory, remedy = tiling.worker_memory(experiment), tiling.memory_remedy(experiment)
         if memory > self.pool.worker_memory:  # more of it may be the remedy, unless none would do
             limits.check_memory(campaign, "A worker", memory, remedy)
         limits.check_workers(campaign, memory, self.pool.worker_memory)
         if campaign.disorder.length == AUTO:
-            experiment = self._long_enough(experiment, found, folder)
+            experiment = self._long_enough(experiment, stored, folder)
         if manifest is None:
             log.info("%s", plan := tiling.plan_point(experiment))
             limits.check_disk(campaign, folder.path, plan.disk)
@@ -82,15 +82,15 @@ class Runner:
                 f"A tile takes about {duration(seconds)}, too long for the profile's walltime. "
                 "Raise that to three times as much or more."
             )
-        return Start(experiment, manifest, found)
+        return Start(experiment, manifest, stored)
 
     def _long_enough(
-        self, experiment: Experiment, found: Manifest | None, folder: Folder
+        self, experiment: Experiment, manifest: Manifest | None, folder: Folder
     ) -> Experiment:
         on_workers = partial(preparing.localization_layers, self.pool, self.console)
-        if found is None:
+        if manifest is None:
             return pilot.with_found_length(experiment, range(len(experiment.energies)), on_workers)
-        tried = len(found.energies) if found.campaign["disorder"].get("length") == AUTO else 0
+        tried = len(manifest.energies) if manifest.campaign["disorder"].get("length") == AUTO else 0
         new = range(tried, len(experiment.energies))
         grid = pilot.found_grid(experiment, new, on_workers) if new else None
         is_short = grid and experiment.whole_length(grid) > experiment.length
@@ -193,5 +193,5 @@ def _summary(
         dataset = dataset.drop_dims(["population", "bin"], errors="ignore") if is_plain else dataset
         summary = reduce(dataset).compute(scheduler="synchronous")
     messages = warnings_among(experiment.notes)
-    messages += [str(each.message) for each in caught if each.category is EnsembleWarning]
+    messages += [str(warning.message) for warning in caught if warning.category is EnsembleWarning]
     return summary.assign_attrs(warnings=messages)

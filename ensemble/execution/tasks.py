@@ -22,10 +22,10 @@ class VersionError(InputError):
     """Ends the run, where any other error costs one tile."""
 
 
-def refuse_other_version(own: str, expected: str, worker: str) -> None:
-    if own != expected:
+def refuse_other_version(actual: str, expected: str, worker: str) -> None:
+    if actual != expected:
         raise VersionError(
-            f"The worker {worker} has version {own} of ensemble, and this run has {expected}. "
+            f"The worker {worker} has version {actual} of ensemble, and this run has {expected}. "
             "Install the same version everywhere, and restart the workers."
         )
 

@@ -37,12 +37,16 @@ def audit(
 ) -> dict[str, Any]:
     """The plain sample, the bins and the populations each get the `seconds`."""
     asked = Sampling(samples, seconds, np.random.default_rng(seed))
-    found = _audit_sample(experiment, results, inventory, asked)
-    for annex in (each for each in results.manifest.annexes.values() if each.in_use):
-        own = Results.of_annex(results.folder, results.manifest, annex)
-        check = audit_bins if annex.kind == BINS else audit_populations
-        found["others"].append(check(experiment, annex, own, own.inventory(), asked))
-    return found | {"passed": found["sample_passed"] and all(x["passed"] for x in found["others"])}
+    outcome = _audit_sample(experiment, results, inventory, asked)
+    for estimate in (
+        estimate for estimate in results.manifest.estimates.values() if estimate.in_use
+    ):
+        tiles = Results.of_estimate(results.folder, results.manifest, estimate)
+        check = audit_bins if estimate.kind == BINS else audit_populations
+        outcome["others"].append(check(experiment, estimate, tiles, tiles.inventory(), asked))
+    return outcome | {
+        "passed": outcome["sample_passed"] and all(x["passed"] for x in outcome["others"])
+    }
 
 
 def _audit_sample(
@@ -50,7 +54,7 @@ def _audit_sample(
 ) -> dict[str, Any]:
     """Random (realization, energy) pairs, at as many lengths as there is time for."""
     job, deadline = experiment.job, time.monotonic() + asked.seconds
-    found: dict[str, Any] = {"samples": 0, "values": 0, "largest_difference": 0.0, "unchecked": 0}
+    outcome: dict[str, Any] = {"samples": 0, "values": 0, "largest_difference": 0.0, "unchecked": 0}
     methods, observed = dict[str, None](), dict[str, float]()
     for _ in range(4 * asked.samples if inventory.filled.any() else 0):
         index, energy = stored_row(results, inventory, asked.rng)
@@ -62,28 +66,31 @@ def _audit_sample(
         used = _methods_used(job, results, index, energy)
         by_layer = bool(disorders[0].terms) or "rgf-rda" in used
         lengths = int((_costs(experiment, draws, by_layer) < deadline - time.monotonic()).sum())
-        if not lengths or found["samples"] == asked.samples:
+        if not lengths or outcome["samples"] == asked.samples:
             break
-        again = _by_another_method(job, energy, [each.up_to(lengths) for each in draws], used)
+        again = _by_another_method(job, energy, [drawn.up_to(lengths) for drawn in draws], used)
         if again is None:
-            found["unchecked"] += 1
+            outcome["unchecked"] += 1
             continue
         method, expected = again
         methods[method], reference = None, expected.pop(LOG_TRANSMISSION)
         logs, is_noise = logs[:lengths], _is_noise(logs[:lengths], reference)
-        if (difference := _difference(logs, reference, is_noise)) >= found["largest_difference"]:
+        if (difference := _difference(logs, reference, is_noise)) >= outcome["largest_difference"]:
             place = {"realization": index, "energy": float(job.energies[energy])}
-            found |= {"largest_difference": difference, **place}
+            outcome |= {"largest_difference": difference, **place}
         for name, values in expected.items():
             stored = results.read(name, [index], energy)[0, columns[:lengths]]
-            own = _observable_difference(stored, values, is_noise)
-            observed[name] = max(own, observed.get(name, 0.0))
-        found["samples"] += 1
-        found["values"] += reference.size
+            observable_difference = _observable_difference(stored, values, is_noise)
+            observed[name] = max(observable_difference, observed.get(name, 0.0))
+        outcome["samples"] += 1
+        outcome["values"] += reference.size
     allowed = max(_AGREEMENT, 1e4 * job.tolerance)
-    others = [_verdict(name, own, _OF_OBSERVABLES * allowed) for name, own in observed.items()]
-    passed = found["largest_difference"] <= allowed
-    return found | {"method": " and ".join(methods), "sample_passed": passed, "others": others}
+    others = [
+        _verdict(name, recomputed, _OF_OBSERVABLES * allowed)
+        for name, recomputed in observed.items()
+    ]
+    passed = outcome["largest_difference"] <= allowed
+    return outcome | {"method": " and ".join(methods), "sample_passed": passed, "others": others}
 
 
 def _verdict(name: str, difference: float, allowed: float) -> dict[str, Any]:
@@ -110,7 +117,7 @@ def _by_another_method(
     for name in (x for x in _REFERENCES if can_serve(x, job.problem.needs) and x not in used):
         with one_thread():
             solver = job.solver(energy, name)
-            values = {key: own[0] for key, own in job.measured(solver, draws).items()}
+            values = {key: array[0] for key, array in job.measured(solver, draws).items()}
         method = method_behind(job.problem, solver.method, Fallback(values.pop("fallback")))
         if method not in used:
             return method, values
@@ -120,12 +127,12 @@ def _by_another_method(
 def _costs(experiment: Experiment, draws: list[Draws], by_layer: bool) -> Array:
     """Roughly, the seconds up to each length."""
     total = np.zeros(draws[0].counts.shape[1])
-    for arm, own in zip(experiment.arms, draws, strict=True):
-        step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, own.counts[0]
+    for arm, drawn in zip(experiment.arms, draws, strict=True):
+        step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, drawn.counts[0]
         closings = np.arange(len(total)) * (
             10 if experiment.system.leads or experiment.observables else 0
         )
-        total += step * (80 + closings + (3 * own.pieces[0] if by_layer else 10 * counts))
+        total += step * (80 + closings + (3 * drawn.pieces[0] if by_layer else 10 * counts))
     return total
 
 

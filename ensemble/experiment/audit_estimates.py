@@ -14,7 +14,7 @@ from ensemble.experiment.chasing import Spectrum, chased
 from ensemble.experiment.estimates import PopulationJob, phases_across
 from ensemble.experiment.experiment import Experiment
 from ensemble.store.format import layout
-from ensemble.store.format.manifest import Annex
+from ensemble.store.format.manifest import Estimate
 from ensemble.store.results import Inventory, Results
 from ensemble.transport.solver import solver_at
 
@@ -42,7 +42,11 @@ def stored_row(results: Results, inventory: Inventory, rng: np.random.Generator)
 
 
 def audit_bins(
-    experiment: Experiment, annex: Annex, results: Results, inventory: Inventory, asked: Sampling
+    experiment: Experiment,
+    estimate: Estimate,
+    results: Results,
+    inventory: Inventory,
+    asked: Sampling,
 ) -> dict[str, Any]:
     """By a quadrature that sets the solver up at every energy, and knows nothing of poles."""
     deadline, differences, samples = time.monotonic() + asked.seconds, list[float](), 0
@@ -56,10 +60,10 @@ def audit_bins(
         pair = tuple(asked.rng.integers(len(experiment.arms), size=stored[0].ndim - 1))
         stored = [values[:, *pair] for values in stored]
         with one_thread():
-            own = _differences_in_a_bin(
-                experiment, annex, (row, energy, *pair), stored, deadline, asked.rng
+            in_this_bin = _differences_in_a_bin(
+                experiment, estimate, (row, energy, *pair), stored, deadline, asked.rng
             )
-        differences, samples = differences + own, samples + bool(own)
+        differences, samples = differences + in_this_bin, samples + bool(in_this_bin)
     if not differences:
         return {"passed": True, "report": "Bins: none recomputed."}
     passed = max(differences) <= _BINS_AGREE
@@ -73,7 +77,7 @@ def audit_bins(
 
 def _differences_in_a_bin(
     experiment: Experiment,
-    annex: Annex,
+    estimate: Estimate,
     place: tuple[int, ...],
     stored: list[Array],
     deadline: float,
@@ -82,16 +86,16 @@ def _differences_in_a_bin(
     """Beyond the stored bound: at the shortest length, the longest and one more, as time allows."""
     job, (row, energy, *pair), (log_means, moments, errors) = experiment.job, place, stored
     draws = [next(job.draws(part.disorders, row, row + 1))[1] for part in job.parts]
-    centre = job.system.fermi_energy + annex.centres[energy]
+    centre = job.system.fermi_energy + estimate.centres[energy]
 
     @cache
     def logs_at(x: float) -> Array:
         if time.monotonic() > deadline:
             raise TimeoutError
-        solver = solver_at(job.problem, centre + x * annex.size / 2, job.method, job.tolerance)
+        solver = solver_at(job.problem, centre + x * estimate.size / 2, job.method, job.tolerance)
         logs = np.empty(len(log_means))
-        for part, own in zip(job.parts, draws, strict=True):
-            logs[part.columns] = np.moveaxis(solver.solve(own).log_transmission[0], 0, -1)[*pair]
+        for part, drawn in zip(job.parts, draws, strict=True):
+            logs[part.columns] = np.moveaxis(solver.solve(drawn).log_transmission[0], 0, -1)[*pair]
         return logs
 
     def log_at(column: int, x: float) -> float:
@@ -103,8 +107,8 @@ def _differences_in_a_bin(
         both = np.r_[log_means[column] - expected.log_mean, moments[column] - expected.moments]
         return float(np.nan_to_num(abs(both).max() - errors[column], nan=np.inf).clip(0))
 
-    phase = phases_across(experiment, annex.size, np.array([annex.bins[energy]]))[0]
-    lengths, found = experiment.lengths, list[float]()
+    phase = phases_across(experiment, estimate.size, np.array([estimate.bins[energy]]))[0]
+    lengths, differences = experiment.lengths, list[float]()
     for column in dict.fromkeys(
         map(int, [lengths.argmin(), lengths.argmax(), rng.integers(len(lengths))])
     ):
@@ -121,13 +125,17 @@ def _differences_in_a_bin(
             break
         if max(expected.log_mean, log_means[column]) < _UNDERFLOW:  # a gap checks nothing
             break
-        found.append(difference(column, expected))
+        differences.append(difference(column, expected))
         deadline = min(deadline, time.monotonic() + _SECONDS)
-    return found
+    return differences
 
 
 def audit_populations(
-    experiment: Experiment, annex: Annex, results: Results, inventory: Inventory, asked: Sampling
+    experiment: Experiment,
+    estimate: Estimate,
+    results: Results,
+    inventory: Inventory,
+    asked: Sampling,
 ) -> dict[str, Any]:
     """Their mean must be that of plain wires, at the lengths where those can tell it.
 
@@ -140,12 +148,12 @@ def audit_populations(
         row, energy = stored_row(results, inventory, asked.rng)
         if energy not in compared and time.monotonic() < deadline:
             compared.add(energy)
-            stored = results.read(layout.LOG_TRANSMISSION, range(annex.in_use), energy)
+            stored = results.read(layout.LOG_TRANSMISSION, range(estimate.in_use), energy)
             deviations += _deviations(
-                stored, _plain_sample(experiment, energy, deadline), annex.size
+                stored, _plain_sample(experiment, energy, deadline), estimate.size
             )
-        if asked.seconds == np.inf and annex.lengths == len(experiment.lengths):
-            again = PopulationJob(job, int(annex.size)).compute(row, row + 1, [energy]).values
+        if asked.seconds == np.inf and estimate.lengths == len(experiment.lengths):
+            again = PopulationJob(job, int(estimate.size)).compute(row, row + 1, [energy]).values
             pairs = ((results.read(name, [row], energy), x[:, 0]) for name, x in again.items())
             changes.append(max(_relative_change(*pair) for pair in pairs))
     passed = max(deviations, default=0) < _SIGNIFICANT and max(changes, default=0) < _REPEATED
@@ -169,16 +177,18 @@ def _relative_change(stored: Array, again: Array) -> float:
 
 def _plain_sample(experiment: Experiment, energy: int, deadline: float) -> Array:
     """T, along (wires, lengths)."""
-    job, found, (fewest, most) = experiment.job_in_one_pass, list[Array](), _PLAIN_WIRES
+    job, batches, (fewest, most) = experiment.job_in_one_pass, list[Array](), _PLAIN_WIRES
     ((disorders, columns),), began = job.parts, time.monotonic()
     with one_thread():
         solver = job.solver(energy)
-        while len(found) < most and time.monotonic() < deadline:
-            if len(found) >= fewest and time.monotonic() > began + _SECONDS:
+        while len(batches) < most and time.monotonic() < deadline:
+            if len(batches) >= fewest and time.monotonic() > began + _SECONDS:
                 break
-            for _, draws in job.draws(disorders, len(found), min(most, 1 + 3 * len(found) // 2)):
-                found += list(solver.solve(draws).log_transmission[:, np.argsort(columns)])
-    return np.exp(found if len(found) >= fewest else np.zeros((0, len(columns))))
+            for _, draws in job.draws(
+                disorders, len(batches), min(most, 1 + 3 * len(batches) // 2)
+            ):
+                batches += list(solver.solve(draws).log_transmission[:, np.argsort(columns)])
+    return np.exp(batches if len(batches) >= fewest else np.zeros((0, len(columns))))
 
 
 def _deviations(log_populations: Array, plain: Array, size: float) -> list[float]:

@@ -48,6 +48,6 @@ def chased(
         between = (angles[:, 1:] + angles[:, :-1]) / 2
         pairs = (angles, between), (t, at(between))
         doubled = (np.insert(old, [1, 2, 3, 4], new, axis=1) for old, new in pairs)
-        angles, t = (np.vstack([each[:, :5], each[:, 4:]]) for each in doubled)
+        angles, t = (np.vstack([halves[:, :5], halves[:, 4:]]) for halves in doubled)
     with np.errstate(divide="ignore", invalid="ignore"):
         return Spectrum(float(np.log(sums[0] / 2)), sums[1:] / sums[0])

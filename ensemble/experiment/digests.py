@@ -33,19 +33,21 @@ _SAMPLED_WIRES = 4
 
 def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str, str]:
     """A digest of each input. A file that the store was made from may be gone, and is left out."""
-    campaign, found = experiment.campaign, dict[str, str]()
+    campaign, digests = experiment.campaign, dict[str, str]()
     keys, before = dict(flat(as_plain(campaign))), dict(flat(stored.campaign)) if stored else {}
     for path, table in campaign.tables():
         try:
-            found |= {path + key: x for key, x in table.digests(experiment.system).items()}
+            digests |= {path + key: x for key, x in table.digests(experiment.system).items()}
         except MissingFile:
             if any(keys.get(path + k) != before.get(path + k) for k in ("file", *STRUCTURE_KEYS)):
                 raise
     for place, term in enumerate(campaign.disorder.terms or ()):
-        own = term.fingerprints(partial(_sample, experiment, place))
-        found |= {f"disorder.terms[{place + 1}].{key}": digest for key, digest in own.items()}
-    if "wire.file" in found and _has_spins_in_blocks(campaign):
-        found["wire.file"] += " in pairs"  # an earlier release paired them wrongly
+        fingerprints = term.fingerprints(partial(_sample, experiment, place))
+        digests |= {
+            f"disorder.terms[{place + 1}].{key}": digest for key, digest in fingerprints.items()
+        }
+    if "wire.file" in digests and _has_spins_in_blocks(campaign):
+        digests["wire.file"] += " in pairs"  # an earlier release paired them wrongly
     name = campaign.model.parameters
     is_gone = name == before.get("model.parameters") and not Path(name).exists()
     if "dftb" in keys.values() and (parameters.set_name(name) or not is_gone):
@@ -54,8 +56,8 @@ def sources(experiment: Experiment, stored: Manifest | None = None) -> dict[str,
             part for g in geometries for part in (g.lattice.unit, *(p.atoms for p in g.patches))
         ]
         elements = {symbol for part in parts for symbol in part.symbols}
-        found["model.parameters"] = parameters.fingerprint(name, elements)
-    return found
+        digests["model.parameters"] = parameters.fingerprint(name, elements)
+    return digests
 
 
 def _has_spins_in_blocks(campaign: Campaign) -> bool:
@@ -66,15 +68,15 @@ def _has_spins_in_blocks(campaign: Campaign) -> bool:
 
 def _sample(experiment: Experiment, place: int) -> Array:
     """One term's energies in the first realizations."""
-    job, found = experiment.job, []
+    job, samples = experiment.job, []
     alone = [replace(d, terms=tuple(t for t in d.terms if t[0] == place)) for d in job.disorders]
     for rows, draws in job.draws(alone, 0, _SAMPLED_WIRES):
-        for disorder, own in zip(alone, draws, strict=True):
-            for row, defects in enumerate(own.batch):
+        for disorder, drawn in zip(alone, draws, strict=True):
+            for row, defects in enumerate(drawn.batch):
                 sites = Sites(job.sites(disorder.arm), defects, disorder.layers)
                 changes = replace(disorder, uses_overlap=False).changes(rows.start + row, sites)
-                found.append(changes.on_sites(0, sites.count).shifts)
-    return np.concatenate(found)
+                samples.append(changes.on_sites(0, sites.count).shifts)
+    return np.concatenate(samples)
 
 
 def settled_by_blocks(
@@ -120,7 +122,7 @@ def _is_unchanged(table: Any, file_hash: str) -> bool:
 
 def _blocks(wire: Wire, indices: Any) -> list[Block]:
     defects = (wire.scatterers[index] for index in indices)
-    inside = [block for each in defects for block in (*each.slices, *each.couplings)]
+    inside = [block for defect in defects for block in (*defect.slices, *defect.couplings)]
     return [wire.lead.onsite, wire.lead.coupling, *inside]
 
 

@@ -29,7 +29,7 @@ def of_arms(
     campaign: Campaign, arms: Sequence[System], grid: Grid, length: float
 ) -> list[Disorder]:
     """`length` is the grid's, in nm."""
-    table, found = campaign.disorder, []
+    table, disorders = campaign.disorder, []
     terms: list[tuple[int | None, Term]] = list(enumerate(table.terms or ()))
     if table.anderson:
         terms.insert(0, (None, Anderson(kind="anderson", width=table.anderson)))
@@ -55,8 +55,8 @@ def of_arms(
         )
         _refuse_misfit(disorder, float(per_layer), key, per_cell, campaign.source, any(arm.details))
         check_defects(campaign, disorder.mean_count)
-        found.append(disorder)
-    return found
+        disorders.append(disorder)
+    return disorders
 
 
 def _host_atoms(arm: System) -> int:

@@ -35,8 +35,8 @@ def _channels(arm: System, fermi: float, low: float, high: float) -> Channels:
     def extremum(index: int, band: int, sign: int) -> float:
         if not low - slack[band] <= values[index, band] <= high + slack[band]:
             return float(values[index, band])
-        found = bands.extremum_near(arm.wire.lead, k[index], band, sign) - fermi
-        return float(sign * min(sign * found, sign * values[index, band]))
+        level = bands.extremum_near(arm.wire.lead, k[index], band, sign) - fermi
+        return float(sign * min(sign * level, sign * values[index, band]))
 
     return Channels.of_bands(k, values, extremum)
 
@@ -49,7 +49,7 @@ def _between_leads(
     for _ in range(2):  # the first pass shows where the gaps end
         arms = channels_of(system, ends.min(), ends.max())
         pairs = [a.shared_with(b) for a, b in combinations_with_replacement(arms, 2)]
-        wider = np.array([_reached(window, own, reach) for window in windows for own in pairs])
+        wider = np.array([_reached(window, pair, reach) for window in windows for pair in pairs])
         if ends.min() <= wider.min() and wider.max() <= ends.max():
             break
         ends = wider
@@ -60,32 +60,34 @@ def _reached(window: Window, channels: Channels, reach: float) -> tuple[float, f
     return window.ends(reach, channels.distance_from(*window.ends(0)))
 
 
-def _stretches(windows: list[Window], own: Channels, reach: float) -> Iterator[tuple[float, float]]:
+def _stretches(
+    windows: list[Window], channels: Channels, reach: float
+) -> Iterator[tuple[float, float]]:
     """Those that conduct within reach of any window."""
-    ends = np.array(sorted(_reached(window, own, reach) for window in windows))
+    ends = np.array(sorted(_reached(window, channels, reach) for window in windows))
     highs = np.maximum.accumulate(ends[:, 1])
     breaks = np.flatnonzero(ends[1:, 0] > highs[:-1])
     for low, high in zip(ends[np.r_[0, breaks + 1], 0], highs[np.r_[breaks, -1]], strict=True):
-        yield from zip(*own.open_within(low, high)[:2], strict=True)
+        yield from zip(*channels.open_within(low, high)[:2], strict=True)
 
 
 def energies_for(campaign: Campaign, system: System | Junction, reach: float = WINDOW) -> Array:
     """As given; or an even grid around μ, `reach` kT of the nearest bands, and their edges."""
-    found, windows = grids.energies_of(campaign), grids.windows_on_grid(campaign)
+    given, windows = grids.energies_of(campaign), grids.windows_on_grid(campaign)
     if campaign.sampling.energies or not windows:
-        return found
-    step, parts = grids.step_for(windows), [found]
-    for own in _between_leads(system, windows, reach):
-        opens = dict(zip(own.edges, np.sign(np.diff(own.above, prepend=0)), strict=True))
-        for low, high in _stretches(windows, own, reach):
+        return given
+    step, parts = grids.step_for(windows), [given]
+    for channels in _between_leads(system, windows, reach):
+        opens = dict(zip(channels.edges, np.sign(np.diff(channels.above, prepend=0)), strict=True))
+        for low, high in _stretches(windows, channels, reach):
             parts.append(grids.even_grid(campaign, low, high, step))
             within = min(step, (high - low) / 2)  # a band can be narrower than a step
             offsets = np.sign(_INTO_A_BAND) * np.maximum(within * abs(_INTO_A_BAND), _NEAREST)
-            for edge in (each for each in (low, high) if each in opens):
+            for edge in (edge for edge in (low, high) if edge in opens):
                 parts.append((edge + opens[edge] * offsets).round(10))
-    found = np.unique(np.concatenate(parts)) + 0.0
-    grids.check_energies(campaign, len(found))
-    return found
+    given = np.unique(np.concatenate(parts)) + 0.0
+    grids.check_energies(campaign, len(given))
+    return given
 
 
 def grids_on(energies: Array, system: System | Junction, windows: list[Window]) -> list[EnergyGrid]:
@@ -93,7 +95,9 @@ def grids_on(energies: Array, system: System | Junction, windows: list[Window]) 
     ranged = [window for window in windows if not window.is_sharp]
     if not ranged:
         return [EnergyGrid(energies, None, None)]
-    return [EnergyGrid(energies, None, own) for own in _between_leads(system, ranged, WINDOW)]
+    return [
+        EnergyGrid(energies, None, channels) for channels in _between_leads(system, ranged, WINDOW)
+    ]
 
 
 def misses_channels(energies: Array, campaign: Campaign, system: System | Junction) -> bool:

@@ -79,7 +79,7 @@ def refuse_too_many_bins(experiment: Experiment) -> None:
     if experiment.windows:
         width = bin_width(experiment.campaign.statistics.temperatures)
         ranges = ranges_within(experiment.windows, width, FIRST_REACH)
-        check_bins(experiment.campaign, sum(each.stop - each.start for each in ranges), width)
+        check_bins(experiment.campaign, sum(span.stop - span.start for span in ranges), width)
 
 
 def _outcome(values: dict[str, Array], began: float) -> Outcome:
@@ -102,7 +102,10 @@ class PopulationJob:
         job, began = self.job, time.perf_counter()
         ((disorders, lengths),), shape = job.parts, job.shape(stop - start, len(energies))
         logs, effective = np.full(shape, -np.inf), np.full(shape, float(self.size))
-        arms = [(own, job.sites(own.arm) if own.terms else None) for own in disorders]
+        arms = [
+            (disorder, job.sites(disorder.arm) if disorder.terms else None)
+            for disorder in disorders
+        ]
         sites = max(table.sizes[-1] if table else 1 for _, table in arms)
         at_once = max(1, int(min(_fitting_wires(job), _SIZES[1] / sites) // self.size))
         with one_thread():
@@ -111,9 +114,9 @@ class PopulationJob:
                 for first in range(start, stop, at_once) if circuit else ():
                     rows = np.arange(first, min(first + at_once, stop))
                     keys = np.array([self._key(row, energy) for row in rows.tolist()])
-                    found = populations.means(circuit, arms, keys, self.size)  # type: ignore[arg-type]
+                    means = populations.means(circuit, arms, keys, self.size)  # type: ignore[arg-type]
                     place = rows[:, None] - start, column, lengths
-                    logs[place], effective[place] = found
+                    logs[place], effective[place] = means
         return _outcome({layout.LOG_TRANSMISSION: logs, layout.EFFECTIVE: effective}, began)
 
     def _key(self, population: int, energy: int) -> np.uint64:
@@ -142,10 +145,10 @@ class BinJob:
                     batches = partial(self._batches, disorders, start, stop)
                     contents = list(map(self._contents, disorders))
                     wires = bins.Wires(batches, (shape[0], len(lengths), *shape[3:]), contents)
-                    found = bins.spectrum(job.problem, job.method, low, low + self.width, wires)
-                    for name, own in zip(names, found, strict=True):
-                        values.setdefault(name, np.empty((*shape[:3], *own.shape[2:])))
-                        values[name][:, column, lengths] = own
+                    spectrum = bins.spectrum(job.problem, job.method, low, low + self.width, wires)
+                    for name, array in zip(names, spectrum, strict=True):
+                        values.setdefault(name, np.empty((*shape[:3], *array.shape[2:])))
+                        values[name][:, column, lengths] = array
         return _outcome(values, began)
 
     def _contents(self, disorder: Disorder) -> tuple[int, Array]:
@@ -159,10 +162,12 @@ class BinJob:
     def _batches(
         self, disorders: Sequence[Disorder], start: int, stop: int, size: int
     ) -> Iterator[tuple[slice, list[Draws]]]:
-        for own in disorders if disorders[0].terms else ():
-            layers = own.layers // own.outputs + self._cap_layers(own) + 1
+        for disorder in disorders if disorders[0].terms else ():
+            layers = disorder.layers // disorder.outputs + self._cap_layers(disorder) + 1
             size += (
-                layers * self.job.system.arms[own.arm].wire.lead.size * (1 + 8 * own.changes_bonds)
+                layers
+                * self.job.system.arms[disorder.arm].wire.lead.size
+                * (1 + 8 * disorder.changes_bonds)
             )
         # A batch may take 16 times the usual memory, because each has every node's set-up to pay.
         return self.job.draws(disorders, start, stop, size // 16 + 1)

@@ -30,7 +30,7 @@ _SAME_LENGTH = 1e-11  # relative
 _DIAGONAL_ONLY = (
     f"{WARNING}This model has an overlap, and the smooth disorder shifts the diagonal of H alone, "
     "as it did up to release 0.2.0. That is no electrostatic potential: a flat V moves a DFTB "
-    'tube\'s band edge by more than twice V. A new store, without disorder.smooth = "diagonal", '
+    'tube\'s band edge by up to 1.17 V. A new store, without disorder.smooth = "diagonal", '
     "takes it as ½ S (Vᵢ + Vⱼ)."
 )
 _BEFORE_THE_PILOT = 1000.0  # nm
@@ -58,9 +58,9 @@ class Experiment:
         observables = list(dict.fromkeys(campaign.sampling.observables or ()))
         with one_thread():
             energies = energies_for(campaign, unpacked := unpack(packed))
-        found = cls(campaign, packed, energies, [grid_of(campaign)], observables)
-        vars(found)["system"] = unpacked
-        return found
+        experiment = cls(campaign, packed, energies, [grid_of(campaign)], observables)
+        vars(experiment)["system"] = unpacked
+        return experiment
 
     @cached_property
     def system(self) -> System | Junction:
@@ -90,7 +90,7 @@ class Experiment:
     @cached_property
     def windows(self) -> list[Window]:
         """Those that are integrated with every resonance."""
-        return [each for each in self.every_window if each.temperature and self._is_resolved]
+        return [window for window in self.every_window if window.temperature and self._is_resolved]
 
     @property
     def notes(self) -> list[str]:
@@ -111,14 +111,14 @@ class Experiment:
     @cached_property
     def _added(self) -> list[tuple[Grid, Array, Array]]:
         """For each grid: which of its lengths no earlier one has, and those lengths."""
-        found, known = [], np.zeros(1)
+        added, known = [], np.zeros(1)
         for grid in self.grids:
-            own = self.lengths_of(grid)
-            ends = (np.searchsorted(known, own * (1 + sign * _SAME_LENGTH)) for sign in (-1, 1))
+            lengths = self.lengths_of(grid)
+            ends = (np.searchsorted(known, lengths * (1 + sign * _SAME_LENGTH)) for sign in (-1, 1))
             is_new = np.equal(*ends)
-            found.append((grid, is_new, own[is_new]))
-            known = np.union1d(known, own)
-        return found
+            added.append((grid, is_new, lengths[is_new]))
+            known = np.union1d(known, lengths)
+        return added
 
     @property
     def lengths(self) -> Array:
@@ -152,14 +152,17 @@ class Experiment:
     def _parts(self) -> tuple[Part, ...]:
         parts, first = [], 0
         for grid, is_new, lengths in self._added:
-            own = disorders.of_arms(self.campaign, self.arms, grid, self.whole_length(grid))
-            own = [d if d.stops is None else replace(d, stops=d.stops[is_new]) for d in own]
-            parts += [Part(tuple(own), first + np.arange(len(lengths)))] * bool(len(lengths))
+            arms = disorders.of_arms(self.campaign, self.arms, grid, self.whole_length(grid))
+            arms = [d if d.stops is None else replace(d, stops=d.stops[is_new]) for d in arms]
+            if len(lengths):
+                parts.append(Part(tuple(arms), first + np.arange(len(lengths))))
             first += len(lengths)
         parts.sort(key=lambda part: part.disorders[0].layers)
         # Where a wire's end leaves out a defect, ideal sites with their own energies stand in its
         # place. A longer wire has that defect, and so does not begin with this very wire.
-        if len(parts) == 1 or any(each.terms and each.density for each in parts[0].disorders):
+        if len(parts) == 1 or any(
+            disorder.terms and disorder.density for disorder in parts[0].disorders
+        ):
             return tuple(parts)
         return (self._in_one_pass(parts),)
 
@@ -167,7 +170,7 @@ class Experiment:
         columns = np.concatenate([part.columns for part in parts])
         order = np.argsort(self.lengths[columns])
         merged = (
-            replace(same[-1], stops=np.concatenate([each.stops for each in same])[order])
+            replace(same[-1], stops=np.concatenate([disorder.stops for disorder in same])[order])
             for same in zip(*(part.disorders for part in parts), strict=True)
         )
         return Part(tuple(merged), columns[order])
@@ -182,13 +185,13 @@ class Experiment:
         """With those of these that it lacks, at the ends of its axes."""
         known = set(self.energies.round(11).tolist())
         new = [energy for energy in energies if round(energy, 11) not in known]
-        found = replace(
+        grown = replace(
             self,
             energies=np.append(self.energies, new),
             observables=list(dict.fromkeys([*self.observables, *observables])),
         )
-        longer = replace(found, grids=[*self.grids, grid] if grid else self.grids)
-        return longer if len(longer.lengths) > len(self.lengths) else found
+        longer = replace(grown, grids=[*self.grids, grid] if grid else self.grids)
+        return longer if len(longer.lengths) > len(self.lengths) else grown
 
     def has_length(self, grid: Grid) -> bool:
         return math.isclose(self.whole_length(grid), self.length, rel_tol=_SAME_LENGTH)

@@ -65,17 +65,19 @@ def flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 def _physics(campaign: Campaign) -> dict[str, Any]:
     sweep = Sweep(campaign.sweep or {})
     # Each point of a sweep is compared by itself. Here only the tables that all of them share are.
-    free = (*_FREE, *(path_of(name)[0] for name in sweep.names), *["model.cutoff"] * bool(sweep))
-    found = {
+    free = (*_FREE, *(path_of(name)[0] for name in sweep.names))
+    if sweep:
+        free += ("model.cutoff",)
+    keys = {
         key: value
         for key, value in flat(as_stored(campaign))
         if not key.startswith(free) and key.rpartition(".")[2] not in ("file", *STRUCTURE_KEYS)
     }
     if campaign.sampling.lengths != "every-defect":
-        found.pop("sampling.lengths", None)
-    if found.get("solver.method") == "bloch":
-        found["solver.method"] = "auto"
-    return {"sweep": sorted(sweep.names) or "not set"} | found
+        keys.pop("sampling.lengths", None)
+    if keys.get("solver.method") == "bloch":
+        keys["solver.method"] = "auto"
+    return {"sweep": sorted(sweep.names) or "not set"} | keys
 
 
 def refuse_difference(

@@ -82,13 +82,13 @@ class Job:
         self, disorders: Sequence[Disorder], start: int, stop: int, matrix_size: int = 1
     ) -> Iterator[tuple[slice, list[Draws]]]:
         """In batches, each with its rows. `matrix_size` numbers are held for each length."""
-        size = min(each.batch_size(matrix_size) for each in disorders)
+        size = min(disorder.batch_size(matrix_size) for disorder in disorders)
         for first in range(start, stop, size):
             last = min(first + size, stop)
-            found = [
+            draws = [
                 x.draws(first, last, self.sites(x.arm) if x.terms else None) for x in disorders
             ]
-            yield slice(first - start, last - start), found
+            yield slice(first - start, last - start), draws
 
     def matrix_size(self, solver: Solver) -> int:
         """The numbers that are held for each length: t, once for each of its eigenvalues."""
@@ -96,11 +96,15 @@ class Job:
         return solver.channels.size**2 * channels**3
 
     def measured(self, solver: Solver, draws: list[Draws]) -> dict[str, Array]:
-        found: Scattering = solver.solve(draws, amplitudes=bool(self.observables))
+        scattering: Scattering = solver.solve(draws, amplitudes=bool(self.observables))
         values = {
-            OBSERVABLES[name].variable: OBSERVABLES[name].value(found) for name in self.observables
+            OBSERVABLES[name].variable: OBSERVABLES[name].value(scattering)
+            for name in self.observables
         }
-        return values | {LOG_TRANSMISSION: found.log_transmission, "fallback": found.fallback}
+        return values | {
+            LOG_TRANSMISSION: scattering.log_transmission,
+            "fallback": scattering.fallback,
+        }
 
     def shape(self, rows: int, energies: int) -> tuple[int, ...]:
         """Of a tile's ln T."""
@@ -112,7 +116,7 @@ class Job:
         shape = self.shape(stop - start, len(energies))[:3]
         values, records = {"fallback": np.zeros(shape[:2], np.int8)}, []
         kept: dict[int, list[Any]] = {}
-        size = (stop - start) * sum(each.mean_count for each in self.disorders)
+        size = (stop - start) * sum(disorder.mean_count for disorder in self.disorders)
         with one_thread():
             for column, energy in enumerate(energies):
                 solving -= time.perf_counter()
@@ -127,11 +131,11 @@ class Job:
                         batches = kept[number] = list(batches)
                     for rows, draws in batches:
                         solving -= time.perf_counter()
-                        found = self.measured(solver, draws)
+                        measured = self.measured(solver, draws)
                         solving += time.perf_counter()
-                        _put(values, found, shape, (rows, column), lengths)
+                        _put(values, measured, shape, (rows, column), lengths)
                 del solver  # before the next one is set up
-        stacked = {name: np.array([each[name] for each in records]) for name in records[0]}
+        stacked = {name: np.array([record[name] for record in records]) for name in records[0]}
         return Outcome(values, stacked, time.perf_counter() - began, solving)
 
     def records(self, solver: Solver) -> dict[str, Any]:
@@ -147,14 +151,14 @@ class Job:
 
 def _put(
     tile: dict[str, Array],
-    found: dict[str, Array],
+    measured: dict[str, Array],
     shape: tuple[int, ...],
     where: tuple[slice, int],
     lengths: Array,
 ) -> None:
     """An axis of channels grows to the most that an energy has, and is never empty."""
-    tile["fallback"][where] = np.maximum(tile["fallback"][where], found.pop("fallback"))
-    for name, values in found.items():
+    tile["fallback"][where] = np.maximum(tile["fallback"][where], measured.pop("fallback"))
+    for name, values in measured.items():
         if name not in tile:
             tile[name] = np.full((*shape, *(max(1, n) for n in values.shape[2:])), np.nan)
         if values.ndim > 2 and (more := values.shape[-1] - tile[name].shape[-1]) > 0:

@@ -16,7 +16,7 @@ _MOST_ATOMS = 5 * 10**7
 
 def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[Piece]:
     """For each arm, the defects that lie wholly within `length` (nm), as for a stored T."""
-    job, found = experiment.job, []
+    job, pieces = experiment.job, []
     if length and length > experiment.length * (1 + 1e-6):
         raise InputError(f"length = {length:g} nm is beyond the wire's {experiment.length:g} nm.")
     disorders = job.disorders
@@ -48,14 +48,14 @@ def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[
             table = job.sites(disorder.arm)
             changes = disorder.changes(index, Sites(table, drawn, disorder.layers))
             piece = _with_changes(piece, changes, disorder.cap_layers(table))
-        found.append(piece)
-    return found
+        pieces.append(piece)
+    return pieces
 
 
 def _with_changes(piece: Piece, changes: Changes, cap_layers: int) -> Piece:
     table = changes.sites.table
-    own = Sites(table, piece.defects, piece.layers)
-    parts = changes.on_sites(0, own.count), changes.in_cap(own.piece_count)
+    sites = Sites(table, piece.defects, piece.layers)
+    parts = changes.on_sites(0, sites.count), changes.in_cap(sites.piece_count)
 
     def whole(name: str) -> Array:
         filled = (
@@ -68,7 +68,7 @@ def _with_changes(piece: Piece, changes: Changes, cap_layers: int) -> Piece:
     piece = piece._replace(layers=piece.layers + cap_layers, on_sites=on_sites)
     if not changes.changes_couplings:
         return piece
-    pairs = np.unique(table.bonds(own.pieces(-1, own.piece_count), 0), axis=0)
+    pairs = np.unique(table.bonds(sites.pieces(-1, sites.piece_count), 0), axis=0)
     factors = changes.factors(pairs)
     is_changed = (factors != 1).any(axis=0)
     return piece._replace(pairs=pairs[is_changed], factors=factors[:, is_changed])

@@ -89,8 +89,8 @@ def prepare(
         axes[name].fill_in(values)
         axes[name].ensure_metadata()
     results = Results(folder, manifest)
-    for each in (results, *Results.of_annexes(folder, manifest)):
-        each.ensure_metadata()
+    for tiles in (results, *Results.of_estimates(folder, manifest)):
+        tiles.ensure_metadata()
     groups.write_root(folder, _attributes(experiment, manifest))
     groups.write_group(folder, "wire", _wire(experiment))
     return results
@@ -111,7 +111,7 @@ def count_defects(results: Results, inventory: Inventory, experiment: Experiment
         counts = np.empty((wanted[row], array.shape[1], len(job.disorders)), array.dtype)
         for disorders, columns in job.parts:
             for rows, draws in job.draws(disorders, start, start + len(counts)):
-                counts[rows, columns] = np.stack([each.counts for each in draws], axis=-1)
+                counts[rows, columns] = np.stack([drawn.counts for drawn in draws], axis=-1)
         array.fill_in(counts.reshape(-1, *array.shape[1:]), start + np.arange(len(counts)))
         inventory.counted[row] = wanted[row]
 
@@ -123,10 +123,13 @@ def write_conductances(
     axes = experiment.campaign.statistics.temperatures, experiment.potentials
     data = open_store(folder).isel(realization=slice(realizations))
     ranks = np.searchsorted(data.length.values, experiment.lengths)
-    (rows, *_), each = zip(*(log_conductances(own, *axes) for own in wires_in(data)), strict=True)
+    (rows, *_), by_wire = zip(
+        *(log_conductances(wire, *axes) for wire in wires_in(data)), strict=True
+    )
     shape = (*map(len, axes), len(ranks), *data.log_transmission.shape[3:])
     blocks = (
-        np.stack(own, -1)[..., ranks, :].reshape(2, -1, *shape) for own in zip(*each, strict=True)
+        np.stack(same, -1)[..., ranks, :].reshape(2, -1, *shape)
+        for same in zip(*by_wire, strict=True)
     )
     conductance.write(folder, axes, (manifest.realizations, *shape), rows, blocks)
 
@@ -189,8 +192,8 @@ def _bands_and_defects(system: System) -> xr.Dataset:
         ),
     )
     for key, (name, meaning, units) in _DETAILS.items():
-        if any(key in own for own in system.details):
-            values = [own.get(key, np.nan) for own in system.details]
+        if any(key in detail for detail in system.details):
+            values = [detail.get(key, np.nan) for detail in system.details]
             wire[name] = ("defect_class", values, described(meaning, units))
     if system.geometry is None:
         return wire
@@ -198,9 +201,9 @@ def _bands_and_defects(system: System) -> xr.Dataset:
     atoms, azimuths = zip(*pictures, strict=True)
     numbers = np.zeros((len(atoms), max(map(len, atoms))), np.int16)
     positions = np.full((len(atoms), max(map(len, atoms)), 3), np.nan)
-    for index, each in enumerate(atoms):
-        numbers[index, : len(each)] = each.numbers
-        positions[index, : len(each)] = each.positions
+    for index, atom in enumerate(atoms):
+        numbers[index, : len(atom)] = atom.numbers
+        positions[index, : len(atom)] = atom.positions
     return wire.assign(
         defect_numbers=(
             ("defect_class", "atom"),

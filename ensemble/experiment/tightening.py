@@ -50,7 +50,7 @@ def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]
         plain = _with(plain, "sampling", lengths=grid.steps)
     statistics = StatisticsTable(fit_range=campaign.statistics.fit_range)
     plain = _with(plain.model_copy(update={"statistics": statistics}), "solver", tile=None)
-    margin = max((own.get("margin", 0.0) for own in experiment.arms[0].details), default=0.0)
+    margin = max((detail.get("margin", 0.0) for detail in experiment.arms[0].details), default=0.0)
     return {setting: tighten(plain, margin) for setting, tighten in _SETTINGS.items()}
 
 

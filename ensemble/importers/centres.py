@@ -38,14 +38,16 @@ def on_their_atoms(centres: Array, cell: Array, pair: tuple[int, int], atoms: Ar
     products = np.einsum("mi,mj->ijm", vectors, vectors).reshape(9, 3)
     weights = np.linalg.lstsq(products, projector.ravel())[0]
     slips = np.outer([0, 1, -1], 2 * np.pi * weights[2] * vectors[2])
-    found = np.empty_like(centres)
+    centres_on_atoms = np.empty_like(centres)
     for index, centre in enumerate(centres):
         candidates = centre + slips[:, None]
         wraps = np.round((atoms - candidates) @ np.linalg.inv(cell))
         distances = np.linalg.norm(candidates + wraps @ cell - atoms, axis=-1)
         best = np.unravel_index(distances.argmin(), distances.shape)
-        found[index] = candidates[best[0], 0] + wraps[best][list(pair)] @ cell[list(pair)]
-    return found
+        centres_on_atoms[index] = (
+            candidates[best[0], 0] + wraps[best][list(pair)] @ cell[list(pair)]
+        )
+    return centres_on_atoms
 
 
 def at_their_couplings(periodic: Periodic) -> Periodic:

@@ -32,22 +32,22 @@ def report(
     )
     if difference < _ROUNDING:
         return f"{note}."
-    found = _transmissions([defect, *others], ideal, energies)
-    if not found:
+    transmissions = _transmissions([defect, *others], ideal, energies)
+    if not transmissions:
         return f"{note}."
-    changes = {energy: abs(t[2:] - t[1]).max() for energy, t in found.items()}
+    changes = {energy: abs(t[2:] - t[1]).max() for energy, t in transmissions.items()}
     worst = max(changes, key=changes.__getitem__)
     note += f", which changes its T by up to {changes[worst]:.2g}, at {worst:g} eV."
     matters = any(
         changes[energy] > np.clip(_TOLERATED_SHARE * (t[0] - t[1]), 1e-5, _TOLERATED)
-        for energy, t in found.items()
+        for energy, t in transmissions.items()
     )
     if must_match and matters:
         reach = len(ideal.couplings)
         thinner = f" Each end is {reach} cells long, and a `threshold` shortens it."
         return (
             f"{WARNING}{note} Put the defect in the middle of a longer supercell, and compute it "
-            f"with the wire's settings and as dense a k-grid.{thinner * (reach > 1)}"
+            f"with the wire's settings and as dense a k-grid.{thinner if reach > 1 else ''}"
         )
     return note
 
@@ -57,14 +57,15 @@ def _transmissions(
 ) -> dict[float, Array]:
     """At some of the energies: the open channels, then T of each defect alone."""
     wire = Wire(
-        matrices.build_lead(ideal), tuple(matrices.as_scatterer(each, ideal) for each in defects)
+        matrices.build_lead(ideal),
+        tuple(matrices.as_scatterer(defect, ideal) for defect in defects),
     )
-    found = {}
+    transmissions = {}
     for energy in np.unique(evenly_spread(np.sort(energies), _CHECKED_ENERGIES)).tolist():
         with suppress(InputError):  # the run itself reports an energy where T is not defined
             solver = solver_at(Problem([wire]), ideal.fermi_energy + energy, "pivoted")
-            found[energy] = np.r_[solver.channels, solver.defect_eigenvalues[0].sum(axis=1)]
-    return found
+            transmissions[energy] = np.r_[solver.channels, solver.defect_eigenvalues[0].sum(axis=1)]
+    return transmissions
 
 
 def has_ideal_ends(defect: DefectCells) -> bool:
@@ -106,11 +107,11 @@ def alternatives(defect: DefectCells, ideal: IdealCell) -> tuple[list[DefectCell
         ends = np.r_[:layer, size - layer : size]
         onsite[:, ends, layer:-layer] = defect.ideal_inward
         onsite[:, layer:-layer, ends] = defect.ideal_inward.conj().transpose(0, 2, 1)
-    found, difference = [replace(defect, onsite=onsite)], largest((onsite - defect.onsite)[0])
+    others, difference = [replace(defect, onsite=onsite)], largest((onsite - defect.onsite)[0])
     if defect.seam is not None:
         difference = max(difference, largest((defect.seam - link)[0]))
         for entering, leaving in ((defect.seam, link), (link, defect.seam)):
             left = np.pad(entering, ((0, 0), (0, 0), (0, size - layer)))
             right = np.pad(leaving, ((0, 0), (size - layer, 0), (0, 0)))
-            found.append(replace(defect, left=left, right=right))
-    return found, difference
+            others.append(replace(defect, left=left, right=right))
+    return others, difference

@@ -29,14 +29,14 @@ def sites_of(centres: Array) -> Array:
 
 def unitary_part(matrix: Array, sites: Array) -> Array:
     """The nearest unitary matrix that mixes only functions on one site."""
-    found, counts = np.zeros_like(matrix), np.bincount(sites)[sites]
+    unitary, counts = np.zeros_like(matrix), np.bincount(sites)[sites]
     order = np.argsort(sites, kind="stable")
     for count in np.unique(counts):
         members = order[counts[order] == count].reshape(-1, count)
         index = members[:, :, None], members[:, None, :]
         left, _, right = np.linalg.svd(matrix[index])
-        found[index] = left @ right
-    return found
+        unitary[index] = left @ right
+    return unitary
 
 
 def fitted(actual: Array, ideal: Array, sites: Array, start: Array, gain: float) -> Array:

@@ -56,22 +56,22 @@ def _assigned(
 ) -> tuple[Array, Array]:
     """One orbital for each site, also where several share a centre, and each orbital's home."""
     assert supercell.cell is not None
-    own, targets = supercell.fractions, sites[wanted] @ np.linalg.inv(supercell.cell)
+    fractions, targets = supercell.fractions, sites[wanted] @ np.linalg.inv(supercell.cell)
     is_other = _ranks(wire)[:, None] != _ranks(supercell)
     distances = []
     for cell in targets:
-        steps = cell[:, None] - own
+        steps = cell[:, None] - fractions
         lengths = np.linalg.norm((steps - steps.round()) @ supercell.cell, axis=-1)
         distances.append(np.where(is_other, AT_SITE, np.minimum(lengths, AT_SITE)))
     costs = np.vstack(distances)
     rows, columns = linear_sum_assignment(costs**2)
     close = costs[rows, columns] < AT_SITE
     rows, columns = rows[close], columns[close]
-    found, homes = np.full(len(costs), -1), np.zeros((supercell.orbitals, 3), int)
-    found[rows] = columns
-    homes[columns] = np.round(targets.reshape(-1, 3)[rows] - own[columns])
+    assignment, homes = np.full(len(costs), -1), np.zeros((supercell.orbitals, 3), int)
+    assignment[rows] = columns
+    homes[columns] = np.round(targets.reshape(-1, 3)[rows] - fractions[columns])
     index = np.full(sites.shape[:2], -1)
-    index[wanted] = found.reshape(-1, wire.orbitals)
+    index[wanted] = assignment.reshape(-1, wire.orbitals)
     return index, homes
 
 
@@ -82,10 +82,10 @@ def _best_origin(
     assert supercell.cell is not None and supercell.positions is not None
     inverse = np.linalg.inv(supercell.cell)
     images = np.array(list(product((-1, 0, 1), repeat=3)))
-    own = supercell.fractions[_ranks(supercell) == 0] % 1
-    tree = KDTree(((own + images[:, None]) @ supercell.cell).reshape(-1, 3))
+    origins = supercell.fractions[_ranks(supercell) == 0] % 1
+    tree = KDTree(((origins + images[:, None]) @ supercell.cell).reshape(-1, 3))
     fractions = sites[:, _ranks(wire) == 0] @ inverse
-    shifts = own - fractions[0, 0]
+    shifts = origins - fractions[0, 0]
     shifts -= shifts.round()
     weights = (depth.max() - depth + 0.1) ** 2
     scores = np.full(len(shifts), np.inf)

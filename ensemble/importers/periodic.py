@@ -57,11 +57,11 @@ class Periodic:
     def digest(self) -> str:
         """Of all that was read, from however many files."""
         parts = (self.rows, self.columns, self.offsets, self.values, self.cell, self.positions)
-        found = hashlib.sha256()
+        hashed = hashlib.sha256()
         for part in (*parts, self.grid, self.ranks):
-            found.update(b"" if part is None else (np.asarray(part, complex) + 0).tobytes())
-        found.update(b"spin" * self.holds_spin)
-        return found.hexdigest()[:16]
+            hashed.update(b"" if part is None else (np.asarray(part, complex) + 0).tobytes())
+        hashed.update(b"spin" * self.holds_spin)
+        return hashed.hexdigest()[:16]
 
     def relabelled(self, homes: Array) -> "Periodic":
         """The same Hamiltonian, with orbital i of cell `homes[i]` in place of that of cell 0."""
@@ -71,10 +71,8 @@ class Periodic:
 
     def reordered(self, order: Array) -> "Periodic":
         """With the function `order[i]` in place i."""
-        places, positions = (
-            np.argsort(order),
-            None if self.positions is None else self.positions[order],
-        )
+        places = np.argsort(order)
+        positions = None if self.positions is None else self.positions[order]
         return replace(
             self, rows=places[self.rows], columns=places[self.columns], positions=positions
         )
@@ -109,9 +107,9 @@ def coupled_directions(periodic: Periodic) -> list[int]:
     """The cell vectors along which the orbitals form a chain."""
     sampled = np.flatnonzero(~periodic.at_gamma).tolist()
     whole = in_one_piece(periodic, sampled) if len(sampled) > 1 else periodic
-    found = [d for d in sampled if whole.values[0, whole.offsets[:, d] != 0].any()]
-    if found or not periodic.has_geometry:
-        return found
+    directions = [d for d in sampled if whole.values[0, whole.offsets[:, d] != 0].any()]
+    if directions or not periodic.has_geometry:
+        return directions
     return [d for d in np.flatnonzero(periodic.at_gamma).tolist() if periodic.vacuum(d) is None]
 
 
@@ -147,12 +145,12 @@ def blocks_along(periodic: Periodic, along: int, k: Array) -> Array:
             f"{periodic.path} has {n:,} orbitals that couple over {reach} cells. That would need "
             f"about {size(needed)} of memory, and there are {size(process_memory())}."
         )
-    own = abs(distances) <= reach
+    is_near = abs(distances) <= reach
     blocks = np.zeros((2 * reach + 1, 2, n, n), complex)
-    phases = np.exp(2j * np.pi * (periodic.offsets[own] @ k))
+    phases = np.exp(2j * np.pi * (periodic.offsets[is_near] @ k))
     for part in range(2):
-        index = (distances[own], periodic.rows[own], periodic.columns[own])
-        np.add.at(blocks[:, part], index, phases * periodic.values[part, own])
+        index = (distances[is_near], periodic.rows[is_near], periodic.columns[is_near])
+        np.add.at(blocks[:, part], index, phases * periodic.values[part, is_near])
         name = f"{periodic.path}: {'HS'[part]}"
         # These files are often written in single precision, or with six decimals.
         blocks[0, part] = hermitian(name, blocks[0, part], tolerance=1e-5)

@@ -19,8 +19,8 @@ def read(path: Path) -> Periodic:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         hamiltonian = _hamiltonian(path)
-    lacks_fermi = [each for each in caught if "MissingFermiLevel" in repr(each.message)]
-    pass_on([each for each in caught if each not in lacks_fermi], path)
+    lacks_fermi = [warning for warning in caught if "MissingFermiLevel" in repr(warning.message)]
+    pass_on([warning for warning in caught if warning not in lacks_fermi], path)
 
     geometry, spins = hamiltonian.geometry, 1 if hamiltonian.spin.is_unpolarized else 2
     n, h = spins * hamiltonian.no, _with_spin(hamiltonian)

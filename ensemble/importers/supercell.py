@@ -22,36 +22,36 @@ _LAYERS_AROUND = 5  # from here on, a defect in the middle leaves the second lay
 
 def read_defect(path: Path, wire: ImportedWire, label: str) -> DefectCells:
     """Its orbitals are reordered so that it begins and ends with one of the wire's layers."""
-    supercell, own, ideal = read_periodic(path), wire.periodic, wire.ideal
-    if (supercell.ranks is None) != (own.ranks is None):
+    supercell, periodic, ideal = read_periodic(path), wire.periodic, wire.ideal
+    if (supercell.ranks is None) != (periodic.ranks is None):
         raise InputError(
-            f"{path} and {own.path.name} have different kinds of orbitals. Give both from SIESTA, "
-            "or both from Wannier90."
+            f"{path} and {periodic.path.name} have different kinds of orbitals. Give both from "
+            "SIESTA, or both from Wannier90."
         )
-    if supercell.holds_spin != own.holds_spin:
+    if supercell.holds_spin != periodic.holds_spin:
         raise InputError(
-            f"Only one of {path} and {own.path.name} holds spin. Compute both with spin, even if "
-            "the ideal wire is not magnetic."
+            f"Only one of {path} and {periodic.path.name} holds spin. Compute both with spin, "
+            "even if the ideal wire is not magnetic."
         )
     if wire.spin_order:
         supercell = in_pairs(supercell, spin_order(supercell) or wire.spin_order)
     for note in supercell.notes:
         warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)
-    if not (supercell.has_geometry and own.has_geometry):
-        supercell, own = in_cell_order(supercell, own, wire.vector)
+    if not (supercell.has_geometry and periodic.has_geometry):
+        supercell, periodic = in_cell_order(supercell, periodic, wire.vector)
     along, cells = _extent(supercell, wire)
     k = np.insert(np.delete(wire.k, wire.along), along, 0.0)
     supercell = at_nearest_images(without_wrapping(supercell, along, k), along)
     per_layer = len(ideal.couplings)
-    supercell, index = matched(supercell, own, along, cells, per_layer)
+    supercell, index = matched(supercell, periodic, along, cells, per_layer)
     blocks = blocks_along(supercell, along, k)[:2]
 
     starts = (cells - 2 * per_layer, cells - per_layer, 0, per_layer)
     layers = [index[start : start + per_layer].ravel() for start in starts]
     sites = np.arange(4 * len(layers[0]))
     if supercell.ranks is None:
-        assert own.positions is not None
-        one = gauge.sites_of(own.positions)
+        assert periodic.positions is not None
+        one = gauge.sites_of(periodic.positions)
         sites = (one + len(one) * np.arange(4 * per_layer)[:, None]).ravel()
         blocks = _in_the_wires_gauge(blocks, layers, sites, ideal)
 
@@ -64,7 +64,7 @@ def read_defect(path: Path, wire: ImportedWire, label: str) -> DefectCells:
     if seam.any():  # or else the file holds a piece with open ends
         defect = replace(defect, seam=seam)
     if cells >= _LAYERS_AROUND * per_layer and min(map(min, layers)) >= 0:
-        inward = _ideal_inward(blocks[0], layers, sites if own.ranks is None else None, ideal)
+        inward = _ideal_inward(blocks[0], layers, sites if periodic.ranks is None else None, ideal)
         defect = replace(defect, ideal_inward=inward[:, :, inner])
     return defect
 
@@ -135,14 +135,14 @@ def _ideal_inward(
     """(2, first and last layer, all orbitals): the couplings inwards, were the wire ideal there."""
     before, last, first, after = layers
     size, link = len(first), ideal.link
-    found = np.zeros((2, 2 * size, onsite.shape[1]), np.result_type(onsite, link))
+    couplings = np.zeros((2, 2 * size, onsite.shape[1]), np.result_type(onsite, link))
     sides = ((0, first, after, link), (size, last, before, link.conj().transpose(0, 2, 1)))
     for row, end, inner, coupling in sides:
         if sites is not None:  # the inner layer keeps the file's gauge
             overlap = dagger(coupling[0]) @ onsite[0][np.ix_(end, inner)]
             coupling = coupling @ gauge.unitary_part(overlap, sites[:size])
-        found[:, row : row + size, inner] = coupling
-    return found
+        couplings[:, row : row + size, inner] = coupling
+    return couplings
 
 
 def _refuse_open_bonds(

@@ -46,10 +46,10 @@ class _Matrix:
 class _Seed:
     def __init__(self, path: Path) -> None:
         refuse_large(path, MOST_BYTES)
-        found = _NAMED.fullmatch(plain_name(path))
-        assert found is not None
-        self.path, self.name, self._suffixes = path, found[1], (found[3] or "", found[4] or "")
-        self.named = f"_{found[2].lower().lstrip('_')}.dat" if found[2] else ".win"
+        match = _NAMED.fullmatch(plain_name(path))
+        assert match is not None
+        self.path, self.name, self._suffixes = path, match[1], (match[3] or "", match[4] or "")
+        self.named = f"_{match[2].lower().lstrip('_')}.dat" if match[2] else ".win"
 
     def file(self, ending: str) -> Path | None:
         """One with the same suffix comes first. A matrix without it is another version's."""
@@ -58,7 +58,9 @@ class _Seed:
         stem, dot, extension = ending.rpartition(".")
         endings = [f"{stem}{self._suffixes[0]}{dot}{extension}{self._suffixes[1]}"]
         endings += [] if ending in ("_hr.dat", "_tb.dat") else [ending]
-        names = (f"{self.name}{own}{packed}" for own in endings for packed in ("", *COMPRESSED))
+        names = (
+            f"{self.name}{ending}{packed}" for ending in endings for packed in ("", *COMPRESSED)
+        )
         paths = (existing_path(self.path.with_name(name)) for name in names)
         return next((path for path in paths if path.exists()), None)
 
@@ -158,12 +160,12 @@ def _grid(win: Win, matrix: _Matrix) -> Array:
 
 def _matrix(seed: _Seed) -> _Matrix:
     files = [seed.file(ending) for ending in ("_tb.dat", "_hr.dat")]
-    found = [_parsed(file, index == 0) for index, file in enumerate(files) if file]
-    if not found:
+    parsed = [_parsed(file, index == 0) for index, file in enumerate(files) if file]
+    if not parsed:
         raise MissingFile(
             f"{seed.path} has no {seed.name}_hr.dat beside it. Run Wannier90 with write_hr = true."
         )
-    first, last = found[0], found[-1]
+    first, last = parsed[0], parsed[-1]
     if first.h.shape != last.h.shape or largest(first.h - last.h) > 1e-4:
         raise _mixed_runs(first.path, last.path, "different Hamiltonians")
     return first

@@ -25,7 +25,7 @@ class Win:
     @classmethod
     def read(cls, path: Path) -> "Win":
         text = re.sub(r"[!#].*", "", read_text(path).lower())
-        blocks = {found[1]: found[2] for found in _BLOCK.finditer(text) if found[3]}
+        blocks = {match[1]: match[2] for match in _BLOCK.finditer(text) if match[3]}
         return cls(path, dict(re.findall(r"(?m)^[ \t]*(\w+)[ \t=:]+(\S.*)", text)), blocks)
 
     def flag(self, key: str, default: bool = False) -> bool:
@@ -50,11 +50,11 @@ class Win:
         name = "atoms_frac" if "atoms_frac" in self.blocks else "atoms_cart"
         text = self.blocks.get(name, "").strip()
         rows = (row[1:4] for row in map(str.split, text.split("\n")) if len(row) > 3)
-        found = np.reshape([self._numbers(name, " ".join(row), 3) for row in rows], (-1, 3))
+        positions = np.reshape([self._numbers(name, " ".join(row), 3) for row in rows], (-1, 3))
         return (
-            found @ cell
+            positions @ cell
             if name == "atoms_frac"
-            else found * (BOHR if text.startswith("bohr") else 1)
+            else positions * (BOHR if text.startswith("bohr") else 1)
         )
 
     def _numbers(self, key: str, text: str, count: int) -> Array:
@@ -63,12 +63,12 @@ class Win:
             # Wannier90 reads no further than it needs, so people write units behind a number.
             if len(words) > count and words[count][0].isalpha():
                 words = words[:count]
-            found = np.array([word.removesuffix("ev").replace("d", "e") for word in words], float)
+            numbers = np.array([word.removesuffix("ev").replace("d", "e") for word in words], float)
         except ValueError:
-            found = np.zeros(0)
-        if len(found) != count or not np.isfinite(found).all():
+            numbers = np.zeros(0)
+        if len(numbers) != count or not np.isfinite(numbers).all():
             raise InputError(
                 f"{self.path}: {key} must have {count} numbers, and is "
                 f"{' '.join(text.split())!r:.100}. Give the file that Wannier90 ran."
             )
-        return found
+        return numbers

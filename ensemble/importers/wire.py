@@ -90,15 +90,15 @@ def without_wrapping(periodic: Periodic, along: int, k: Array) -> Periodic:
 def _direction(periodic: Periodic, axis: str | None) -> int:
     if axis is not None:
         return AXES[axis]
-    found = coupled_directions(periodic)
-    if not found and periodic.at_gamma.all() and not periodic.has_geometry:
+    directions = coupled_directions(periodic)
+    if not directions and periodic.at_gamma.all() and not periodic.has_geometry:
         raise _needs_centres(periodic)
-    if len(found) != 1:
+    if len(directions) != 1:
         raise InputError(
-            f"{periodic.path} couples along {len(found)} cell vectors. Name the wire's direction "
-            'with axis = "a", "b" or "c", and give the transverse k-point as `k`.'
+            f"{periodic.path} couples along {len(directions)} cell vectors. Name the wire's "
+            'direction with axis = "a", "b" or "c", and give the transverse k-point as `k`.'
         )
-    return found[0]
+    return directions[0]
 
 
 def _needs_centres(periodic: Periodic) -> InputError:
@@ -129,13 +129,13 @@ def _period(periodic: Periodic, along: int, given: float | None) -> float:
                 "`period` in Å."
             )
         return given
-    own = float(np.linalg.norm(periodic.cell[along]))
-    if given is not None and abs(given / own - 1) > 0.01:
+    length = float(np.linalg.norm(periodic.cell[along]))
+    if given is not None and abs(given / length - 1) > 0.01:
         raise InputError(
-            f"period = {given:g} Å, but the cell of {periodic.path} is {own:.4g} Å long. Remove "
+            f"period = {given:g} Å, but the cell of {periodic.path} is {length:.4g} Å long. Remove "
             "`period`."
         )
-    return own
+    return length
 
 
 def _fermi_notes(periodic: Periodic, given: float | None) -> list[str]:

@@ -53,19 +53,19 @@ def build_system(
     defects = [defect for share in shares for defect in share.defects]
     check(lattice, model, defects)
     step = lattice.units_per_cell if whole_cells else 1
-    own = lattice.in_whole_cells() if step > 1 else lattice
+    cells = lattice.in_whole_cells() if step > 1 else lattice
     size = -(-units_per_layer(lattice, model) // step)
     matrices, was_isotropic = symmetry.operations(lattice), model.is_isotropic
     while True:
         order = symmetry.rotation_order(matrices) if was_isotropic and step == 1 else 1
-        lead = build_lead(own, model, size, order)
+        lead = build_lead(cells, model, size, order)
         patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size * step)
         patches = [replace(patch, units=patch.units // step) for patch in patches]
-        geometry = Geometry(own, size, lead.order, tuple(patches), model.inert)
+        geometry = Geometry(cells, size, lead.order, tuple(patches), model.inert)
         fuller = candidates and _with_candidates(geometry, placed, candidates)
         every = [(index, 0) for index in range(len(placed))]
         sides = _possible_neighbours(fuller or geometry, every if fuller else placed, model.cutoff)
-        if not len(close_pairs(sides[0], own.screwed(sides[1], size), model.cutoff)[0]):
+        if not len(close_pairs(sides[0], cells.screwed(sides[1], size), model.cutoff)[0]):
             break
         size += 1  # displaced atoms reach across a whole layer
 
@@ -77,7 +77,7 @@ def build_system(
         first = wire.scatterers[placed[classes.index(index)][0]]
         slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, first)
 
-    if own.twist and not model.is_isotropic:
+    if cells.twist and not model.is_isotropic:
         raise InputError(
             "model.hopping depends on a bond's direction about the axis, which a chiral wire's "
             "short layers cannot hold. Use the distance and the part along z alone."
@@ -88,13 +88,13 @@ def build_system(
     owners = np.array([i for i, share in enumerate(shares) for _ in share.defects], int)[classes]
     weights = np.array([share.weight for share in shares])[owners] / np.bincount(owners)[owners]
     bands = band_structure(lead)
-    electrons = size * sum(model.electrons(number) for number in own.unit.numbers)
+    electrons = size * sum(model.electrons(number) for number in cells.unit.numbers)
     system = System(
         wire,
         fermi_energy(lead, bands, electrons),
         bands,
         lattice.period,
-        (size, own.units_per_cell),
+        (size, cells.units_per_cell),
         tuple(defect.label for defect in defects),
         np.array(classes, np.int64),
         weights / weights.sum(),
@@ -125,7 +125,7 @@ def _wire(
     neighbours = _possible_neighbours(geometry, placed, model.cutoff) if touching else None
     built = [build_scatterer(lattice, size, model, x, neighbours) for x in geometry.patches]
     couplings = _touching_couplings(geometry, model, [x[1] for x in built]) if touching else {}
-    return Wire(lead, tuple(each[0] for each in built), tuple(placed), couplings)
+    return Wire(lead, tuple(entry[0] for entry in built), tuple(placed), couplings)
 
 
 def check(lattice: Lattice, model: Model, defects: Sequence[Defect]) -> None:
@@ -167,8 +167,10 @@ def cutoff_notes(lattice: Lattice, model: Model, defects: Sequence[Defect] = ())
         if set(defect.patch.atoms.numbers) - set(lattice.unit.numbers):
             margin = lattice.units_across(model.cutoff + _TAIL)
             atoms = lattice.padded(defect.patch, margin, margin).atoms
-            own = _dropped(model, atoms, atoms, *close_pairs(atoms, None, model.cutoff + _TAIL))
-            distances, sizes = np.r_[distances, own[0]], np.r_[sizes, own[1]]
+            dropped_inside = _dropped(
+                model, atoms, atoms, *close_pairs(atoms, None, model.cutoff + _TAIL)
+            )
+            distances, sizes = np.r_[distances, dropped_inside[0]], np.r_[sizes, dropped_inside[1]]
     if sizes.max(initial=0) < _LARGE_COUPLING:
         return (note,)
     enough = np.ceil(2 * (distances[sizes > _SMALL_COUPLING].max() + 0.01)) / 2
@@ -185,8 +187,8 @@ def _dropped(
     """The length of each pair beyond the cutoff, and its largest coupling."""
     cut = np.linalg.norm(vectors, axis=1) > model.cutoff
     sizes, vectors = np.zeros(cut.sum()), vectors[cut]
-    for own, first, second in element_pairs(left.numbers[i[cut]], right.numbers[j[cut]]):
-        sizes[own] = abs(model.pair_blocks(first, second, vectors[own])[0]).max(axis=(1, 2))
+    for members, first, second in element_pairs(left.numbers[i[cut]], right.numbers[j[cut]]):
+        sizes[members] = abs(model.pair_blocks(first, second, vectors[members])[0]).max(axis=(1, 2))
     return np.linalg.norm(vectors, axis=1), sizes
 
 
@@ -245,8 +247,8 @@ def _placed(
     patches: list[Patch] = []
     placed, classes = [], []
     for index, defect in enumerate(defects):
-        found = symmetry.positions(lattice, defect, matrices, order)
-        for (patch, rotations), offset in product(found, range(size)):
+        places = symmetry.positions(lattice, defect, matrices, order)
+        for (patch, rotations), offset in product(places, range(size)):
             placed += [(len(patches), steps) for steps in rotations]
             classes += [index] * len(rotations)
             patches.append(lattice.padded(patch, offset, -(offset + patch.units) % size))
@@ -284,8 +286,8 @@ def build_scatterer(
     right = _to_far_side(model, patch, lattice.behind(patch, size), patch.units * lattice.twist)
     onsite, ends = model.onsite(atoms), []
     sides = (atoms, lattice.screwed(patch.from_far_side().atoms, -patch.units))
-    for others, own in zip(neighbours or (), sides, strict=False):
-        near = close_pairs(own, others, model.cutoff + 1e-6)[0]
+    for others, side in zip(neighbours or (), sides, strict=False):
+        near = close_pairs(side, others, model.cutoff + 1e-6)[0]
         ends.append(np.repeat(np.isin(np.arange(len(atoms)), near), model.counts(atoms)))
     slices = slicing.divide(onsite, left, right, *ends)
     layers = patch.units // size

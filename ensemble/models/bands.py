@@ -12,16 +12,16 @@ WAVE_NUMBERS = np.linspace(0, np.pi, 49)  # per layer
 
 
 def levels_at(lead: Lead, k: float) -> Array:
-    found = []
+    levels = []
     for sector in sectors_of(lead):
         for phase in np.exp(1j * k * np.array([1, -1] if sector.paired else [1])):
             h = sector.h0 + phase * sector.h1 + dagger(phase * sector.h1)
             s = sector.s0 + phase * sector.s1 + dagger(phase * sector.s1)
             try:
-                found.append(la.eigh(h, s, eigvals_only=True, check_finite=False))
+                levels.append(la.eigh(h, s, eigvals_only=True, check_finite=False))
             except la.LinAlgError:
                 raise indefinite_overlap("The ideal wire", la.eigvalsh(s)[0]) from None
-    return np.sort(np.concatenate(found))
+    return np.sort(np.concatenate(levels))
 
 
 def indefinite_overlap(what: str, lowest: float) -> InputError:
@@ -85,12 +85,12 @@ def _extremum(lead: Lead, bands: Array, band: int, sign: int) -> float:
 
 def extremum_near(lead: Lead, k: float, band: int, sign: int) -> float:
     """Within one step of the wave numbers."""
-    found = minimize_scalar(
+    optimum = minimize_scalar(
         lambda offset: sign * levels_at(lead, k + offset)[band],
         bounds=(-WAVE_NUMBERS[1], WAVE_NUMBERS[1]),
         options={"xatol": 1e-10},
     )
-    return float(sign * found.fun)
+    return float(sign * optimum.fun)
 
 
 def whole_zone(lead: Lead, bands: Array) -> tuple[Array, Array]:

@@ -31,16 +31,18 @@ class Candidates(NamedTuple):
     def in_patch(self, lattice: Lattice, patch: Patch) -> Patch:
         """Behind its own atoms. A passivator belongs with the atom whose place it takes."""
         atoms, parts = patch.atoms, [patch.atoms]
-        own, is_host = _hosts_of(self.hosts, atoms.numbers, patch.straightened(lattice))
+        hosts_of_atoms, is_host = _hosts_of(self.hosts, atoms.numbers, patch.straightened(lattice))
         for number, mask in self.added.items():
-            chosen = np.flatnonzero(is_host & mask[own % len(mask)])
+            chosen = np.flatnonzero(is_host & mask[hosts_of_atoms % len(mask)])
             if number == HYDROGEN:
-                parts.append(self._passivators(lattice, patch, chosen, own))
+                parts.append(self._passivators(lattice, patch, chosen, hosts_of_atoms))
             else:
                 parts.append(bare([number] * len(chosen), atoms.positions[chosen]))
         return replace(patch, atoms=joined(*parts))
 
-    def _passivators(self, lattice: Lattice, patch: Patch, chosen: Array, own: Array) -> Atoms:
+    def _passivators(
+        self, lattice: Lattice, patch: Patch, chosen: Array, hosts_of_atoms: Array
+    ) -> Atoms:
         margin = lattice.units_across(4.0)
         around = lattice.surrounded(patch, margin)
         before, behind = lattice.units(-margin, 0), lattice.units(patch.units, patch.units + margin)
@@ -48,9 +50,11 @@ class Candidates(NamedTuple):
         indices, is_host = _hosts_of(self.hosts, around.numbers, straight)
         atom_at = dict(zip(indices[is_host].tolist(), np.flatnonzero(is_host), strict=True))
         positions = []
-        for atom, bonded in zip(chosen, self.hosts.bonded_to(own[chosen]).tolist(), strict=True):
+        for atom, bonded in zip(
+            chosen, self.hosts.bonded_to(hosts_of_atoms[chosen]).tolist(), strict=True
+        ):
             for other in (
-                atom_at[host] for host in bonded if host != own[atom] and host in atom_at
+                atom_at[host] for host in bonded if host != hosts_of_atoms[atom] and host in atom_at
             ):
                 bond = patch.atoms.positions[atom] - around.positions[other]
                 length = hydrogen_bond(around.numbers[other]) / np.linalg.norm(bond)
@@ -70,19 +74,21 @@ def _nearest(hosts: Hosts, positions: Array) -> tuple[Array, Array]:
 
 def _hosts_of(hosts: Hosts, numbers: Array, positions: Array) -> tuple[Array, Array]:
     """Each atom's nearest host, and whether it is that very atom."""
-    (distances, _), (own, _) = (each.T for each in _nearest(hosts, positions))
+    (distances, _), (nearest_host, _) = (nearest.T for nearest in _nearest(hosts, positions))
     elements = hosts.lattice.unit.numbers
-    return own, (distances < _ON_HOST) & (numbers == elements[own % len(elements)])
+    return nearest_host, (distances < _ON_HOST) & (
+        numbers == elements[nearest_host % len(elements)]
+    )
 
 
 def described(hosts: Hosts, numbers: Array, positions: Array, is_candidate: Array) -> Rows:
     """The atoms of one piece, at their unbent positions."""
-    own, is_host = _hosts_of(hosts, numbers, positions)
+    hosts_of_atoms, is_host = _hosts_of(hosts, numbers, positions)
     is_passivator = is_candidate & (numbers == HYDROGEN)
     roles = np.select(
         [is_passivator, is_candidate, is_host],
         [Role.PASSIVATOR, Role.SUBSTITUTE, Role.HOST],
         Role.ATTACHED,
     )
-    bonded = np.where(is_passivator, _nearest(hosts, positions)[1][:, 1], own)
-    return Rows(roles, numbers, bonded, own, positions)
+    bonded = np.where(is_passivator, _nearest(hosts, positions)[1][:, 1], hosts_of_atoms)
+    return Rows(roles, numbers, bonded, hosts_of_atoms, positions)

@@ -63,7 +63,7 @@ class CustomModel(Model):
             parts = [geometry.lattice.units(0, 2 * geometry.units_per_layer)]
             parts += [geometry.between_ideal_layers(i)[0] for i in range(len(geometry.patches))]
             values += [self.onsite(atoms).h.tocsr().sorted_indices().data for atoms in parts]
-        return hashing.of_arrays(np.round(each, 9) for each in values)
+        return hashing.of_arrays(np.round(value, 9) for value in values)
 
     def gives_the_joints_of(self, system: System | Junction) -> bool:
         """Whether it gives the stored couplings of defects that touch, and of a junction's centre.
@@ -71,7 +71,7 @@ class CustomModel(Model):
         These may hold pairs of atoms that nothing else has.
         """
         pairs = list[tuple[Block, Block]]()
-        for arm in (each.candidates or each for each in system.arms):
+        for arm in (arm.candidates or arm for arm in system.arms):
             geometry = arm.geometry
             assert geometry is not None
             for key, stored in arm.wire.touching.items():

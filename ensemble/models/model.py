@@ -53,8 +53,8 @@ class Model(ABC):
         energies = np.repeat(atoms.arrays.get("onsite", np.zeros(len(atoms))), counts)
         elements = np.repeat(atoms.numbers, counts)
         for number in np.unique(elements):
-            own = elements == number
-            energies[own] += np.resize(self.energies(number), own.sum())
+            is_element = elements == number
+            energies[is_element] += np.resize(self.energies(number), is_element.sum())
         return energies
 
     def onsite(self, atoms: Atoms) -> Block:
@@ -76,11 +76,13 @@ class Model(ABC):
         potentials = (potentials_of(left)[i] + potentials_of(right)[j]) / 2
         rows, columns = (np.r_[0, np.cumsum(self.counts(atoms))] for atoms in (left, right))
         h = s = sparse.csr_array((rows[-1], columns[-1]))
-        for own, first, second in element_pairs(left.numbers[i], right.numbers[j]):
+        for members, first, second in element_pairs(left.numbers[i], right.numbers[j]):
             if self.orbitals(first) and self.orbitals(second):
-                blocks = self.pair_blocks(first, second, vectors[own])
-                blocks[0] += blocks[1] * potentials[own, None, None]
-                index = tuple(map(np.ravel, block_indices(rows[i[own]], columns[j[own]], blocks)))
+                blocks = self.pair_blocks(first, second, vectors[members])
+                blocks[0] += blocks[1] * potentials[members, None, None]
+                index = tuple(
+                    map(np.ravel, block_indices(rows[i[members]], columns[j[members]], blocks))
+                )
                 h = h + sparse.csr_array((blocks[0].ravel(), index), h.shape)
                 s = s + sparse.csr_array((blocks[1].ravel(), index), s.shape)
         return Block(h, s)

@@ -23,12 +23,10 @@ def site_table(system: System, is_arm: bool = False) -> SiteTable:
     else:
         lattice, size = geometry.lattice, geometry.units_per_layer
         hosts = Hosts.of(lattice, size, geometry.inert)
-        rows, step = (
-            _of_atoms(hosts, geometry, system),
-            (size * lattice.shift, size * lattice.twist),
-        )
+        rows = _of_atoms(hosts, geometry, system)
+        step = (size * lattice.shift, size * lattice.twist)
         frame = np.linalg.inv(lattice.frame) @ lattice.screw(size) if is_arm else frame
-    sizes = np.array([len(each.roles) for each in rows])
+    sizes = np.array([len(row.roles) for row in rows])
     every = Rows(*map(np.concatenate, zip(*rows, strict=True)))
     return SiteTable(hosts, every, sizes, spans, step, frame, whole.wire)
 
@@ -44,15 +42,19 @@ def _of_atoms(hosts: Hosts, plain: Geometry, system: System) -> list[Rows]:
     geometry = whole.geometry
     assert geometry is not None
     pieces = []
-    for own, (scatterer, _) in zip(whole.wire.placements, system.wire.placements, strict=True):
-        patch = geometry.rotated(*own)
+    for are_sites, (scatterer, _) in zip(
+        whole.wire.placements, system.wire.placements, strict=True
+    ):
+        patch = geometry.rotated(*are_sites)
         is_candidate = np.arange(len(patch.atoms)) >= len(plain.patches[scatterer].atoms)
         pieces.append((patch.atoms, patch.straightened(geometry.lattice), is_candidate))
     layer = geometry.lattice.units(0, geometry.units_per_layer)
     is_candidate = np.arange(len(layer)) % len(geometry.lattice.unit) >= len(plain.lattice.unit)
     for atoms, positions, mask in [*pieces, (layer, layer.positions, is_candidate)]:
-        own = geometry.are_sites(atoms)
-        rows.append(described(hosts, atoms.numbers[own], positions[own], mask[own]))
+        are_sites = geometry.are_sites(atoms)
+        rows.append(
+            described(hosts, atoms.numbers[are_sites], positions[are_sites], mask[are_sites])
+        )
     return rows
 
 

@@ -50,7 +50,7 @@ def scatterer(
         *(part(a, b) for a, b in pairwise(ranges)),
         right.part(slices[-1], np.arange(right.h.shape[1])),
     )
-    parts = tuple(part(each, each) for each in ranges)
+    parts = tuple(part(span, span) for span in ranges)
     return Scatterer(parts, couplings, layers, order if sites is None else sites[order])
 
 

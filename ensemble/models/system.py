@@ -72,20 +72,21 @@ class System:
         whole = self.candidates or self
         if self.geometry is None or whole.geometry is None:
             raise InputError("This wire is given as matrices, so it has no atoms to export.")
-        route, own = (whole.wire.placements, piece.defects, piece.layers), piece.on_sites
-        return self.geometry, whole.geometry.wire(*route, *(own or ())[:2], straight=straight)
+        route, on_sites = (whole.wire.placements, piece.defects, piece.layers), piece.on_sites
+        return self.geometry, whole.geometry.wire(*route, *(on_sites or ())[:2], straight=straight)
 
     def changed_sites(self, piece: Piece) -> changed_atoms.ChangedSites | None:
         """What exported atoms need beside `onsite`, from the layer before the wire on."""
-        whole, own = self.candidates or self, piece.on_sites
-        if not (own and whole.geometry and (len(own.smooth) or len(piece.pairs))):
+        whole, on_sites = self.candidates or self, piece.on_sites
+        if not (on_sites and whole.geometry and (len(on_sites.smooth) or len(piece.pairs))):
             return None
         geometry = whole.geometry
         wire = geometry.wire(whole.wire.placements, piece.defects, piece.layers).atoms
         atoms = joined(geometry.lattice.units(-geometry.units_per_layer, 0), wire)
         before = whole.wire.pieces[IDEAL].site_count
         smooth, missing = (
-            np.pad(x, (before, len(own.shifts) - len(x))) for x in (own.smooth, own.missing)
+            np.pad(x, (before, len(on_sites.shifts) - len(x)))
+            for x in (on_sites.smooth, on_sites.missing)
         )
         sites = atoms[geometry.are_sites(atoms)]
         return changed_atoms.ChangedSites(
@@ -96,9 +97,9 @@ class System:
         geometry, wire = self.piece_atoms(pieces[0])
         unbent = wire if wire.motion is None else self.piece_atoms(pieces[0], straight=True)[1]
         atoms = geometry.between_leads(wire, unbent)
-        if own := self.changed_sites(pieces[0]):
-            own.atoms.positions[:, 2] += atoms.info["wire_start"]
-            changed_atoms.write(atoms, [own])
+        if changed := self.changed_sites(pieces[0]):
+            changed.atoms.positions[:, 2] += atoms.info["wire_start"]
+            changed_atoms.write(atoms, [changed])
         return atoms
 
 
@@ -140,8 +141,8 @@ class Junction:
             ends = lattice.units(-size, 0), lattice.behind(wire, 2 * size)
             parts.append(geometry.as_arm(joined(ends[0], wire.atoms, ends[1])))
             sizes.append(len(ends[0]))
-            if own := arm.changed_sites(piece):
-                changed.append(own._replace(atoms=geometry.as_arm(own.atoms)))
+            if in_arm := arm.changed_sites(piece):
+                changed.append(in_arm._replace(atoms=geometry.as_arm(in_arm.atoms)))
             axis = lattice.screw(size)[:3, :3] @ wire.far_rotation[:, 2]
             vectors.append(size * lattice.shift * axis @ lattice.frame[:3, :3])
         atoms = joined(*parts)

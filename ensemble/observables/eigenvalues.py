@@ -7,7 +7,7 @@ from ensemble.observables.base import Observable
 EIGENVALUES = Observable(
     "log_transmission_eigenvalue",
     "ln of a transmission eigenvalue",
-    lambda found: found.log_eigenvalues,
+    lambda scattering: scattering.log_eigenvalues,
     by_channel=True,
     derived={"transmission_eigenvalue": ("transmission eigenvalue", np.exp)},
 )

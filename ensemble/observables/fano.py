@@ -7,8 +7,8 @@ from ensemble.core.scattering import Scattering
 from ensemble.observables.base import Observable
 
 
-def _fano_factor(found: Scattering) -> Array:
-    logs, total = found.log_eigenvalues, found.log_transmission
+def _fano_factor(scattering: Scattering) -> Array:
+    logs, total = scattering.log_eigenvalues, scattering.log_transmission
     with np.errstate(invalid="ignore"):
         terms = np.exp(logs - total[..., None]) * -np.expm1(logs)
     return np.where(total > -np.inf, np.nansum(terms, axis=-1) + 0.0, np.nan)

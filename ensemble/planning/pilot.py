@@ -39,7 +39,7 @@ _LONGEST = 1e9  # layers
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Forecast:
     """Lengths are in nm."""
 
     energy: float
@@ -50,16 +50,16 @@ class Estimate:
     is_measured: bool = True  # or else the wires did not localize, and ξ is from ℓ
 
 
-def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
+def forecast(experiment: Experiment, energy: int, solver: Solver) -> Forecast:
     job, channels, at = experiment.job, int(solver.channels), float(experiment.energies[energy])
     (disorder,) = job.disorders
     if not channels or (not disorder.terms and solver.least_eigenvalue > 1 - 1e-10):
-        return Estimate(at, channels, np.inf, np.inf)
+        return Forecast(at, channels, np.inf, np.inf)
     if channels == 1 and not disorder.terms and disorder.mean_count < _DILUTE * disorder.layers:
         per_nm, shares = _defects(experiment, solver)  # with random phases, their ln T add
         with np.errstate(divide="ignore"):
             xi = float(2 / abs(per_nm @ np.log(shares)))
-        return Estimate(at, channels, _free_path(per_nm, shares), xi)
+        return Forecast(at, channels, _free_path(per_nm, shares), xi)
     nm, deadline = experiment.length / disorder.layers, time.monotonic() + _SECONDS
     can_grow, path = all(term.continues for _, term in disorder.terms), np.inf
     of_one_spin = max(1, channels * job.system.spin_degeneracy / 2)
@@ -87,7 +87,7 @@ def forecast(experiment: Experiment, energy: int, solver: Solver) -> Estimate:
     # Wires that should have localized, and have not, have a channel that the disorder spares.
     xi = xi if fall > 1 or disorder.terms else max(xi, 2 * half / max(fall, 0.3))
     within = (cut, disorder.layers * nm) if cut else None
-    return Estimate(at, channels, path, xi if xi < 1e30 else np.inf, within, fall > 1)
+    return Forecast(at, channels, path, xi if xi < 1e30 else np.inf, within, fall > 1)
 
 
 def _shortest(disorder: Disorder, job: Job) -> Disorder:
@@ -99,8 +99,8 @@ def _shortest(disorder: Disorder, job: Job) -> Disorder:
 
 def _logs(job: Job, solver: Solver, disorder: Disorder, first: int, count: int) -> Array:
     """ln T of each wire, at half its length and at its end."""
-    own = replace(disorder, stops=np.array([disorder.layers // 2, disorder.layers]))
-    batches = job.draws([own], first, first + count)
+    two_stops = replace(disorder, stops=np.array([disorder.layers // 2, disorder.layers]))
+    batches = job.draws([two_stops], first, first + count)
     return np.vstack([solver.solve(draws).log_transmission for _, draws in batches])
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from ensemble._util.words import duration, extent, nanometres, size
-from ensemble.planning.pilot import Estimate
+from ensemble.planning.pilot import Forecast
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class PointPlan:
     worker_memory: float  # bytes
     disk: float  # bytes
     files: int  # and folders
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[Forecast, ...]
     notes: tuple[str, ...]
     preparation: float = 0.0  # s of relaxations and charges that run first, roughly
     added: dict[str, float] = field(default_factory=dict)  # s of the core-hours, by their key
@@ -51,25 +51,28 @@ class PointPlan:
             lines.append(
                 f"  first       roughly {duration(self.preparation)} of one core, for the defects"
             )
-        lines += [f"  at {each.energy:+.3f} eV: {self._verdict(each)}" for each in self.estimates]
+        lines += [
+            f"  at {estimate.energy:+.3f} eV: {self._verdict(estimate)}"
+            for estimate in self.estimates
+        ]
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 
-    def _verdict(self, estimate: Estimate) -> str:
-        if not estimate.channels:
+    def _verdict(self, forecast: Forecast) -> str:
+        if not forecast.channels:
             return "no channel is open"
-        xi = estimate.localization_length
-        share, within = estimate.cut or (0.0, 0.0)
+        xi = forecast.localization_length
+        share, within = forecast.cut or (0.0, 0.0)
         cut = f"{share:.0%} of the wires are cut within {nanometres(within)}" if share else ""
         if cut and (share > 0.5 or math.isinf(xi)):
             return cut
         if math.isinf(xi):
             return "the defects do not scatter"
-        found = f"mean free path ≈ {nanometres(estimate.mean_free_path)}, ξ ≈ {nanometres(xi)}"
-        found += "" if estimate.is_measured else " or more (the trial wires did not localize)"
-        found += f"; {cut}" if cut else ""
+        verdict = f"mean free path ≈ {nanometres(forecast.mean_free_path)}, ξ ≈ {nanometres(xi)}"
+        verdict += "" if forecast.is_measured else " or more (the trial wires did not localize)"
+        verdict += f"; {cut}" if cut else ""
         if self.length >= 3 * xi:
-            return f"{found}; the wire is long enough"
-        return f"{found}; the wire is too short: use {nanometres(3 * xi)} or more"
+            return f"{verdict}; the wire is long enough"
+        return f"{verdict}; the wire is too short: use {nanometres(3 * xi)} or more"
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,9 @@ def _as_stored(campaign: Campaign, packed: bytes, manifest: Manifest) -> Experim
 
 def _checked(experiment: Experiment, manifest: Manifest, folder: Folder) -> Experiment:
     with one_thread():
-        found = digests.sources(experiment, manifest)
-        settled = digests.settled_by_blocks(experiment, manifest, folder, found)
-    rest = {key: value for key, value in found.items() if key not in settled}
+        sources = digests.sources(experiment, manifest)
+        settled = digests.settled_by_blocks(experiment, manifest, folder, sources)
+    rest = {key: value for key, value in sources.items() if key not in settled}
     identity.refuse_difference(experiment.campaign, manifest, folder, rest)
     return experiment
 
@@ -79,17 +79,17 @@ def experiment_in(
     is_kept &= campaign.sampling.thermal == "grid"
     is_kept = is_kept and not misses_channels(stored.energies, campaign, fresh.system)
     energies = stored.energies if is_kept else fresh.energies
-    found = stored.grown(energies, None, fresh.observables)
+    grown = stored.grown(energies, None, fresh.observables)
     grid = grid_of(campaign)
     if campaign.disorder.length == AUTO:  # the pilot run may lengthen it further
-        grid = found.longest_grid._replace(steps=grid.steps)
-    found = lengthened(found, grid, folder)
-    refuse_too_many_bins(found)
-    if others := len(found.energies) - len(energies):
+        grid = grown.longest_grid._replace(steps=grid.steps)
+    grown = lengthened(grown, grid, folder)
+    refuse_too_many_bins(grown)
+    if others := len(grown.energies) - len(energies):
         log.info(
             f"{folder} also keeps {counted(others, 'other energy point')}, and completes those."
         )
-    return found
+    return grown
 
 
 def _grid_keys(tables: dict[str, Any]) -> tuple[Any, ...]:
@@ -112,6 +112,6 @@ def lengthened(experiment: Experiment, grid: Grid, folder: Folder) -> Experiment
             f"disorder.length gives {experiment.whole_length(grid):g} nm here and "
             f"{experiment.length:g} nm there. {cause}. The store is left as it is. Name a new one."
         )
-    found = experiment.grown(experiment.energies, grid, ())
-    _ = found.job  # refuses defects that do not fit
-    return found
+    longer = experiment.grown(experiment.energies, grid, ())
+    _ = longer.job  # refuses defects that do not fit
+    return longer

@@ -39,7 +39,7 @@ def worker_memory(experiment: Experiment) -> float:
         + pairs.most_bytes(a.wire)
         for a in experiment.arms
     )
-    defects = sum(40 * each.mean_count for each in experiment.job.disorders)
+    defects = sum(40 * disorder.mean_count for disorder in experiment.job.disorders)
     data = (
         _whole_wire_bytes(experiment)
         + sum(solvers)
@@ -64,14 +64,14 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
     realizations, energies = campaign.sampling.realizations, len(experiment.energies)
     memory = worker_memory(experiment)
     limits.check_memory(campaign, "A worker", memory, memory_remedy(experiment))
-    setup, each, estimates, channels = trial = try_out(experiment, samples)
+    setup, per_wire, forecasts, channels = trial = try_out(experiment, samples)
     added = {key: _added(load) for key, load in loads(experiment, trial).items()}
     row_bytes = (
         experiment.bytes_per_result(channels)
         + 4 * len(experiment.lengths) * len(experiment.arms) / energies
     )
     rows, columns = campaign.solver.tile or tile_shape(
-        realizations, energies, setup, each, row_bytes
+        realizations, energies, setup, per_wire, row_bytes
     )
     columns = min(columns, energies)
     limits.check_memory(
@@ -81,7 +81,7 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
     if down * across > limits.MOST_TILES:
         raise InputError(
             f"The campaign has {down * across:,} tiles, and would take "
-            f"{duration(realizations * energies * each)} on one core. The most is "
+            f"{duration(realizations * energies * per_wire)} on one core. The most is "
             f"{limits.MOST_TILES:,}. Split it."
         )
     return PointPlan(
@@ -91,9 +91,9 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         length=experiment.length,
         tile=(rows, columns),
         tiles=down * across,
-        tile_seconds=columns * (setup + min(rows, realizations) * each),
+        tile_seconds=columns * (setup + min(rows, realizations) * per_wire),
         core_hours=(
-            energies * (down * setup + realizations * each) + sum(x[0] for x in added.values())
+            energies * (down * setup + realizations * per_wire) + sum(x[0] for x in added.values())
         )
         / 3600,
         worker_memory=memory,
@@ -102,10 +102,12 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         + sum(x[1] for x in added.values()),
         files=_files(experiment, down, across) + sum(x[2] for x in added.values()),
         added={key: seconds for key, (seconds, *_) in added.items()},
-        estimates=estimates,
+        estimates=forecasts,
         notes=_notes(experiment),
         methods=_methods(experiment),
-        preparation=sum(own.get(SECONDS, 0.0) for arm in experiment.arms for own in arm.details),
+        preparation=sum(
+            detail.get(SECONDS, 0.0) for arm in experiment.arms for detail in arm.details
+        ),
     )
 
 
@@ -113,22 +115,22 @@ def _methods(experiment: Experiment) -> tuple[str, ...]:
     """That of the plain sample, and those of the estimates if they differ."""
     job, sampling = experiment.job, experiment.campaign.sampling
     plain, needs = choose(job.problem.needs, job.method), job.problem.needs
-    found, others = [f"{plain.ladder[0]}: {plain.reason}"], {}
+    lines, others = [f"{plain.ladder[0]}: {plain.reason}"], {}
     if sampling.rare_wires:
         others["rare wires"] = choose(needs._replace(selects=True), job.method)
     if experiment.windows:
         others["resonances"] = choose(needs._replace(determinant=True), job.method)
     for what, (ladder, reason) in others.items():
         if ladder[0] != plain.ladder[0]:
-            found.append(f"{ladder[0]} for {what}: {reason}")
-    return tuple(found)
+            lines.append(f"{ladder[0]} for {what}: {reason}")
+    return tuple(lines)
 
 
 def _added(load: Load) -> tuple[float, float, int]:
     """Its seconds, its bytes and its files."""
     rows, columns = tile_shape(*load)
     down, across = math.ceil(load.rows / rows), math.ceil(load.columns / columns)
-    seconds = load.columns * (down * load.setup + load.rows * load.each)
+    seconds = load.columns * (down * load.setup + load.rows * load.per_wire)
     return seconds, load.rows * load.columns * load.row_bytes, 3 * down * (2 * across + 1)
 
 
@@ -168,18 +170,18 @@ def _notes(experiment: Experiment) -> tuple[str, ...]:
 
 
 def tile_shape(
-    realizations: int, energies: int, setup: float, each: float, row_bytes: float
+    realizations: int, energies: int, setup: float, per_wire: float, row_bytes: float
 ) -> tuple[int, int]:
-    """`setup` is paid for each energy of a tile, and `each` for each realization at each energy."""
-    seconds = float(np.clip(realizations * energies * each / 32, _SHORTEST_TILE, _LONGEST_TILE))
+    """`setup` is paid for each energy of a tile, and `per_wire` for each realization there."""
+    seconds = float(np.clip(realizations * energies * per_wire / 32, _SHORTEST_TILE, _LONGEST_TILE))
     # Where solving is as cheap as drawing, several energies share the drawing.
-    columns = min(energies, 4) if each < 1e-3 else 1
+    columns = min(energies, 4) if per_wire < 1e-3 else 1
     solving = max(seconds / columns, min(setup / _SETUP_SHARE, 3 * _LONGEST_TILE), setup)
     most_rows = min(_TILE_BYTES / columns / row_bytes, max(realizations, _ROWS_TO_GROW))
-    rows = max(1, int(min(solving / each, most_rows)))
+    rows = max(1, int(min(solving / per_wire, most_rows)))
     if rows < realizations:
         rows = _evened(rows, realizations)
-    fitting = seconds / (setup + min(rows, realizations) * each)
+    fitting = seconds / (setup + min(rows, realizations) * per_wire)
     columns = max(1, int(min(fitting, _TILE_BYTES / rows / row_bytes)))
     return rows, _evened(columns, energies)
 

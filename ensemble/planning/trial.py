@@ -17,7 +17,7 @@ from ensemble.disorder.placing import Disorder
 from ensemble.experiment import estimates
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
-from ensemble.planning.pilot import Estimate, forecast
+from ensemble.planning.pilot import Forecast, forecast
 
 _TRIAL_SECONDS, _REPEATED_SECONDS = 0.03, 3.0
 _SET_UPS = 9  # for each bin
@@ -27,29 +27,27 @@ _USUAL_REACH = 15.0  # kT
 
 class Trial(NamedTuple):
     setup: float  # s, for each energy
-    each: float  # s, for each realization at each energy
-    estimates: tuple[Estimate, ...]
+    per_wire: float  # s, for each realization at each energy
+    forecasts: tuple[Forecast, ...]
     channels: int  # the most that were met
 
 
 class Load(NamedTuple):
-    """As for the plain run: each column pays `setup`, and each row in it `each`, in seconds."""
+    """As for the plain run: each column pays `setup`, and each row in it `per_wire`, in seconds."""
 
     rows: int
     columns: int
     setup: float
-    each: float
+    per_wire: float
     row_bytes: float
 
 
 def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     size = estimates.population_size(experiment, realizations)
     rows, leads = estimates.population_count(realizations, size), experiment.system.leads
-    each, values = (
-        1.2 * size * trial.each * (1 + leads),
-        len(experiment.lengths) * (leads or 1) ** 2,
-    )
-    return Load(rows, len(experiment.energies), trial.setup, each, 16 * values)
+    per_wire = 1.2 * size * trial.per_wire * (1 + leads)
+    values = len(experiment.lengths) * (leads or 1) ** 2
+    return Load(rows, len(experiment.energies), trial.setup, per_wire, 16 * values)
 
 
 def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
@@ -58,28 +56,28 @@ def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     width = estimates.bin_width(experiment.campaign.statistics.temperatures)
     indices = np.array(sorted(bins.within(experiment.windows, width, _USUAL_REACH)))
     phases = estimates.phases_across(experiment, width, indices)
-    nodes = np.mean([math.prod(nodes_for(phase)) * bool(phase) for phase in phases])
-    each = nodes * (trial.each + _ZEROS * lengths) + 1e-5
+    nodes = np.mean([math.prod(nodes_for(phase)) if phase else 0 for phase in phases])
+    per_wire = nodes * (trial.per_wire + _ZEROS * lengths) + 1e-5
     return Load(
-        realizations, len(indices), _SET_UPS * trial.setup, each, 8 * (MOMENTS + 1) * lengths
+        realizations, len(indices), _SET_UPS * trial.setup, per_wire, 8 * (MOMENTS + 1) * lengths
     )
 
 
 def loads(experiment: Experiment, trial: Trial) -> dict[str, Load]:
     """By the key that asks for each."""
-    sampling, found = experiment.campaign.sampling, {}
+    sampling, by_key = experiment.campaign.sampling, {}
     if sampling.rare_wires:
-        found["rare_wires"] = of_populations(experiment, trial, sampling.realizations)
+        by_key["rare_wires"] = of_populations(experiment, trial, sampling.realizations)
     if experiment.windows:
-        found["thermal"] = of_bins(experiment, trial, sampling.realizations)
-    return found
+        by_key["thermal"] = of_bins(experiment, trial, sampling.realizations)
+    return by_key
 
 
 def try_out(experiment: Experiment, samples: int) -> Trial:
     """At `samples` energies, and at more if no channel is open at those. One gives costs only."""
     job = experiment.job
     spread = evenly_spread(np.argsort(experiment.energies), 5)
-    estimates, setups, costs = [], [], list[float]()
+    forecasts, setups, costs = [], [], list[float]()
     channels = 1
     with one_thread():
         for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
@@ -93,10 +91,10 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
             is_disordered = job.disorders[0].terms or job.disorders[0].mean_count
             if samples > 1 and is_disordered and not job.system.leads:
                 quickest = solver if job.method == "auto" else job.solver(energy, "auto")
-                estimates.append(forecast(experiment, energy, quickest))
-    estimates.sort(key=lambda each: each.energy)
+                forecasts.append(forecast(experiment, energy, quickest))
+    forecasts.sort(key=lambda one: one.energy)
     setup = float(np.median(setups or [seconds]))
-    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(estimates), channels)
+    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(forecasts), channels)
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -109,13 +107,15 @@ def _realization_seconds(job: Job, solver: Any) -> float:
     """Times a short piece of the wire, then longer and more, until that takes a while."""
 
     def work(share: float, realizations: int) -> None:
-        shorter = [_shortened(each, share) for each in job.disorders]
+        shorter = [_shortened(disorder, share) for disorder in job.disorders]
         for _, draws in job.draws(shorter, 0, realizations, job.matrix_size(solver)):
             job.measured(solver, draws)
 
     shares = (
-        4 / each.mean_count if each.mean_count and not each.terms else 16 / each.layers
-        for each in job.disorders
+        4 / disorder.mean_count
+        if disorder.mean_count and not disorder.terms
+        else 16 / disorder.layers
+        for disorder in job.disorders
     )
     share, realizations = min(1.0, max(shares)), 1
     if not all(term.continues for _, term in job.disorders[0].terms):

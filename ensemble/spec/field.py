@@ -36,7 +36,7 @@ class FieldTable(Table):
         return self
 
     def terms(self, has_atoms: bool = True, spin_degeneracy: int = 2) -> list[HamiltonianTerm]:
-        vector, found = np.array(self.magnetic), list[HamiltonianTerm]()
+        vector, terms = np.array(self.magnetic), list[HamiltonianTerm]()
         if self.orbital and vector.any():
             if not has_atoms:
                 raise InputError(
@@ -44,13 +44,13 @@ class FieldTable(Table):
                     "none. Put the phases into the matrices. For the Zeeman energy alone, set "
                     "zeeman = true and orbital = false."
                 )
-            found.append(Peierls(vector))
+            terms.append(Peierls(vector))
         if self.zeeman and spin_degeneracy == 1:
             raise InputError(
                 "field.zeeman adds spin, and these matrices hold it already, in a basis that is "
                 "not known here. Put the Zeeman energy into the matrices, and remove that key."
             )
-        return found + [Zeeman(float(np.linalg.norm(vector)), self.g_factor)] * self.zeeman
+        return terms + [Zeeman(float(np.linalg.norm(vector)), self.g_factor)] * self.zeeman
 
     def direction_notes(self, lattice: Lattice, source: str) -> tuple[str, ...]:
         """For a wire from a file, which may have been turned to lie along z."""

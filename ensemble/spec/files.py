@@ -27,10 +27,10 @@ _UNNAMED = "Og"  # stands for an atom type that takes the wire's element
 def located(path: Path, info: ValidationInfo) -> Path:
     """Relative paths start at the campaign file."""
     folder = (info.context or {}).get("folder", Path())
-    found = existing_path(folder / path.expanduser())
-    if not found.exists() and "\\" in str(path):
-        found = existing_path(folder / str(path).replace("\\", "/"))
-    return found.absolute()
+    existing = existing_path(folder / path.expanduser())
+    if not existing.exists() and "\\" in str(path):
+        existing = existing_path(folder / str(path).replace("\\", "/"))
+    return existing.absolute()
 
 
 File = Annotated[Path, AfterValidator(located)]

@@ -22,7 +22,7 @@ def windows_on_grid(campaign: "Campaign") -> list[Window]:
     is_resolved = sampling.thermal == "resolved" and not sampling.rare_wires
     temperatures = [t for t in statistics.temperatures if not (t and is_resolved)]
     potentials, biases = statistics.chemical_potentials or [0.0], (0.0, *statistics.biases)
-    windows = (Window(*each) for each in product(temperatures, potentials, biases))
+    windows = (Window(*setting) for setting in product(temperatures, potentials, biases))
     return [window for window in windows if not window.is_sharp]
 
 

@@ -53,6 +53,6 @@ def _first_fault(given: dict[str, Any], outline: dict[str, Any], where: str) -> 
         for number, item in enumerate(as_list(value), start=1):
             if isinstance(item, dict) and (inner := outline["keys"][name]):
                 path = f"{where}.{name}".lstrip(".") + f"[{number}]" * inner["is_list"]
-                if found := _first_fault(item, inner, path):
-                    return found
+                if fault_inside := _first_fault(item, inner, path):
+                    return fault_inside
     return None

@@ -22,25 +22,25 @@ def points(campaign: Campaign) -> list[Point]:
     if (sweep := campaign.sweep) is None:
         return [Point(campaign, "", "")]
     tables = {key: table for key, table in campaign if key != "sweep"}
-    labels, found = {name: sweep.labels(name) for name in sweep.names}, []
+    labels, every = {name: sweep.labels(name) for name in sweep.names}, []
     for indices in sweep.indices():
-        own = {name: labels[name][index] for name, index in indices.items()}
-        label = ", ".join(f"{name} = {value}" for name, value in own.items())
+        labelled = {name: labels[name][index] for name, index in indices.items()}
+        label = ", ".join(f"{name} = {value}" for name, value in labelled.items())
         point = validated(sweep.tables_at(tables, indices), f"{campaign.source}, at {label}")
-        readable = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(map(str, own.values()))).strip("-.")
+        readable = re.sub(r"[^A-Za-z0-9.]+", "-", "-".join(map(str, labelled.values()))).strip("-.")
         digest = hashlib.sha256(label.encode()).hexdigest()
-        found.append(Point(point, label, f"{readable[:60]}-{digest[:6]}"))
-    return found
+        every.append(Point(point, label, f"{readable[:60]}-{digest[:6]}"))
+    return every
 
 
 def coordinates(campaign: Campaign, every: list[Point]) -> dict[str, Coordinate]:
     """A key that is in step with another lies along that one's dimension."""
-    sweep, found = campaign.sweep, {}
+    sweep, by_name = campaign.sweep, {}
     assert sweep is not None
     for group in sweep.groups:
         for name in group:
             along = [dimension_of(group[0])]
-            found[dimension_of(name)] = Coordinate(along, sweep.labels(name), _units(every, name))
+            by_name[dimension_of(name)] = Coordinate(along, sweep.labels(name), _units(every, name))
     diameters = [getattr(point.campaign.wire, "diameter", 0) for point in every]
     # A tube's diameter depends on these keys, and is the same along all other dimensions.
     varies = [
@@ -48,11 +48,11 @@ def coordinates(campaign: Campaign, every: list[Point]) -> dict[str, Coordinate]
         for g in sweep.groups
     ]
     if all(diameters) and any(varies):
-        index: Any = tuple(slice(None) if each else 0 for each in varies)
-        along = [dimension_of(g[0]) for g, each in zip(sweep.groups, varies, strict=True) if each]
+        index: Any = tuple(slice(None) if axis else 0 for axis in varies)
+        along = [dimension_of(g[0]) for g, axis in zip(sweep.groups, varies, strict=True) if axis]
         values = np.reshape(diameters, sweep.shape)[index]
-        found["diameter"] = Coordinate(along, values.tolist(), "nm")
-    return found
+        by_name["diameter"] = Coordinate(along, values.tolist(), "nm")
+    return by_name
 
 
 def _units(every: list[Point], name: str) -> str:

@@ -102,20 +102,20 @@ class Sweep(dict[str, Any]):
 
     def checked(self, campaign_at: Callable[[dict[str, int]], Table]) -> "Sweep":
         """With each value as its table takes it: in its own unit, and with whole paths."""
-        found = Sweep(self)
+        sweep = Sweep(self)
         for group, size in zip(self.groups, self.shape, strict=True):
             campaigns = [campaign_at(dict.fromkeys(group, index)) for index in range(size)]
             for name in group:
                 pairs = zip(campaigns, self[name], strict=True)
-                found[name] = tuple(_value_in(each, path_of(name), x) for each, x in pairs)
-            if FUNCTION in found.labels(group[0]):
+                sweep[name] = tuple(_value_in(pair, path_of(name), x) for pair, x in pairs)
+            if FUNCTION in sweep.labels(group[0]):
                 raise ValueError("a store keeps no functions. Give this sweep again, in Python")
-            if len(set(found.labels(group[0]))) < size:
+            if len(set(sweep.labels(group[0]))) < size:
                 raise ValueError(
                     f"sweep: a value of {group[0]} is given twice, or two would get the same name. "
                     "Keep one, or sweep over them separately"
                 )
-        return found
+        return sweep
 
     def labels(self, name: str) -> list[Any]:
         """What the dataset calls each value."""

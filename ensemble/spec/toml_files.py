@@ -40,14 +40,14 @@ def read_toml(path: Path, units: Mapping[str, Unit] | None = None) -> dict[str, 
     text = re.sub("[\u00a0\u2009\u202f]", " ", text).replace("\u2212", "-").replace("\u200b", "")
     # Strings and comments become one letter, and every line keeps its number.
     skeleton = _TEXT_OR_COMMENT.sub(
-        lambda found: "s" * (found[0][0] != "#") + "\n" * found[0].count("\n"), text
+        lambda match: "s" * (match[0][0] != "#") + "\n" * match[0].count("\n"), text
     )
     _refuse_excess(skeleton, path)
     try:
         tables = tomllib.loads(text, parse_float=TypedFloat)
     except ValueError as error:
-        found = re.search(r"line (\d+)", str(error))
-        number = int(found[1]) if found else text.rstrip().count("\n") + 1
+        line_match = re.search(r"line (\d+)", str(error))
+        number = int(line_match[1]) if line_match else text.rstrip().count("\n") + 1
         line = text.split("\n")[number - 1].strip()
         hint = _unit_hint(skeleton.split("\n")[:number], units or {}) or _hint(line)
         raise InputError(f"{path} is not valid TOML: {error}: {line[:80]!r}. {hint}") from None
@@ -79,12 +79,12 @@ def _refuse_excess(skeleton: str, path: Path) -> None:
 def _unit_hint(lines: list[str], units: Mapping[str, Unit]) -> str | None:
     """For a quantity without quotes on the last of these lines."""
     line = lines[-1][:2000]
-    found = _UNQUOTED_QUANTITY.search(line, line.find("=") + 1)
-    before = "\n".join([*lines[-200:-1], line[: found.start() if found else 0]])
+    match = _UNQUOTED_QUANTITY.search(line, line.find("=") + 1)
+    before = "\n".join([*lines[-200:-1], line[: match.start() if match else 0]])
     keys = re.findall(r"([\w-]{1,40})\s*=", before[-5000:])
-    if not found or not keys or re.search(r"\d,$", before) or not quantities.split(found[0]):
+    if not match or not keys or re.search(r"\d,$", before) or not quantities.split(match[0]):
         return None
-    key, typed = keys[-1], found[0]
+    key, typed = keys[-1], match[0]
     unit = units.get(key.lower().replace("-", "_"))
     if unit is None:
         is_count = key.lower() in ("cells", "count")

@@ -56,9 +56,9 @@ def _damaged_name(file: zipfile.ZipFile, path: str) -> str | None:
 def split(path: str) -> tuple[str, str] | None:
     """The .zip file that a path leads to or into, and the folder inside it."""
     with_slashes = path.replace(os.sep, "/")  # as a .zip file has them, on every system
-    for found in re.finditer(r"\.zip(?:/|$)", with_slashes, re.IGNORECASE):
-        if os.path.isfile(file := path[: found.start() + 4]):
-            return file, posixpath.join(with_slashes[found.end() :], "")
+    for match in re.finditer(r"\.zip(?:/|$)", with_slashes, re.IGNORECASE):
+        if os.path.isfile(file := path[: match.start() + 4]):
+            return file, posixpath.join(with_slashes[match.end() :], "")
     return None
 
 

@@ -46,12 +46,12 @@ class ChunkedArray:
 
     @classmethod
     def described_in(cls, folder: Folder, name: str) -> "ChunkedArray":
-        found = folder.document(f"{name}/zarr.json")
+        document = folder.document(f"{name}/zarr.json")
         try:
-            dimensions, shape = tuple(found.get("dimension_names", ())), tuple(found["shape"])
-            chunks = tuple(found["chunk_grid"]["configuration"]["chunk_shape"])
-            dtype = np.dtype(found["data_type"]).str
-            return cls(folder, name, dimensions, shape, chunks, dtype, 0, found["attributes"])
+            dimensions, shape = tuple(document.get("dimension_names", ())), tuple(document["shape"])
+            chunks = tuple(document["chunk_grid"]["configuration"]["chunk_shape"])
+            dtype = np.dtype(document["data_type"]).str
+            return cls(folder, name, dimensions, shape, chunks, dtype, 0, document["attributes"])
         except (KeyError, TypeError):
             raise damaged(folder, name) from None
 
@@ -98,11 +98,11 @@ class ChunkedArray:
     def _pieces(self, indices: Sequence[Array]) -> list[tuple[Index, Any, Any]]:
         """Each chunk that these indices touch: its index, the part of it, and that of the block."""
         axes = []
-        for own, size in zip(indices, self.chunks, strict=True):
-            order = np.argsort(own // size, kind="stable")
-            numbers, starts = np.unique(own[order] // size, return_index=True)
+        for index, size in zip(indices, self.chunks, strict=True):
+            order = np.argsort(index // size, kind="stable")
+            numbers, starts = np.unique(index[order] // size, return_index=True)
             parts = zip(numbers.tolist(), np.split(order, starts[1:]), strict=False)
-            axes.append([(number, own[places] % size, places) for number, places in parts])
+            axes.append([(number, index[places] % size, places) for number, places in parts])
         return [
             (
                 tuple(p[0] for p in parts),
@@ -115,10 +115,8 @@ class ChunkedArray:
     def read(self, indices: Sequence[Array] | None = None, must_exist: bool = False) -> Array:
         """The block with these indices along each dimension. Refuses a damaged chunk."""
         indices = list(map(np.arange, self.shape)) if indices is None else indices
-        values, pieces = (
-            np.full(list(map(len, indices)), self.fill, self.dtype),
-            self._pieces(indices),
-        )
+        values = np.full(list(map(len, indices)), self.fill, self.dtype)
+        pieces = self._pieces(indices)
         raws = self.folder.contents(self.key(index) for index, *_ in pieces)
         for (_, part, places), (_, raw) in zip(pieces, raws, strict=True):
             if (chunk := self.decode(raw)) is not None:
@@ -158,8 +156,8 @@ class ChunkedArray:
 
 def _block(indices: list[Array]) -> Any:
     """Slices where that is possible, because they are several times faster."""
-    if all(len(own) == 1 or (own[1:] - own[:-1] == 1).all() for own in indices):
-        return tuple(slice(own[0], own[-1] + 1) for own in indices)
+    if all(len(index) == 1 or (index[1:] - index[:-1] == 1).all() for index in indices):
+        return tuple(slice(index[0], index[-1] + 1) for index in indices)
     return np.ix_(*indices)
 
 

@@ -49,7 +49,7 @@ def _rewrite(folder: Folder, **more: Any) -> None:
 
 
 def _nodes(folder: Folder, group: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    for name in (group + each for each in folder.names(group)):
+    for name in (group + child for child in folder.names(group)):
         if name.endswith((*_FILES, TIGHTENED)):  # the user may delete the latter
             continue
         if node := folder.document(f"{name}/zarr.json"):

@@ -117,16 +117,16 @@ class Folder:
         """Of all that lies directly below a key."""
         with self._reaching():
             self._fs.invalidate_cache()
-            found = self._fs.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
-            return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
+            entries = self._fs.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
+            return sorted(name.rstrip("/").rpartition("/")[2] for name in entries)
         return []
 
     def files(self, under: str = "") -> Iterator[str]:
         """The keys of all files below a key."""
         if self._archive:
             prefix, keys = posixpath.join(self._inside + under, ""), self._archive.keys
-            own = range(bisect_left(keys, prefix), bisect_left(keys, prefix + "\U0010ffff"))
-            yield from (keys[index].removeprefix(self._inside) for index in own)
+            span = range(bisect_left(keys, prefix), bisect_left(keys, prefix + "\U0010ffff"))
+            yield from (keys[index].removeprefix(self._inside) for index in span)
             return
         if self.path:
             # Plain strings, because pathlib would take most of the time of a resume.
@@ -135,11 +135,11 @@ class Folder:
                 prefix = os.path.join(parent, "").removeprefix(root).replace(os.sep, "/")
                 yield from (prefix + name for name in names)
             return
-        found = []
+        files = []
         with self._reaching():
             self._fs.invalidate_cache()
-            found = self._fs.find(f"{self._root}/{under}".rstrip("/"))
-        yield from (name[len(self._root) + 1 :] for name in found)
+            files = self._fs.find(f"{self._root}/{under}".rstrip("/"))
+        yield from (name[len(self._root) + 1 :] for name in files)
 
     def write(self, key: str, content: bytes, durable: bool = False) -> None:
         """A reader sees the old file or the new one, never a part.

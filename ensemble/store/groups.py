@@ -29,9 +29,9 @@ def write_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
 
 
 def attributes_of(folder: Folder, group: str = "") -> dict[str, Any]:
-    if "attributes" not in (found := folder.document(f"{group}/zarr.json".lstrip("/"))):
+    if "attributes" not in (document := folder.document(f"{group}/zarr.json".lstrip("/"))):
         raise damaged(folder, group or "description")
-    return found["attributes"]
+    return document["attributes"]
 
 
 def read_group(folder: Folder, group: str) -> xr.Dataset:
@@ -59,7 +59,9 @@ def withdraw(folder: Folder, group: str) -> None:
 def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Its own metadata go first and come back last, so that nobody opens half of it."""
     withdraw(folder, group)
-    numbers = [name for name, each in dataset.variables.items() if each.dtype.kind not in "UO"]
+    numbers = [
+        name for name, variable in dataset.variables.items() if variable.dtype.kind not in "UO"
+    ]
     for key in list(folder.files(group)):
         if key.split("/")[1] not in numbers:
             folder.remove(key)

@@ -25,21 +25,21 @@ def damaged_beside_tiles(folder: Folder, manifest: Manifest) -> list[str]:
             *layout.axis_arrays(folder, manifest),
             *layout.index_axes(manifest),
         ]
-    found = {name for name in names if read_whole(folder, name) is None}
-    found |= {*_changed_metadata(folder, manifest), *_of_conductances(folder, manifest)}
-    return sorted(found | {*damaged_budget(folder, manifest)})
+    damaged = {name for name in names if read_whole(folder, name) is None}
+    damaged |= {*_changed_metadata(folder, manifest), *_of_conductances(folder, manifest)}
+    return sorted(damaged | {*damaged_budget(folder, manifest)})
 
 
 def damaged_budget(folder: Folder, manifest: Manifest) -> list[str]:
     """Of the error budget, and of the stores of its runs."""
     names = groups.arrays_in(folder, BUDGET)
-    found = [name for name in names if read_whole(folder, name) is None]
-    found += [key for key in _changed_metadata(folder, manifest) if key.startswith(f"{BUDGET}/")]
+    damaged = [name for name in names if read_whole(folder, name) is None]
+    damaged += [key for key in _changed_metadata(folder, manifest) if key.startswith(f"{BUDGET}/")]
     if names and "attributes" not in folder.document(f"{BUDGET}/zarr.json"):
-        found.append(f"{BUDGET}/zarr.json")
+        damaged.append(f"{BUDGET}/zarr.json")
     for name in groups.arrays_in(folder, TIGHTENED):
-        found += [f"{name}/{key}" for key in _of_a_run(folder / name)]
-    return found
+        damaged += [f"{name}/{key}" for key in _of_a_run(folder / name)]
+    return damaged
 
 
 def _of_a_run(folder: Folder) -> list[str]:
@@ -71,7 +71,9 @@ def _changed_metadata(folder: Folder, manifest: Manifest) -> Iterator[str]:
     for name, node in consolidation.listed(folder).items():
         key = f"{name}/zarr.json"
         # As text, because NaN is not equal to itself.
-        then, now = (json.dumps(each, sort_keys=True) for each in (node, folder.document(key)))
+        then, now = (
+            json.dumps(document, sort_keys=True) for document in (node, folder.document(key))
+        )
         if then != now and not key.startswith(points):
             yield key
 
@@ -79,7 +81,7 @@ def _changed_metadata(folder: Folder, manifest: Manifest) -> Iterator[str]:
 def _of_conductances(folder: Folder, manifest: Manifest) -> Iterator[str]:
     if folder.read(f"{conductance.NAMES[0]}/zarr.json") is None:  # it is written last
         return
-    rows = max((x.in_use for x in manifest.annexes.values() if x.kind == BINS), default=0)
+    rows = max((x.in_use for x in manifest.estimates.values() if x.kind == BINS), default=0)
     for name in conductance.NAMES:
         try:
             array = ChunkedArray.described_in(folder, name)

@@ -34,20 +34,20 @@ def locked(folder: Folder) -> Iterator[None]:
     with ExitStack() as stack:
         is_locked = bool(folder.path) and stack.enter_context(_file_lock(folder))
         _wait_for_lease(folder)
-        own = {
+        this_run = {
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
             "token": uuid.uuid4().hex,
         }
-        folder.write(LEASE, json.dumps(own).encode())
+        folder.write(LEASE, json.dumps(this_run).encode())
         if not is_locked:
             time.sleep(0.5)  # of two runs that wrote at once, the later one wins
-            if (holder := _lease(folder)) and holder["token"] != own["token"]:
+            if (holder := _lease(folder)) and holder["token"] != this_run["token"]:
                 raise _in_use(folder, holder)
         stack.callback(_release, folder)
         stop = threading.Event()
-        beating = threading.Thread(target=_beat, args=(folder, own, stop), daemon=True)
+        beating = threading.Thread(target=_beat, args=(folder, this_run, stop), daemon=True)
         beating.start()
         stack.callback(beating.join)
         stack.callback(stop.set)
@@ -128,10 +128,10 @@ def _wait_for_lease(folder: Folder) -> None:
             raise _in_use(folder, now)
 
 
-def _beat(folder: Folder, own: dict[str, Any], stop: threading.Event) -> None:
+def _beat(folder: Folder, holder: dict[str, Any], stop: threading.Event) -> None:
     while not stop.wait(HEARTBEAT):
         with suppress(UnfinishedError):  # the run's own next write reports it
-            folder.write(LEASE, json.dumps(own | {"beat": time.time()}).encode())
+            folder.write(LEASE, json.dumps(holder | {"beat": time.time()}).encode())
 
 
 def _named(lease: dict[str, Any]) -> str:

@@ -32,22 +32,22 @@ def numerical_errors_in_words(root: Folder) -> str:
     return "\n\n".join(dict.fromkeys(parts))
 
 
-def audit_in_words(found: dict[str, Any]) -> str:
+def audit_in_words(audit: dict[str, Any]) -> str:
     """A line for ln T, and one for each other kind of result."""
     lines = ["Audit: nothing recomputed. `ensemble verify` does it without a limit on time."]
-    if found["samples"]:
-        passed = found.get("sample_passed", found["passed"])
+    if audit["samples"]:
+        passed = audit.get("sample_passed", audit["passed"])
         lines = [
-            f"Audit {'passed' if passed else 'FAILED'}: {counted(found['values'], 'value')} of "
-            f"{counted(found['samples'], 'sample')} recomputed by {found['method']}. The largest "
-            f"difference is {found['largest_difference']:.1e} × max(1, |ln T|), in realization "
-            f"{found['realization']} at {found['energy']:g} eV."
+            f"Audit {'passed' if passed else 'FAILED'}: {counted(audit['values'], 'value')} of "
+            f"{counted(audit['samples'], 'sample')} recomputed by {audit['method']}. The largest "
+            f"difference is {audit['largest_difference']:.1e} × max(1, |ln T|), in realization "
+            f"{audit['realization']} at {audit['energy']:g} eV."
         ]
-    elif found.get("unchecked"):
+    elif audit.get("unchecked"):
         lines = [
             "Audit: nothing recomputed. Only the method that gave these values is stable here."
         ]
-    return "\n  ".join([*lines, *(each["report"] for each in found.get("others", ()))])
+    return "\n  ".join([*lines, *(other["report"] for other in audit.get("others", ()))])
 
 
 def _departures(results: Results, expected: tuple[str, ...]) -> list[tuple[str, str]]:

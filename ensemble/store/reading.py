@@ -19,8 +19,8 @@ from ensemble.store.format import layout
 from ensemble.store.format.manifest import (
     BINS,
     POPULATIONS,
-    Annex,
     Coordinate,
+    Estimate,
     Manifest,
     find_manifest,
     read_manifest,
@@ -34,7 +34,7 @@ _UNKNOWN = {
     **dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda", "most_channels"), -1),
     **dict.fromkeys(("fallback", "has_energy", "has_population"), False),
 }
-_ANNEX_NAMES = {
+_ESTIMATE_NAMES = {
     (POPULATIONS, layout.LOG_TRANSMISSION): "log_population_transmission",
     (POPULATIONS, layout.EFFECTIVE): "population_effective_wires",
     (BINS, layout.LOG_TRANSMISSION): "log_bin_transmission",
@@ -57,13 +57,15 @@ class _Ordered:
         self.dtype = np.dtype(array.dtype)
 
     def block(self, slices: tuple[slice, ...]) -> Array:
-        return self._array.read([own[part] for own, part in zip(self._orders, slices, strict=True)])
+        return self._array.read(
+            [order[part] for order, part in zip(self._orders, slices, strict=True)]
+        )
 
 
 def _lazy(array: ChunkedArray, orders: dict[str, Array], sizes: dict[str, int]) -> xr.Variable:
-    own = zip(array.dimensions, array.shape, strict=True)
+    axes = zip(array.dimensions, array.shape, strict=True)
     data = da.from_array(
-        _Ordered(array, [orders.get(name, np.arange(size)) for name, size in own]),
+        _Ordered(array, [orders.get(name, np.arange(size)) for name, size in axes]),
         chunks=tuple(sizes.get(name, -1) for name in array.dimensions),
         name=False,  # a store's contents change, so nothing may be cached under its name
         getitem=_Ordered.block,
@@ -81,29 +83,29 @@ def _tiled(folder: Folder, manifest: Manifest, orders: dict[str, Array]) -> dict
     }
 
 
-def _of_annex(
-    folder: Folder, manifest: Manifest, annex: Annex, orders: dict[str, Array]
+def _of_estimate(
+    folder: Folder, manifest: Manifest, estimate: Estimate, orders: dict[str, Array]
 ) -> dict[str, Any]:
     """Under the names that the dataset has for its arrays and its axes."""
-    view = manifest.of_annex(annex)
-    if annex.kind == POPULATIONS:
-        axes, rows = {"realization": "population"}, np.arange(annex.in_use)
+    view = manifest.of_estimate(estimate)
+    if estimate.kind == POPULATIONS:
+        axes, rows = {"realization": "population"}, np.arange(estimate.in_use)
         more: dict[str, Any] = {"population": ("population", rows, described("population"))}
         orders = orders | {"realization": rows}
     else:
-        axes, order = {"energy": "bin"}, np.argsort(annex.bins)
+        axes, order = {"energy": "bin"}, np.argsort(estimate.bins)
         # Rows that the bins lack read as not computed.
         view.sizes["realization"], orders = manifest.realizations, orders | {"energy": order}
         more = {
-            "bin": ("bin", annex.centres[order], described("centre of a bin of energies", "eV")),
-            "bin_width": ("bin", np.full(len(order), annex.size), described("its width", "eV")),
-            "most_channels": ((), annex.channels, described("most channels near the bins")),
+            "bin": ("bin", estimate.centres[order], described("centre of a bin of energies", "eV")),
+            "bin_width": ("bin", np.full(len(order), estimate.size), described("its width", "eV")),
+            "most_channels": ((), estimate.channels, described("most channels near the bins")),
         }
     return more | {
-        _ANNEX_NAMES[annex.kind, name]: xr.Variable(
+        _ESTIMATE_NAMES[estimate.kind, name]: xr.Variable(
             [axes.get(str(d), d) for d in x.dims], x.data, x.attrs
         )
-        for name, x in _tiled(folder / annex.name, view, orders).items()
+        for name, x in _tiled(folder / estimate.name, view, orders).items()
     }
 
 
@@ -136,12 +138,12 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
             EnsembleWarning,
             stacklevel=2,
         )
-    for annex in manifest.annexes.values():
-        if annex.in_use:
-            dataset = dataset.assign(_of_annex(folder, manifest, annex, orders))
+    for estimate in manifest.estimates.values():
+        if estimate.in_use:
+            dataset = dataset.assign(_of_estimate(folder, manifest, estimate, orders))
     for name, array in conductance.stored(folder).items():
-        own = _lazy(array, orders, {"realization": array.chunks[0]})
-        dataset[name] = own if own.ndim > 1 else own.compute()
+        lazy = _lazy(array, orders, {"realization": array.chunks[0]})
+        dataset[name] = lazy if lazy.ndim > 1 else lazy.compute()
     dataset = dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
     return wire_facts.completed(dataset, manifest.campaign)
 
@@ -149,24 +151,26 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
 def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     """A point that has not begun is NaN. What differs in shape stays with the points."""
     assert manifest.points is not None
-    found = {}
+    datasets = {}
     for index, name in enumerate(manifest.points):
-        if (own := find_manifest(folder / name)) and (folder / name).read("wire/zarr.json"):
-            dataset = _open_one(folder / name, own)
+        if (point_manifest := find_manifest(folder / name)) and (folder / name).read(
+            "wire/zarr.json"
+        ):
+            dataset = _open_one(folder / name, point_manifest)
             ragged = {"defect_class", "k", "band", "atom", "xyz"} & set(dataset.dims)
             if "edge" in dataset.dims:  # so that it can be padded
                 dataset = dataset.assign_coords(edge=np.arange(dataset.sizes["edge"]))
-            found[index] = dataset.drop_dims(ragged).assign(
+            datasets[index] = dataset.drop_dims(ragged).assign(
                 fermi_energy=((), dataset.attrs["fermi_energy"], described("Fermi level", "eV")),
                 period=((), dataset.attrs["period"], described("unit cell", "nm")),
             )
-    if not found:
+    if not datasets:
         raise InputError(f"The sweep in {folder} has not begun. Run its campaign first.")
-    first = next(iter(found.values()))
+    first = next(iter(datasets.values()))
     blank = first.map(
         lambda v: xr.full_like(v, np.nan if v.dtype.kind == "f" else -1), keep_attrs=True
     )
-    parts = [found.get(index, blank) for index in range(len(manifest.points))]
+    parts = [datasets.get(index, blank) for index in range(len(manifest.points))]
     parts = [part.assign_attrs(campaign=json.dumps(manifest.campaign)) for part in parts]
     for axis in ("energy", "population"):
         parts = _with_mark(parts, axis)

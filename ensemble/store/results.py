@@ -13,7 +13,7 @@ from ensemble.store.arrays import ChunkedArray, Index, ensure_whole, group_metad
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.layout import LOG_TRANSMISSION
-from ensemble.store.format.manifest import Annex, Manifest
+from ensemble.store.format.manifest import Estimate, Manifest
 
 
 class Tile(NamedTuple):
@@ -52,12 +52,14 @@ class Results:
         self._grid = (-(-manifest.realizations // self.rows), -(-self.energies // self.columns))
 
     @classmethod
-    def of_annex(cls, folder: Folder, manifest: Manifest, annex: Annex) -> "Results":
-        return cls(folder / annex.name, manifest.of_annex(annex))
+    def of_estimate(cls, folder: Folder, manifest: Manifest, estimate: Estimate) -> "Results":
+        return cls(folder / estimate.name, manifest.of_estimate(estimate))
 
     @classmethod
-    def of_annexes(cls, folder: Folder, manifest: Manifest) -> list["Results"]:
-        return [cls.of_annex(folder, manifest, annex) for annex in manifest.annexes.values()]
+    def of_estimates(cls, folder: Folder, manifest: Manifest) -> list["Results"]:
+        return [
+            cls.of_estimate(folder, manifest, estimate) for estimate in manifest.estimates.values()
+        ]
 
     def ensure_metadata(self) -> None:
         if self.manifest.role:
@@ -75,37 +77,37 @@ class Results:
         """Reads every chunk, and checks its checksum."""
         (rows, columns), width = self._grid, self.columns
         filled = np.full((rows, columns, width), self.rows, np.int32)
-        found = Inventory(
+        inventory = Inventory(
             filled, np.zeros(self._grid, bool), np.ones(columns * width, bool), filled
         )
 
         def sound(array: ChunkedArray) -> Iterator[tuple[Index, Array]]:
             for index, chunk in array.scan():
                 if is_tile := array.dimensions[:2] == ("realization", "energy"):
-                    found.begun[index[:2]] = True
+                    inventory.begun[index[:2]] = True
                 if chunk is not None:
                     yield index, chunk
                     continue
                 # Its tile is computed again. The chunk that shows that must be removed first.
                 if is_tile and (array.name == "fallback" or any(index[3:])):
                     filled[index[:2]] = 0
-                    found.damaged.append(self.arrays[LOG_TRANSMISSION].key(index[:2]))
-                found.damaged.append(array.key(index))
+                    inventory.damaged.append(self.arrays[LOG_TRANSMISSION].key(index[:2]))
+                inventory.damaged.append(array.key(index))
 
         for array in self._having("realization", "energy", "length"):
             np.minimum(filled, _complete(array, sound(array), filled.shape), out=filled)
         if not self.manifest.role:
             fallback, counts = self.arrays["fallback"], self.arrays["defect_count"]
-            found.fallbacks = sum(int(np.count_nonzero(chunk)) for _, chunk in sound(fallback))
-            found.counted = _complete(counts, sound(counts), (rows,))
+            inventory.fallbacks = sum(int(np.count_nonzero(chunk)) for _, chunk in sound(fallback))
+            inventory.counted = _complete(counts, sound(counts), (rows,))
         for array in self._having("energy"):
             known = np.zeros((columns, width), bool)
             for index, chunk in sound(array):
                 known[index[0]] = ~array.is_due(chunk.reshape(width, -1)[:, 0])
-            found.recorded &= known.ravel()
-        found.filled = filled.reshape(rows, -1)[:, : self.energies]
-        found.recorded = found.recorded[: self.energies]
-        return found
+            inventory.recorded &= known.ravel()
+        inventory.filled = filled.reshape(rows, -1)[:, : self.energies]
+        inventory.recorded = inventory.recorded[: self.energies]
+        return inventory
 
     def record(self, name: str) -> Array:
         """Of a record with one value for each energy. It has the fill value where none is sound."""
@@ -121,11 +123,13 @@ class Results:
         if not consolidation.listed(self.folder):
             return None
         wanted = [(self, self.manifest.campaign["sampling"]["realizations"])]
-        annexes = zip(
-            self.of_annexes(self.folder, self.manifest), self.manifest.annexes.values(), strict=True
+        listed = zip(
+            self.of_estimates(self.folder, self.manifest),
+            self.manifest.estimates.values(),
+            strict=True,
         )
-        for results, rows in wanted + [(results, annex.in_use) for results, annex in annexes]:
-            for array in (each for each in results.arrays.values() if each.name != "fallback"):
+        for results, rows in wanted + [(results, estimate.in_use) for results, estimate in listed]:
+            for array in (array for array in results.arrays.values() if array.name != "fallback"):
                 sizes = dict(zip(array.dimensions, array.shape, strict=True)) | {
                     "realization": rows,
                     "channel": 1,
@@ -171,9 +175,9 @@ class Results:
         for row, missing in enumerate(self.is_missing(inventory, realizations)):
             first = row * self.rows
             for left in (np.flatnonzero(missing) * self.columns).tolist():
-                own = inventory.filled[row, left : left + self.columns].tolist()
-                for kept in sorted({count for count in own if count < wanted[row]}):
-                    energies = tuple(left + i for i, count in enumerate(own) if count == kept)
+                filled = inventory.filled[row, left : left + self.columns].tolist()
+                for kept in sorted({count for count in filled if count < wanted[row]}):
+                    energies = tuple(left + i for i, count in enumerate(filled) if count == kept)
                     yield Tile(first + kept, first + wanted[row], energies)
         for column in np.unique(unrecorded // self.columns):
             yield Tile(0, 0, tuple(unrecorded[unrecorded // self.columns == column].tolist()))
@@ -218,8 +222,8 @@ def _complete(array: ChunkedArray, chunks: Iterator[tuple[Index, Array]], shape:
     for index, chunk in chunks:
         if not any(index[axis + 1 :]):
             last = min(step, lengths - index[axis] * step) - 1
-            own = chunk.reshape(*chunk.shape[: axis + 1], -1)[..., last, 0]
-            done = len(own) - array.is_due(own).sum(axis=0)
+            slab = chunk.reshape(*chunk.shape[: axis + 1], -1)[..., last, 0]
+            done = len(slab) - array.is_due(slab).sum(axis=0)
             counts[index[:axis]] = np.minimum(counts[index[:axis]], done)
             seen[index[:axis]] += 1
     counts[seen < -(-lengths // step)] = 0

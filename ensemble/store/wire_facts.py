@@ -12,11 +12,11 @@ from ensemble.core.channels import Channels
 _MATCHING_TERMS = ("anderson", "gaussian", "vacancies")
 
 
-def of_channels(each: list[Channels], is_junction: bool) -> dict[str, Any]:
+def of_channels(of_leads: list[Channels], is_junction: bool) -> dict[str, Any]:
     """For the wire, or for each arm."""
-    values = np.full((2, len(each), max(len(own.edges) for own in each)), np.nan)
-    for index, own in enumerate(each):
-        values[:, index, : len(own.edges)] = own
+    values = np.full((2, len(of_leads), max(len(lead.edges) for lead in of_leads)), np.nan)
+    for index, of_lead in enumerate(of_leads):
+        values[:, index, : len(of_lead.edges)] = of_lead
     axes, (edges, above) = (("lead", "edge"), values) if is_junction else ("edge", values[:, 0])
     return {
         "band_edge": (axes, edges, described("extremum of the sampled bands", "eV")),
@@ -48,8 +48,8 @@ def completed(wire: xr.Dataset, campaign: dict[str, Any]) -> xr.Dataset:
     if "defect_class" not in wire.dims or terms or disorder["anderson"] or _is_turned(campaign):
         return wire
     channels, alone = wire.channels.where(wire.channels > 0), wire.defect_transmission
-    each = (channels / alone.clip(min=1e-300) - 1).clip(min=0) * wire.defect_weight
-    resistance = each.sum("defect_class", skipna=False).variable
+    resistances = (channels / alone.clip(min=1e-300) - 1).clip(min=0) * wire.defect_weight
+    resistance = resistances.sum("defect_class", skipna=False).variable
     return wire.assign(defect_resistance=("energy", resistance.data, described("⟨N/T₁ - 1⟩")))
 
 

@@ -21,8 +21,8 @@ def close_pairs(left: Atoms, right: Atoms | None, reach: float) -> tuple[Array, 
         right = left
     else:
         trees = KDTree(left.positions), KDTree(right.positions)
-        found = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
-        i, j = found["i"], found["j"]
+        pairs = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
+        i, j = pairs["i"], pairs["j"]
     return i, j, right.positions[j] - left.positions[i]
 
 
@@ -31,19 +31,21 @@ def periodic_pairs(atoms: Atoms, reach: float) -> tuple[Array, Array, Array]:
     cell = atoms.cell.complete()
     home = Atoms(positions=atoms.get_positions(wrap=True))
     extents = (np.ceil(reach * np.linalg.norm(cell.reciprocal(), axis=1)) * atoms.pbc).astype(int)
-    found = [close_pairs(home, None, reach)]
+    pairs = [close_pairs(home, None, reach)]
     for image in product(*(range(-n, n + 1) for n in extents)):
         if image > (0, 0, 0):
-            found.append(
+            pairs.append(
                 close_pairs(home, Atoms(positions=home.positions + image @ cell[:]), reach)
             )
-    i, j, vectors = map(np.concatenate, zip(*found, strict=True))
+    i, j, vectors = map(np.concatenate, zip(*pairs, strict=True))
     return i, j, vectors
 
 
 def _within(left: Atoms, right: Atoms | None, factor: float) -> tuple[Array, Array, Array]:
     radii = covalent_radii[left.numbers], covalent_radii[(left if right is None else right).numbers]
-    i, j, vectors = close_pairs(left, right, factor * sum(each.max(initial=0) for each in radii))
+    i, j, vectors = close_pairs(
+        left, right, factor * sum(radius.max(initial=0) for radius in radii)
+    )
     distances = np.linalg.norm(vectors, axis=1)
     close = distances < factor * (radii[0][i] + radii[1][j])
     return i[close], j[close], distances[close]
@@ -60,11 +62,11 @@ def bonded_to(atoms: Atoms, others: Atoms) -> Array:
 
 
 def neighbours(atoms: Atoms) -> list[list[int]]:
-    found: list[list[int]] = [[] for _ in range(len(atoms))]
+    neighbours: list[list[int]] = [[] for _ in range(len(atoms))]
     for i, j in sorted(bonds(atoms)):
-        found[i].append(j)
-        found[j].append(i)
-    return found
+        neighbours[i].append(j)
+        neighbours[j].append(i)
+    return neighbours
 
 
 def refuse_overlaps(what: str, atoms: Atoms, others: Atoms | None = None) -> None:

@@ -46,16 +46,14 @@ class ChangedAtoms(NamedTuple):
         def changed(block: Block, row_sites: Array, column_sites: Array) -> Block:
             (i, j), (h, s) = block.entries, block.values
             ends = np.sort([atoms[row_sites[i]], atoms[column_sites[j]]], axis=0)
-            places = np.searchsorted(codes, own := ends[0] * count + ends[1])
-            of_h, of_s = np.where(codes[places] == own, factors[:, places], 1)
+            places = np.searchsorted(codes, pair_keys := ends[0] * count + ends[1])
+            of_h, of_s = np.where(codes[places] == pair_keys, factors[:, places], 1)
             values = of_h * h + smooth[ends].mean(axis=0) * of_s * s, of_s * s
             return Block(*(sparse.csr_array((x, (i, j)), block.h.shape) for x in values))
 
         sites, (entry, *inner, exit) = scatterer.slice_sites, scatterer.couplings
-        slices, couplings = (
-            map(changed, scatterer.slices, sites, sites),
-            map(changed, inner, sites, sites[1:]),
-        )
+        slices = map(changed, scatterer.slices, sites, sites)
+        couplings = map(changed, inner, sites, sites[1:])
         return replace(scatterer, slices=tuple(slices), couplings=(entry, *couplings, exit))
 
 
@@ -65,12 +63,12 @@ def write(atoms: Atoms, parts: Sequence[ChangedSites]) -> None:
         return
     places = KDTree(np.column_stack([atoms.positions, atoms.numbers]))
     smooth, pairs, factors = np.zeros(len(atoms)), [], []
-    for own in parts:
-        distances, index = places.query(np.column_stack([own.atoms.positions, own.atoms.numbers]))
-        is_there = (distances < 1e-4) & ~own.missing
-        smooth[index[is_there]], is_kept = own.smooth[is_there], is_there[own.pairs].all(axis=1)
-        pairs.append(index[own.pairs[is_kept]])
-        factors.append(own.factors[:, is_kept])
+    for part in parts:
+        distances, index = places.query(np.column_stack([part.atoms.positions, part.atoms.numbers]))
+        is_there = (distances < 1e-4) & ~part.missing
+        smooth[index[is_there]], is_kept = part.smooth[is_there], is_there[part.pairs].all(axis=1)
+        pairs.append(index[part.pairs[is_kept]])
+        factors.append(part.factors[:, is_kept])
     if smooth.any():
         atoms.new_array(SMOOTH, smooth)
     if len(every := np.vstack(pairs)):

@@ -58,8 +58,8 @@ class Draft:
     def wrong_bonds(self) -> tuple[int, int]:
         """How many bonds are missing, and how many are not meant to be."""
         index = np.flatnonzero(self.present)
-        found = pairs_of((index[i], index[j]) for i, j in bonds(self.atoms[index]))
-        return len(self.required - found), len(found - self.required - self.allowed)
+        actual = pairs_of((index[i], index[j]) for i, j in bonds(self.atoms[index]))
+        return len(self.required - actual), len(actual - self.required - self.allowed)
 
 
 def pairs_of(pairs: Iterable[Iterable[int]]) -> Bonds:
@@ -73,8 +73,8 @@ def draft(
     atoms = lattice.units(start, stop)
     size = len(lattice.unit)
     result = Draft(atoms, np.repeat(np.arange(start, stop), size), bonds(atoms))
-    own = [i - start * size for i in site.atoms]
-    recipe.change(result, own, neighbours(atoms), reconstruct)
+    site_atoms = [i - start * size for i in site.atoms]
+    recipe.change(result, site_atoms, neighbours(atoms), reconstruct)
     return result
 
 
@@ -90,9 +90,9 @@ def unrelaxed(lattice: Lattice, site: Site, recipe: Recipe) -> tuple[Patch, int]
     return result.patch(start, stop, lattice), start
 
 
-def outward(atoms: Atoms, own: list[int], around: list[list[int]]) -> Array:
+def outward(atoms: Atoms, site: list[int], around: list[list[int]]) -> Array:
     """The normal of the sheet, away from the wire's axis."""
-    patch = atoms.positions[[j for i in own for j in (i, *around[i])]]
+    patch = atoms.positions[[j for i in site for j in (i, *around[i])]]
     normal = np.linalg.svd(patch - patch.mean(axis=0))[2][-1]
-    away = normal[:2] @ atoms.positions[own, :2].mean(axis=0)
+    away = normal[:2] @ atoms.positions[site, :2].mean(axis=0)
     return normal * np.sign(away if abs(away) > 1e-6 else normal[np.argmax(abs(normal))])

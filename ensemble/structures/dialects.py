@@ -107,28 +107,28 @@ class Reading:
             atoms = self._by_ase("vasp", content)
             return self._renamed(atoms, np.array(atoms.symbols))
         types = [str(number + 1) for number in range(len(names))]
-        found = [] if self._naming.elements else self._vasp_4_symbols(lines[0], [*map(int, names)])
-        if not found:
+        named = [] if self._naming.elements else self._vasp_4_symbols(lines[0], [*map(int, names)])
+        if not named:
             try:
                 symbols = self._naming.symbols(types)
             except InputError as error:
                 raise InputError(f"{error} Or put the run's POTCAR beside it.") from None
-            found = [symbols[name] for name in types]
-        return self._by_ase("vasp", "\n".join([*lines[:5], " ".join(found), *lines[5:]]))
+            named = [symbols[name] for name in types]
+        return self._by_ase("vasp", "\n".join([*lines[:5], " ".join(named), *lines[5:]]))
 
     def _vasp_4_symbols(self, title: str, counts: list[int]) -> list[str]:
         """From the POTCAR, as VASP does, or else from the title."""
         for name in ("POTCAR", "POTCAR.gz", "POTCAR.bz2", "OUTCAR", "OUTCAR.gz"):
             if (path := self._path.with_name(name)).is_file():
                 text = read_text(path, 500e6)
-                found = re.findall(r"TITEL\s*=\s*\S+\s+([A-Z][a-z]?)", text)
-                found = found or re.findall(r"VRHFIN\s*=\s*([A-Z][a-z]?)", text)
-                if len(found) != len(counts):
+                titles = re.findall(r"TITEL\s*=\s*\S+\s+([A-Z][a-z]?)", text)
+                titles = titles or re.findall(r"VRHFIN\s*=\s*([A-Z][a-z]?)", text)
+                if len(titles) != len(counts):
                     raise InputError(
                         f"{self._path} has {counted(len(counts), 'kind')} of atoms, and the {name} "
-                        f"beside it has {len(found)}. Give `elements`, or this run's POTCAR."
+                        f"beside it has {len(titles)}. Give `elements`, or this run's POTCAR."
                     )
-                return found
+                return titles
         return _listed_in(title, counts)
 
     def _lammps(self, kind: str, file: lammps.Numbered) -> Atoms:
@@ -140,7 +140,7 @@ class Reading:
 
     def _by_type(self, atoms: Atoms, types: np.ndarray) -> Atoms:
         distinct, index = np.unique(types, return_inverse=True)
-        symbols = self._naming.of_types([lammps.AtomType(int(each)) for each in distinct])
+        symbols = self._naming.of_types([lammps.AtomType(int(label)) for label in distinct])
         atoms.numbers = np.array([atomic_numbers[symbol] for symbol in symbols])[index]
         return atoms
 
@@ -164,9 +164,9 @@ def _listed_in(title: str, counts: list[int]) -> list[str]:
 
 
 def _species_column(comment: str) -> int | None:
-    if not (found := re.search(r'Properties\s*=\s*"?([\w:]+)', comment)):
+    if not (match := re.search(r'Properties\s*=\s*"?([\w:]+)', comment)):
         return 0
-    fields = found[1].split(":")
+    fields = match[1].split(":")
     names = [name.lower() for name in fields[::3]]
     if "species" not in names:
         return None

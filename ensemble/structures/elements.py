@@ -47,20 +47,20 @@ class Naming:
         numbers = {name: int(name.split(".")[0]) for name in distinct if _is_number(name)}
         types = sorted(set(numbers.values()))
         are_types = bool(given) or types == list(range(1, len(types) + 1)) or max(types) < 5
-        found = {}
+        by_number = {}
         for name in distinct:
             if name not in numbers:
                 stem = re.sub(r"[^A-Za-z].*", "", name)
-                found[name] = self._given_for(name) or stem.capitalize()
+                by_number[name] = self._given_for(name) or stem.capitalize()
             elif are_types:
                 only = self.sole if len(distinct) == 1 else None
-                found[name] = given.get(str(numbers[name])) or only or ""
+                by_number[name] = given.get(str(numbers[name])) or only or ""
             else:
-                found[name] = (chemical_symbols[numbers[name] :] or [""])[0]
-        if unknown := [name for name in distinct if not atomic_numbers.get(found[name])]:
+                by_number[name] = (chemical_symbols[numbers[name] :] or [""])[0]
+        if unknown := [name for name in distinct if not atomic_numbers.get(by_number[name])]:
             raise self.unknown(unknown)
-        self._refuse_contradiction(list(found.values()), bool(numbers))
-        return found
+        self._refuse_contradiction(list(by_number.values()), bool(numbers))
+        return by_number
 
     def _given_for(self, label: str) -> str | None:
         """A reader may have changed its case."""
@@ -89,11 +89,11 @@ class Naming:
             only = self.sole if len(types) == 1 else None
             return said or kind.by_mass or (stem if atomic_numbers.get(stem) else only) or ""
 
-        found = list(map(symbol, types))
-        if unknown := [x for x, own in zip(types, found, strict=True) if not own]:
+        symbols = list(map(symbol, types))
+        if unknown := [x for x, element in zip(types, symbols, strict=True) if not element]:
             raise self.unknown(sorted({x.label or str(x.number) for x in unknown}))
-        self._refuse_contradiction(found, bool(numbers))
-        return found
+        self._refuse_contradiction(symbols, bool(numbers))
+        return symbols
 
     def unknown(self, names: list[str]) -> InputError:
         if all(map(_is_number, names)):
@@ -107,12 +107,12 @@ class Naming:
             f"Give elements = {example} (for transmit, --elements)."
         )
 
-    def _refuse_contradiction(self, found: list[str], has_types: bool) -> None:
+    def _refuse_contradiction(self, symbols: list[str], has_types: bool) -> None:
         listed = {entry for entry in self.elements or () if "=" not in entry}
-        if listed and not has_types and not set(found) <= listed:
-            own = ", ".join(sorted(set(found)))
+        if listed and not has_types and not set(symbols) <= listed:
+            present = ", ".join(sorted(set(symbols)))
             raise InputError(
-                f"{self.source} names its own elements ({own}), and `elements` lists others. "
+                f"{self.source} names its own elements ({present}), and `elements` lists others. "
                 'Remove it, or rename with a table, as in elements = { CA = "C" }.'
             )
 

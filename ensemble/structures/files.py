@@ -88,15 +88,15 @@ def read_unchecked(file: StructureFile, element: str | None) -> Atoms:
 def _refuse_misread_labels(atoms: Atoms, file: StructureFile) -> None:
     """A force field's CA is a carbon. Calcium could not be as near to its neighbours."""
     for symbol in atoms.symbols.species():
-        own, small = atomic_numbers[symbol], atomic_numbers.get(symbol[0], 0)
-        if not small or covalent_radii[small] > 0.7 * covalent_radii[own] or len(atoms) == 1:
+        number, small = atomic_numbers[symbol], atomic_numbers.get(symbol[0], 0)
+        if not small or covalent_radii[small] > 0.7 * covalent_radii[number] or len(atoms) == 1:
             continue
-        some = atoms.positions[atoms.numbers == own][:_SAMPLE]
+        some = atoms.positions[atoms.numbers == number][:_SAMPLE]
         distances, others = KDTree(atoms.positions).query(some, [2])
-        neighbours = np.where(atoms.numbers[others] == own, small, atoms.numbers[others])
+        neighbours = np.where(atoms.numbers[others] == number, small, atoms.numbers[others])
         ratio = np.median(distances / (covalent_radii[small] + covalent_radii[neighbours]))
         as_read = np.median(
-            distances / (covalent_radii[own] + covalent_radii[atoms.numbers[others]])
+            distances / (covalent_radii[number] + covalent_radii[atoms.numbers[others]])
         )
         if _USUAL_BONDS[0] < ratio < _USUAL_BONDS[1] and as_read < _USUAL_BONDS[0]:
             raise InputError(
@@ -142,10 +142,10 @@ def _parsed(file: StructureFile, naming: Naming) -> Atoms:
 
 def _cause(error: Exception, content: str | None) -> str:
     """In words, and with the line if the reader's complaint shows which."""
-    if found := re.search(
+    if match := re.search(
         r"(?:float|int\(\) with base 10): '(.+)'|convert string '(.+?)'", str(error)
     ):
-        word = found[1] or found[2]
+        word = match[1] or match[2]
         place = re.search(rf"(?<!\S){re.escape(word)}(?!\S)", content or "")
         line = f" in line {(content or '').count(chr(10), 0, place.start()) + 1}" if place else ""
         point = ". Write decimals with a point" if re.search(r"\d,\d", word) else ""

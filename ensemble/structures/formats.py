@@ -36,7 +36,7 @@ _SIGNS = {
 def format_name(given: str) -> str:
     """ASE's name of a format. Raises ValueError."""
     name = _SYNONYMS.get(given, given)
-    known = [each for each in (*ioformats, *_SYNONYMS) if each not in _UNSAFE]
+    known = [known for known in (*ioformats, *_SYNONYMS) if known not in _UNSAFE]
     if name not in known:
         close = difflib.get_close_matches(name, known, 1)
         raise ValueError(
@@ -50,10 +50,10 @@ def format_name(given: str) -> str:
 
 def likely_formats(head: str, copy: Path) -> list[str]:
     """By the text that the file begins with, then by its ending, then as ASE would guess."""
-    found = [name for name, sign in _SIGNS.items() if re.search(sign, head)][:1]
+    likely = [name for name, sign in _SIGNS.items() if re.search(sign, head)][:1]
     ending = copy.suffix.lower().lstrip(".")
     known = extension2format.get(ending)
-    found.append(_SYNONYMS.get(ending, known.name if known else ending))
+    likely.append(_SYNONYMS.get(ending, known.name if known else ending))
     with suppress(UnknownFileTypeError, OSError, ValueError):
-        found.append(filetype(str(copy)))
-    return [name for name in dict.fromkeys(found) if name in ioformats and name not in _UNSAFE]
+        likely.append(filetype(str(copy)))
+    return [name for name in dict.fromkeys(likely) if name in ioformats and name not in _UNSAFE]

@@ -28,7 +28,9 @@ class Geometry:
         return self.patches[scatterer].carried(motion_of(rotation))
 
     def without_rotations(self, placements: Array) -> "Geometry":
-        return replace(self, order=1, patches=tuple(self.rotated(*each) for each in placements))
+        return replace(
+            self, order=1, patches=tuple(self.rotated(*placement) for placement in placements)
+        )
 
     def site_positions(self) -> list[Array]:
         """Of each scatterer, unbent, and last of the ideal layer."""
@@ -91,13 +93,13 @@ class Geometry:
 
     def _are_there(self, atoms: Atoms, missing: Array) -> Array:
         """An atom without orbitals goes with the place that it is attached to."""
-        found, are_sites = np.ones(len(atoms), bool), self.are_sites(atoms)
-        found[are_sites] = ~missing
+        is_there, are_sites = np.ones(len(atoms), bool), self.are_sites(atoms)
+        is_there[are_sites] = ~missing
         if not are_sites.all():
             others = atoms.positions[~are_sites]
-            every, kept = (KDTree(atoms.positions[x]) for x in (are_sites, are_sites & found))
-            found[~are_sites] = kept.query(others)[0] < every.query(others)[0] + 1e-6
-        return np.asarray(found)
+            every, kept = (KDTree(atoms.positions[x]) for x in (are_sites, are_sites & is_there))
+            is_there[~are_sites] = kept.query(others)[0] < every.query(others)[0] + 1e-6
+        return np.asarray(is_there)
 
     def are_sites(self, atoms: Atoms) -> Array:
         return ~np.isin(atoms.numbers, self.inert)

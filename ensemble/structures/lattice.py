@@ -93,8 +93,10 @@ class Patch:
 
     def carried(self, motion: Array) -> "Patch":
         """Moved as a whole, with the wire on both sides."""
-        own = None if self.motion is None else motion @ self.motion @ np.linalg.inv(motion)
-        return Patch(carried(self.atoms, motion), self.units, own)
+        carried_along = (
+            None if self.motion is None else motion @ self.motion @ np.linalg.inv(motion)
+        )
+        return Patch(carried(self.atoms, motion), self.units, carried_along)
 
     def from_far_side(self) -> "Patch":
         """Moved so that the wire behind it is in its ideal place. `motion` is then the other's."""
@@ -137,13 +139,13 @@ class Lattice:
 
     def at_sites(self, indices: Array) -> Atoms:
         """Sites are counted along the whole wire, from the first of unit 0."""
-        own = indices % len(self.unit)
-        shifts = self.unit.arrays["onsite"][own], potentials_of(self.unit)[own]
-        return bare(self.unit.numbers[own], self.positions_at(indices), *shifts)
+        in_unit = indices % len(self.unit)
+        shifts = self.unit.arrays["onsite"][in_unit], potentials_of(self.unit)[in_unit]
+        return bare(self.unit.numbers[in_unit], self.positions_at(indices), *shifts)
 
     def positions_at(self, indices: Array) -> Array:
-        steps, own = np.divmod(indices, len(self.unit))
-        x, y, z = self.unit.positions[own].T
+        steps, in_unit = np.divmod(indices, len(self.unit))
+        x, y, z = self.unit.positions[in_unit].T
         plane = (x + 1j * y) * np.exp(1j * self.twist * steps)
         return np.column_stack([plane.real, plane.imag, z + self.shift * steps])
 

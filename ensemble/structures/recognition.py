@@ -77,15 +77,17 @@ class Recognized:
         inside = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0
         patches, indices = [], []
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
-            own = self._within(start, stop)
-            atoms = self.lattice.screwed(self.atoms[own], -(self.first_unit + start * self.size))
+            members = self._within(start, stop)
+            atoms = self.lattice.screwed(
+                self.atoms[members], -(self.first_unit + start * self.size)
+            )
             patch = Patch(atoms, int(stop - start) * self.size)
-            patches.append((int(start), patch, self.layer_of[own]))
-            indices.append(np.where(own < given, own, -1))
-        own = self.layer_of[:given]
+            patches.append((int(start), patch, self.layer_of[members]))
+            indices.append(np.where(members < given, members, -1))
+        members = self.layer_of[:given]
         origin = self.atoms.positions[:given, 2].min() - self.first_unit * self.lattice.shift
         return Stretches(
-            patches, indices, len(self.is_ideal), range(own.min(), own.max() + 1), origin
+            patches, indices, len(self.is_ideal), range(members.min(), members.max() + 1), origin
         )
 
     @cached_property
@@ -189,8 +191,8 @@ def _without_rounding(atoms: Atoms, sites: _Sites, step: float, source: str) -> 
         for reach in (12 * step, 2 * step):
             offsets = sites.nearest(atoms.positions[piece])[0]
             near = np.linalg.norm(offsets, axis=1) < reach
-            if near.any() and np.ptp(own := heights[piece[near]]):
-                slope = np.polyfit(own, offsets[near, 2], 1)[0]
+            if near.any() and np.ptp(near_heights := heights[piece[near]]):
+                slope = np.polyfit(near_heights, offsets[near, 2], 1)[0]
                 slope = np.clip(strain + slope, -step / period, step / period) - strain
                 strain += slope
                 on_sites = atoms.positions[piece[near]] - offsets[near]

@@ -62,11 +62,11 @@ def symmetrized(cell: Atoms, period: float, step: float) -> Array:
 
     The cell lies along z, with its centre of mass on the axis.
     """
-    found = _Cell(cell, period, step)
-    found.restore_screws()
+    symmetric = _Cell(cell, period, step)
+    symmetric.restore_screws()
     for mirrors in ((True, True), (True, False), (False, True)):
-        found.restore_mirror(*mirrors)
-    return found.points
+        symmetric.restore_mirror(*mirrors)
+    return symmetric.points
 
 
 class _Cell:
@@ -92,7 +92,7 @@ class _Cell:
         orders = [] if self._is_line else orders
         order = next((n for n in orders if self._averaged(_Operation(2 * np.pi / n, 0), n)), 1)
         steps = [self._towards(target) for target in self._targets]
-        for guess in sorted(steps, key=lambda each: each.rise % self._period):
+        for guess in sorted(steps, key=lambda screw: screw.rise % self._period):
             if (rise := guess.rise % self._period) < _SLACK * self._step:
                 continue
             units = round(self._period / rise)
@@ -129,11 +129,11 @@ class _Cell:
     def _partners(self, operation: _Operation) -> Array | None:
         """The atom that each one is taken to, or None if this is no symmetry."""
         for chosen in (slice(None, None, len(self.points) // 8 + 1), slice(None)):
-            distances, found = self._tree.query(self._folded(operation(self.points[chosen])))
+            distances, nearest = self._tree.query(self._folded(operation(self.points[chosen])))
             is_close = distances.max() < _SLACK * self._step
-            if not is_close or (self._kinds[found] != self._kinds[chosen]).any():
+            if not is_close or (self._kinds[nearest] != self._kinds[chosen]).any():
                 return None
-        return np.asarray(found) if len(np.unique(found)) == len(found) else None
+        return np.asarray(nearest) if len(np.unique(nearest)) == len(nearest) else None
 
     def _averaged(self, screw: _Operation, order: int) -> bool:
         """Average each orbit of a screw whose `order`-th power is the identity."""
@@ -160,9 +160,9 @@ class _Cell:
         images, targets = guess(points), points[partners]
         turn = np.angle(np.vdot(images[:, :2] @ [1, 1j], targets[:, :2] @ [1, 1j]))
         images = _Operation(turn, self._shortest(targets - images)[:, 2].mean())(images)
-        found = points.copy()
-        found[partners] += self._shortest(images - targets) / 2
-        return found
+        moved = points.copy()
+        moved[partners] += self._shortest(images - targets) / 2
+        return moved
 
     def _accepted(self, points: Array) -> bool:
         if np.linalg.norm(points - self._given, axis=1).max() > _MOST_MOVED * self._step:

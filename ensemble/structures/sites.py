@@ -54,11 +54,11 @@ def _sites(lattice: Lattice, on_bonds: bool) -> list[Site]:
     atoms = lattice.units(-margin, 2 * margin + 1)
     around, first = neighbours(atoms), margin * size
     is_host = (atoms.numbers != _HYDROGEN) | (atoms.numbers == _HYDROGEN).all()
-    hosts = np.array([is_host[each].sum() for each in around])
-    own = [i for i in range(first, first + size) if is_host[i]]
-    groups: list[tuple[int, ...]] = [(i,) for i in own]
+    hosts = np.array([is_host[bonded].sum() for bonded in around])
+    members = [i for i in range(first, first + size) if is_host[i]]
+    groups: list[tuple[int, ...]] = [(i,) for i in members]
     if on_bonds:
-        groups = [(i, j) for i in own for j in around[i] if j > i and is_host[j]]
+        groups = [(i, j) for i in members for j in around[i] if j > i and is_host[j]]
     sites = []
     for group in groups:
         units = (group[-1] - first) // size + 1
@@ -68,7 +68,7 @@ def _sites(lattice: Lattice, on_bonds: bool) -> list[Site]:
                 tuple(i - first for i in group),
                 units,
                 _orientation(vector, units, lattice) if on_bonds else "",
-                bool(hosts[list(group)].min() < hosts[own].max()),
+                bool(hosts[list(group)].min() < hosts[members].max()),
                 max(len(around[i]) for i in group),
             )
         )
@@ -89,14 +89,14 @@ def _orientation(bond: Array, units: int, lattice: Lattice) -> str:
 def chosen(sites: list[Site], orientation: str, place: str, what: str) -> list[Site]:
     if not sites:
         raise InputError(f"{what}: this wire has no site for it. Choose another kind of defect.")
-    found = [s for s in sites if orientation == "any" or s.orientation.startswith(orientation)]
-    if not found:
+    matching = [s for s in sites if orientation == "any" or s.orientation.startswith(orientation)]
+    if not matching:
         offered = ", ".join(sorted({f'"{site.orientation}"' for site in sites}))
         raise InputError(
             f'{what}: this wire has no bond of orientation "{orientation}". '
             f'Use "any", or one of {offered}.'
         )
-    found = [site for site in found if place == "any" or site.at_edge == (place == "edge")]
-    if not found:
+    matching = [site for site in matching if place == "any" or site.at_edge == (place == "edge")]
+    if not matching:
         raise InputError(f'{what}: this wire has no site = "{place}" for it. Use site = "any".')
-    return found
+    return matching

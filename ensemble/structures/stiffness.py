@@ -51,10 +51,14 @@ class Springs:
         i, j, vectors = close_pairs(atoms, None, 2 * _REACH * radii.max())
         stretch = np.linalg.norm(vectors, axis=1) / (radii[i] + radii[j])
         pairs, stretch = np.column_stack([i, j])[stretch < _REACH], stretch[stretch < _REACH]
-        angles = [(a, b, c) for b, own in enumerate(around) for a, c in combinations(own, 2)]
+        angles = [(a, b, c) for b, bonded in enumerate(around) for a, c in combinations(bonded, 2)]
         triples = np.array(angles, int).reshape(-1, 3)
         is_straight = _cosine(atoms.positions[triples]) < _STRAIGHT
-        bent = {tuple(each) for row in triples[~is_straight].tolist() for each in (row, row[::-1])}
+        bent = {
+            tuple(direction)
+            for row in triples[~is_straight].tolist()
+            for direction in (row, row[::-1])
+        }
         torsions = [(a, b, c, d) for a, b, c in bent for d in around[c] if (b, c, d) in bent]
         chains = np.array(sorted(x for x in torsions if x[0] < x[3]), int).reshape(-1, 4)
         self._terms: list[tuple[Callable[[Array], Array], Array, Array]] = [
@@ -62,11 +66,13 @@ class Springs:
             (_cosine, triples, np.full(len(triples), _ANGLE**0.5)),
             (_torsion_sine, chains, np.full(len(chains), _TORSION**0.5)),
         ]
-        self.loose = np.array([not own for own in around])
+        self.loose = np.array([not bonded for bonded in around])
         self.loose[triples[is_straight]] = True
 
     def values(self, positions: Array) -> Array:
-        return np.concatenate([root * q(positions[own]) for q, own, root in self._terms])
+        return np.concatenate(
+            [root * q(positions[atom_rows]) for q, atom_rows, root in self._terms]
+        )
 
     def strain(self, change: Array) -> float:
         """The largest change of a length in Å, or of an angle in radians."""
@@ -74,11 +80,15 @@ class Springs:
 
     def jacobian(self, positions: Array) -> sparse.csr_array:
         parts = []
-        for q, own, root in self._terms:
-            points, size = positions[own], 3 * own.shape[1]
+        for q, atom_rows, root in self._terms:
+            points, size = positions[atom_rows], 3 * atom_rows.shape[1]
             steps = _STEP * np.eye(size).reshape(size, -1, 3)
             slopes = np.transpose([q(points + d) - q(points - d) for d in steps]) / (2 * _STEP)
-            columns = (3 * own[:, :, None] + np.arange(3)).ravel()
-            entries = (root[:, None] * slopes).ravel(), columns, size * np.arange(len(own) + 1)
-            parts.append(sparse.csr_array(entries, (len(own), positions.size)))
+            columns = (3 * atom_rows[:, :, None] + np.arange(3)).ravel()
+            entries = (
+                (root[:, None] * slopes).ravel(),
+                columns,
+                size * np.arange(len(atom_rows) + 1),
+            )
+            parts.append(sparse.csr_array(entries, (len(atom_rows), positions.size)))
         return sparse.csr_array(sparse.vstack(parts))

@@ -35,16 +35,18 @@ def operations(lattice: Lattice) -> list[Array]:
     if abs(outermost) < SAME_SITE:
         return [np.eye(3)]
     targets = plane[abs(abs(plane) - abs(outermost)) < SAME_SITE]
-    unit, found = Patch(lattice.unit, 1), list[Array]()
+    unit, operations = Patch(lattice.unit, 1), list[Array]()
     # A mirror would reverse a screw axis.
     for base in [np.eye(3), _MIRROR @ _FLIP] + ([] if lattice.twist else [_MIRROR, _FLIP]):
         source = outermost.conjugate() if base[1, 1] < 0 else outermost
         for angle in np.sort((np.angle(targets / source) + 1e-4) % (2 * np.pi) - 1e-4):
             matrix = rotation_about_z(angle) @ base
-            is_new = (abs(matrix - np.reshape(found, (-1, 3, 3))).max(axis=(1, 2)) > 1e-3).all()
+            is_new = (
+                abs(matrix - np.reshape(operations, (-1, 3, 3))).max(axis=(1, 2)) > 1e-3
+            ).all()
             if is_new and matching(image(lattice, unit, matrix).atoms, lattice.unit) is not None:
-                found.append(matrix)
-    return [np.eye(3), *found[1:]]
+                operations.append(matrix)
+    return [np.eye(3), *operations[1:]]
 
 
 def _images_of_the_unit(lattice: Lattice) -> Iterator[tuple[Array, Array]]:

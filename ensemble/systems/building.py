@@ -113,7 +113,7 @@ def _arms(
         atomistic.check(lattice, model, [one.defect for _, one in every])
         defects = relaxed_defects(every, host, work := Preparation(preparer, host.notes))
         if charging := Charging.of(table, model, lattice, work):
-            defects = charging.charged([charging.with_margin(each) for each in defects])
+            defects = charging.charged([charging.with_margin(defect) for defect in defects])
             lattice = charging.wire.lattice
         shares = [
             atomistic.Share([defects.pop(0) for _ in group], kind.weight) for kind, group in classes
@@ -133,8 +133,8 @@ def _arms(
 
 def _added_atoms(campaign: Campaign, lattice: Lattice) -> dict[int, Array]:
     """Those of all disorder terms together."""
-    hosts, found = Hosts.of(lattice, 1, campaign.model.inert), dict[int, Array]()
+    hosts, by_element = Hosts.of(lattice, 1, campaign.model.inert), dict[int, Array]()
     for term in campaign.disorder.terms or ():
         for number, mask in term.added_atoms(hosts).items():
-            found[number] = mask | found.get(number, False)
-    return found
+            by_element[number] = mask | by_element.get(number, False)
+    return by_element

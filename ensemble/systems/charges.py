@@ -73,8 +73,12 @@ class DefectPotentials(Task):
     def file_name(self) -> str:
         lattice, atoms = self.wire.lattice, self.patch.atoms
         motion = 0 if self.patch.motion is None else self.patch.motion
-        own = hashing.of_arrays([atoms.numbers, atoms.positions, atoms.arrays["onsite"], motion])
-        return f"{lattice.name}-charges-{digest(lattice, self.model, own, self.patch.units)}.npz"
+        of_atoms = hashing.of_arrays(
+            [atoms.numbers, atoms.positions, atoms.arrays["onsite"], motion]
+        )
+        return (
+            f"{lattice.name}-charges-{digest(lattice, self.model, of_atoms, self.patch.units)}.npz"
+        )
 
     def stand_in(self) -> Progress:
         return Progress(
@@ -138,16 +142,18 @@ class Charging:
         return replace(defect, patch=longer, marker=marker)
 
     def charged(self, defects: list[Defect]) -> list[Defect]:
-        tasks = [DefectPotentials(each.label, self.wire, each.patch, self.name) for each in defects]
-        results = self.work.finished(dict.fromkeys(tasks, lambda: self.dftb))
-        found = [
-            replace(each, patch=result.patch, details=_together(each.details, result.values))
-            for each, result in zip(defects, results, strict=True)
+        tasks = [
+            DefectPotentials(defect.label, self.wire, defect.patch, self.name) for defect in defects
         ]
-        if cuts := [each for each in found if "potential_cut" in each.details]:
-            worst = max(cuts, key=lambda each: each.details["potential_cut"])
+        results = self.work.finished(dict.fromkeys(tasks, lambda: self.dftb))
+        charged = [
+            replace(defect, patch=result.patch, details=_together(defect.details, result.values))
+            for defect, result in zip(defects, results, strict=True)
+        ]
+        if cuts := [defect for defect in charged if "potential_cut" in defect.details]:
+            worst = max(cuts, key=lambda defect: defect.details["potential_cut"])
             self.work.notes.append(_cut_in_words(worst))
-        return found
+        return charged
 
 
 def _together(relaxation: dict[str, float], charges: dict[str, float]) -> dict[str, float]:

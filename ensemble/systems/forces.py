@@ -59,12 +59,10 @@ class _Dftb:
     def _leads(self) -> Leads:
         kept, unit = self._kept, self._lattice.unit.copy()
         if "chemical_potential" not in kept:
-            found = self._electrons.wire(self._lattice)
-            kept["wire_surplus"], kept["chemical_potential"] = (
-                found.surplus,
-                found.chemical_potential,
-            )
-            kept["wire_potentials"] = potentials_of(found.lattice.unit)
+            ideal_wire = self._electrons.wire(self._lattice)
+            kept["wire_surplus"] = ideal_wire.surplus
+            kept["chemical_potential"] = ideal_wire.chemical_potential
+            kept["wire_potentials"] = potentials_of(ideal_wire.lattice.unit)
         unit.arrays[CHARGE_POTENTIAL] = kept["wire_potentials"]
         lattice = replace(self._lattice, unit=unit)
         wire = IdealWire(lattice, kept["wire_surplus"], float(kept["chemical_potential"]))

@@ -48,14 +48,14 @@ class WireRelaxation(Task):
             return strained(replace(start, unit=unit), _SCALE * x[-1] / per_strain)
 
         def energy(x: Array) -> tuple[float, Array]:
-            found, stretch = forces.on_wire(wire := wire_at(x)), 1 + _SCALE * x[-1] / per_strain
-            slopes = -symmetric_vectors(start, found.forces) * [1, 1, wire.shift / start.shift]
-            return found.energy, _SCALE * np.append(slopes, found.by_strain / stretch / per_strain)
+            loads, stretch = forces.on_wire(wire := wire_at(x)), 1 + _SCALE * x[-1] / per_strain
+            slopes = -symmetric_vectors(start, loads.forces) * [1, 1, wire.shift / start.shift]
+            return loads.energy, _SCALE * np.append(slopes, loads.by_strain / stretch / per_strain)
 
         options = {"gtol": _SCALE * _AIM, "ftol": 0, "maxfun": 300, "maxcor": 40}
         x = np.zeros(3 * len(start.unit) + 1)
-        found = minimize(energy, x, jac=True, method="L-BFGS-B", options=options)
-        wire, left = wire_at(found.x), abs(found.jac).max() / _SCALE
+        optimum = minimize(energy, x, jac=True, method="L-BFGS-B", options=options)
+        wire, left = wire_at(optimum.x), abs(optimum.jac).max() / _SCALE
         span = start.units_across(3.0) + 1
         if left > _ENOUGH or bonds(wire.units(0, span)) != bonds(start.units(0, span)):
             cause = f"a force of {left:.2g} eV/Å is left" if left > _ENOUGH else "its bonds change"

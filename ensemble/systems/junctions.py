@@ -34,7 +34,7 @@ def build_junction(centre: Atoms, arms: Sequence[System], model: Model) -> Junct
             )
     refuse_overlaps("The junction with its arms", joined(centre, *firsts, *seconds))
     model.check(joined(centre, *firsts))
-    apart = [(centre, each) for each in seconds]
+    apart = [(centre, second) for second in seconds]
     apart += combinations(map(joined, firsts, seconds), 2)
     for one, other in apart:
         if len(vectors := close_pairs(one, other, model.cutoff)[2]):

@@ -35,9 +35,9 @@ def cells(
     if wire.fermi_energy is not None:
         ideal = replace(ideal, fermi_energy=wire.fermi_energy)
     ideal = _with_spin(wire, ideal, bool(source and source.periodic.names_one_spin))
-    found = [_in_wire(table, ideal, source, energies) for table in tables]
-    notes = (*ideal.notes, *(note for _, note in found if note))
-    return replace(ideal, notes=notes), [defect for defect, _ in found]
+    in_wire = [_in_wire(table, ideal, source, energies) for table in tables]
+    notes = (*ideal.notes, *(note for _, note in in_wire if note))
+    return replace(ideal, notes=notes), [defect for defect, _ in in_wire]
 
 
 def _with_spin(wire: MatrixWire, ideal: IdealCell, names_one_spin: bool) -> IdealCell:

@@ -50,8 +50,8 @@ class Relaxation(Task):
         return Progress(patch, start, {SECONDS: seconds_for(self.lattice, patch, _DENSITIES)})
 
     def result(self, progress: Progress) -> Defect:
-        found = self.site.defect(self.defect, self.lattice, progress.patch, progress.first_unit)
-        return replace(found, details=progress.values)
+        defect = self.site.defect(self.defect, self.lattice, progress.patch, progress.first_unit)
+        return replace(defect, details=progress.values)
 
     def misshapen(self, units: int, missing: int, surplus: int) -> InputError:
         return InputError(

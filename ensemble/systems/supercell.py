@@ -82,7 +82,8 @@ class SupercellRelaxation(Relaxation):
             self.forces,
             self.fmax,
         )
-        recipe += (self.margin,) * (self.margin != FREE_MARGIN)
+        if self.margin != FREE_MARGIN:
+            recipe += (self.margin,)
         digest = hashlib.sha256((numbers.round(5) + 0.0).tobytes() + repr(recipe).encode())
         return self.forces and f"{self.name}-{digest.hexdigest()[:12]}.extxyz"
 

@@ -52,13 +52,13 @@ class Task(ABC):
 
     def read(self, path: Path) -> Progress:
         with np.load(path, allow_pickle=False) as file:
-            found = {name: file[name][()] for name in file}
+            arrays = {name: file[name][()] for name in file}
         atoms = bare(
-            *(found.pop(name) for name in ("numbers", "positions", "onsite", "potentials"))
+            *(arrays.pop(name) for name in ("numbers", "positions", "onsite", "potentials"))
         )
-        patch = Patch(atoms, int(found.pop("units")), found.pop("motion", None))
-        first_unit, doing = int(found.pop("first_unit")), str(found.pop("doing"))
-        return Progress(patch, first_unit, found, doing)
+        patch = Patch(atoms, int(arrays.pop("units")), arrays.pop("motion", None))
+        first_unit, doing = int(arrays.pop("first_unit")), str(arrays.pop("doing"))
+        return Progress(patch, first_unit, arrays, doing)
 
     def write(self, path: Path, progress: Progress) -> None:
         patch, atoms = progress.patch, progress.patch.atoms
@@ -97,7 +97,7 @@ def _cache_folder() -> Path:
 def digest(lattice: Lattice, *details: Any) -> str:
     unit = lattice.unit
     numbers = (unit.positions, unit.numbers, unit.arrays["onsite"], lattice.shift, lattice.twist)
-    rounded = hashing.of_arrays(np.round(each, 5) for each in numbers)
+    rounded = hashing.of_arrays(np.round(number, 5) for number in numbers)
     return hashing.of_bytes(repr((_VERSION, rounded, details)).encode())[:12]
 
 
@@ -130,13 +130,13 @@ class Preparation:
 
     def finished(self, wanted: Mapping[Any, Callable[[], Any]]) -> list[Progress]:
         """For each task, given how to make its tools."""
-        found = {task: task.cached() for task in wanted}
-        left = [task for task, progress in found.items() if progress is None or progress.doing]
+        by_task = {task: task.cached() for task in wanted}
+        left = [task for task, progress in by_task.items() if progress is None or progress.doing]
         if left and self.preparer:
-            jobs = [(task, wanted[task](), found[task]) for task in left]
-            found |= zip(left, self.preparer(jobs), strict=True)
+            jobs = [(task, wanted[task](), by_task[task]) for task in left]
+            by_task |= zip(left, self.preparer(jobs), strict=True)
         elif left:
-            found |= {task: task.stand_in() for task in left}
+            by_task |= {task: task.stand_in() for task in left}
             labels = first_few([f"the {task.label}" for task in left], 6)
             self.notes.append(f"{STAND_INS} {labels}.")
-        return list(found.values())
+        return list(by_task.values())

@@ -221,37 +221,39 @@ def closed(
     c = solve_each(matrices[0], np.concatenate([drive, -misfits[..., :sources]], axis=-1))
     b = seen[..., sources:] @ c
     back, q = b[:, :ports, :p], ledger.q + echo * (b[..., p:] + seen[..., :sources])[:, :ports]
-    found, returning = Amplitudes(log_out, log_out, back, log_out), np.eye(ports)
+    amplitudes, returning = Amplitudes(log_out, log_out, back, log_out), np.eye(ports)
     if wanted.amplitudes:
         sent = _applied(leaving, states)
         out = sent[..., sources:] @ c
         reflected = out[..., :p] + right.direct - leaving @ right.incoming
         through = out[..., p:] + sent[..., :sources]
-        found = found._replace(through=through, log_through=log_in, left=q, right=reflected)
+        amplitudes = amplitudes._replace(
+            through=through, log_through=log_in, left=q, right=reflected
+        )
     if standing is not None:
         is_open = np.arange(ports) < standing
         matrices.append(np.eye(ports) - q * 1j * is_open)
         returning = solve_each(matrices[1], np.eye(ports)[None])
         back, turns = returning @ back, np.where(is_open, 1j, 1)[:, None]
-        found = found._replace(back=turns * back)
+        amplitudes = amplitudes._replace(back=turns * back)
         if wanted.amplitudes:
-            q, bounced = returning @ q * (1 + is_open), found.through * 1j * is_open
-            found = found._replace(
-                through=found.through * (1 + is_open) + bounced @ q,
+            q, bounced = returning @ q * (1 + is_open), amplitudes.through * 1j * is_open
+            amplitudes = amplitudes._replace(
+                through=amplitudes.through * (1 + is_open) + bounced @ q,
                 left=np.diag(is_open) + turns * q,
-                right=found.right + echo * bounced @ back,
+                right=amplitudes.right + echo * bounced @ back,
             )
     if 0 < len(ledger.logs.T) == p:
         sound = np.isfinite(b).all(axis=(1, 2)) & np.isfinite(returning).all(axis=(-2, -1))
         factors = returning @ ledger.mixing, ledger.logs, b[:, ports:, :p], ledger.resolved
-        found = found._replace(log_sizes=np.full((len(b), p), np.nan))
-        found.log_sizes[sound] = log_singular_values(*(each[sound] for each in factors))
+        amplitudes = amplitudes._replace(log_sizes=np.full((len(b), p), np.nan))
+        amplitudes.log_sizes[sound] = log_singular_values(*(factor[sound] for factor in factors))
     if wanted.determinant:
-        determinant = np.prod([np.linalg.det(each) for each in matrices], axis=0)
+        determinant = np.prod([np.linalg.det(matrix) for matrix in matrices], axis=0)
         determinant *= factor * ledger.determinant[:, 0]
-        found = found._replace(determinant=determinant, power=ledger.numbers[:, POWER])
-    logs = 2 * (np.log(np.linalg.norm(found.back, axis=(1, 2))) + log_out)
-    return found._replace(log_transmission=logs, is_trusted=~np.isnan(logs))
+        amplitudes = amplitudes._replace(determinant=determinant, power=ledger.numbers[:, POWER])
+    logs = 2 * (np.log(np.linalg.norm(amplitudes.back, axis=(1, 2))) + log_out)
+    return amplitudes._replace(log_transmission=logs, is_trusted=~np.isnan(logs))
 
 
 def _applied(rows: Array, states: Array) -> Array:
@@ -265,18 +267,18 @@ def log_singular_values(left: Array, logs: Array, right: Array, resolved: Array)
     """Of left × diag(exp(logs)) × right, over exp(max logs), for each along a first axis."""
     logs = np.maximum(logs, -1e300)
     logs = logs - logs.max(axis=-1, keepdims=True)
-    matrix, own = (left * np.exp(logs)[..., None, :]) @ right, -np.sort(-logs)
+    matrix, falling = (left * np.exp(logs)[..., None, :]) @ right, -np.sort(-logs)
     if logs.shape[-1] == 2:
         sizes = _two_sizes(left, matrix, right)
     else:
-        sizes = np.linalg.svd(matrix, compute_uv=False) / np.exp(np.maximum(own, -_PLAIN))
-        if (is_wide := own[..., -1] < -_PLAIN).any():
+        sizes = np.linalg.svd(matrix, compute_uv=False) / np.exp(np.maximum(falling, -_PLAIN))
+        if (is_wide := falling[..., -1] < -_PLAIN).any():
             sizes[is_wide] = _graded_sizes(left[is_wide], logs[is_wide], right[is_wide])
     scale = np.linalg.norm(left, axis=(-2, -1)) * np.linalg.norm(right, axis=(-2, -1))
     is_sound = (np.arange(logs.shape[-1]) < resolved) & (sizes > _LOST * scale[..., None])
     is_sound[..., 0] = True
-    is_sound = np.logical_and.accumulate(is_sound & (own > -1e299), -1)
-    return np.where(is_sound, own + np.log(sizes), -np.inf)
+    is_sound = np.logical_and.accumulate(is_sound & (falling > -1e299), -1)
+    return np.where(is_sound, falling + np.log(sizes), -np.inf)
 
 
 def _two_sizes(left: Array, matrix: Array, right: Array) -> Array:
@@ -291,7 +293,7 @@ def _two_sizes(left: Array, matrix: Array, right: Array) -> Array:
 def _graded_sizes(left: Array, logs: Array, right: Array) -> Array:
     """Each singular value over its own factor: from the product with the far factors drawn in."""
     order = np.argsort(-logs)
-    own = np.take_along_axis(logs, order, -1)
+    falling = np.take_along_axis(logs, order, -1)
     # With triangular factors the product's entries fall along its diagonal, and an SVD then finds
     # even its small singular values to many digits.
     upper: Any
@@ -300,6 +302,6 @@ def _graded_sizes(left: Array, logs: Array, right: Array) -> Array:
         np.linalg.qr(np.take_along_axis(factor, order[:, None], -1), mode="r")
         for factor in (left, right.mT)
     )
-    near = np.exp(np.clip(own[:, None] - own[..., None], -_WINDOW, _WINDOW))
-    each = (upper[:, None] * near[:, :, None]) @ lower.mT[:, None]
-    return np.linalg.svd(each, compute_uv=False).diagonal(axis1=-2, axis2=-1)
+    near = np.exp(np.clip(falling[:, None] - falling[..., None], -_WINDOW, _WINDOW))
+    windows = (upper[:, None] * near[:, :, None]) @ lower.mT[:, None]
+    return np.linalg.svd(windows, compute_uv=False).diagonal(axis1=-2, axis2=-1)

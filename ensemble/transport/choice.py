@@ -57,7 +57,7 @@ def choose(needs: Needs, asked: str = "auto") -> Choice:
         ladder.append(following)
     if needs.selects or needs.determinant:
         ladder = list(_COMPILED[_COMPILED.index(name) :])
-    return Choice([each for each in ladder if can_serve(each, needs)], reason)
+    return Choice([rung for rung in ladder if can_serve(rung, needs)], reason)
 
 
 def _fastest(needs: Needs) -> tuple[str, str]:

@@ -39,8 +39,8 @@ def along(engine: Engine, left: Contact, draws: Draws, mask: Array, wanted: Want
     parts, states = [], None
     for stretch, count in draws.stretches(mask, engine.most_stops(left, wanted)):
         states = states or engine.start(len(stretch.before), left, wanted)
-        found = engine.close(engine.advance(states, stretch), engine.contacts[RIGHT])
-        parts.append(found.at(slice(count)))
+        amplitudes = engine.close(engine.advance(states, stretch), engine.contacts[RIGHT])
+        parts.append(amplitudes.at(slice(count)))
         states = None if stretch.is_last else states
     return _chained(parts)
 
@@ -60,7 +60,7 @@ class Circuit:
     @cached_property
     def stricter(self) -> Self | None:
         try:
-            engines = [engine for each in self.engines if (engine := each.stricter())]
+            engines = [engine for first in self.engines if (engine := first.stricter())]
             return type(self)(engines, self.centre) if engines else None
         except Breakdown:
             return None
@@ -74,11 +74,11 @@ class Circuit:
         (first, *_), mask = self.engines, np.ones(draws[0].counts.shape, bool)
         if not (draws[0].sites or wanted.amplitudes or any(first.wire.wire.ends)):
             # Ideal layers next to a lead change phases only.
-            mask[:, 1:] = np.any([np.diff(each.counts) for each in draws], axis=0)
-            draws = [each.trimmed(at_left=not self.centre) for each in draws]
+            mask[:, 1:] = np.any([np.diff(drawn.counts) for drawn in draws], axis=0)
+            draws = [drawn.trimmed(at_left=not self.centre) for drawn in draws]
         if not self.centre:
-            found = along(first, first.contacts[LEFT], draws[0], mask, wanted)
-            return found, np.cumsum(mask).reshape(mask.shape) - 1
+            amplitudes = along(first, first.contacts[LEFT], draws[0], mask, wanted)
+            return amplitudes, np.cumsum(mask).reshape(mask.shape) - 1
         return self._of_junction(draws, mask, Wanted(True, False, wanted.determinant))
 
     def _of_junction(
@@ -103,25 +103,25 @@ class Circuit:
 
     def joined(self, arms: Sequence[Amplitudes]) -> Amplitudes:
         """From each arm's, between its ports and its lead, along the same stops."""
-        step = max(1, _AT_ONCE // sum(each.left.shape[1] for each in arms) ** 2)
+        step = max(1, _AT_ONCE // sum(arm.left.shape[1] for arm in arms) ** 2)
         parts = (slice(first, first + step) for first in range(0, len(arms[0].left), step))
         return _chained([self._joined([arm.at(part) for arm in arms]) for part in parts])
 
     def _joined(self, arms: list[Amplitudes]) -> Amplitudes:
-        sizes = [each.left.shape[1] for each in arms]
+        sizes = [arm.left.shape[1] for arm in arms]
         firsts = np.cumsum([0, *(len(engine.wire.a0) for engine in self.engines)])
         ports = np.concatenate([a + np.arange(n) for a, n in zip(firsts, sizes, strict=False)])
-        own = [slice(stop - n, stop) for stop, n in zip(np.cumsum(sizes), sizes, strict=True)]
+        of_arm = [slice(stop - n, stop) for stop, n in zip(np.cumsum(sizes), sizes, strict=True)]
         centre = self._scattering[np.ix_(ports, ports)]
-        bounce = [centre[:, part] @ arm.left for part, arm in zip(own, arms, strict=True)]
+        bounce = [centre[:, part] @ arm.left for part, arm in zip(of_arm, arms, strict=True)]
         matrix = np.eye(len(ports)) - np.concatenate(bounce, axis=-1)
         inverse = solve_each(matrix, np.eye(len(ports))[None])
         green, resonance = inverse @ centre, abs(inverse).max(axis=(1, 2))
         shape, most = (len(matrix), len(arms), len(arms)), max(len(x.right[0]) for x in arms)
         blocks, logs = np.zeros((*shape, most, most), complex), np.zeros(shape)
-        is_trusted = np.all([each.is_trusted for each in arms], axis=0)
+        is_trusted = np.all([arm.is_trusted for arm in arms], axis=0)
         for (a, target), (b, source) in product(enumerate(arms), repeat=2):
-            between, scale = green[:, own[a], own[b]], target.log_through + source.log_back
+            between, scale = green[:, of_arm[a], of_arm[b]], target.log_through + source.log_back
             block = target.through @ between @ source.back
             terms = _size(abs(target.through) @ abs(between) @ abs(source.back))
             if a == b:
@@ -131,16 +131,18 @@ class Circuit:
             # A sharp resonance, or a cancellation, magnifies the engine's errors.
             limit = self.engines[0].most_magnification * np.maximum(1, -2 * scale)
             is_trusted &= ~(resonance * _size(block) + terms > limit * _size(block))
-        found = Amplitudes(
+        joined = Amplitudes(
             2 * (np.log(_size(blocks)) + logs), is_trusted, blocks, logs, blocks, logs
         )
-        found = found._replace(left=np.einsum("saaij->saij", blocks)[:, None].repeat(len(arms), 1))
+        joined = joined._replace(
+            left=np.einsum("saaij->saij", blocks)[:, None].repeat(len(arms), 1)
+        )
         if arms[0].determinant is None:
-            return found
-        determinants = [np.linalg.det(matrix), *(each.determinant for each in arms)]
-        return found._replace(
+            return joined
+        determinants = [np.linalg.det(matrix), *(arm.determinant for arm in arms)]
+        return joined._replace(
             determinant=self._determinant * np.prod(determinants, axis=0),
-            power=self._power + sum(each.power for each in arms),
+            power=self._power + sum(arm.power for arm in arms),
         )
 
 
@@ -150,7 +152,7 @@ def _size(matrices: Array) -> Array:
 
 def _scattering(centre: Centre, engines: Sequence[Engine]) -> tuple[Array, complex, float]:
     """S; and the determinant of the centre between the ports, as a factor and a power of two."""
-    wires, ports = [each.wire for each in engines], [each.ports() for each in engines]
+    wires, ports = [engine.wire for engine in engines], [engine.ports() for engine in engines]
     couplings = [block.at(wires[0].energy) for block in centre.couplings]
 
     def equations(side: str) -> Array:
@@ -162,8 +164,8 @@ def _scattering(centre: Centre, engines: Sequence[Engine]) -> tuple[Array, compl
             outside.append(wire.a0 @ psi + wire.scale * phi)
         return np.vstack([np.hstack(inside), la.block_diag(*outside)])
 
-    own = dagger(np.hstack([centre.onsite.at(wires[0].energy), *couplings]))
-    system = np.hstack([own, equations("incoming")])
+    centre_columns = dagger(np.hstack([centre.onsite.at(wires[0].energy), *couplings]))
+    system = np.hstack([centre_columns, equations("incoming")])
     factorize, solve = la.get_lapack_funcs(("getrf", "getrs"), (system,))
     factors, swaps, _ = factorize(system)
     scattering = -solve(factors, swaps, equations("outgoing"))[0][centre.onsite.size :]

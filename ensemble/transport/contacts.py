@@ -82,7 +82,7 @@ def ideal_leads(modes: list[Modes], is_real: bool) -> tuple[Contact, Contact]:
     """The left one and the right one."""
 
     def dying(side: str) -> list[Array]:
-        parts = [(each.sector.paired, each.in_full(getattr(each, side))) for each in modes]
+        parts = [(sector.sector.paired, sector.in_full(getattr(sector, side))) for sector in modes]
         return [2**0.5 * np.hstack([x.real, x.imag]) if paired else x for paired, x in parts]
 
     rightward = _channels(modes, 1)
@@ -95,12 +95,12 @@ def ideal_leads(modes: list[Modes], is_real: bool) -> tuple[Contact, Contact]:
 
 def _channels(modes: list[Modes], direction: int) -> Array:
     waves, factors = [], []
-    for each in modes:
+    for sector in modes:
         # In a paired sector, time reversal turns a wave around into a channel of the other one.
-        goes_along = each.rightward == (direction > 0)
-        own, chosen = each.in_full(each.waves), goes_along | each.sector.paired
-        waves.append(np.where(goes_along, own, own.conj())[:, chosen])
-        factors.append(np.where(goes_along, each.factors, each.factors.conj())[chosen])
+        goes_along = sector.rightward == (direction > 0)
+        full, chosen = sector.in_full(sector.waves), goes_along | sector.sector.paired
+        waves.append(np.where(goes_along, full, full.conj())[:, chosen])
+        factors.append(np.where(goes_along, sector.factors, sector.factors.conj())[chosen])
     order = np.argsort((direction * np.angle(np.hstack(factors))).round(9), kind="stable")
     states = np.hstack(waves)[:, order]
     sizes = abs(states[: len(states) // 2])

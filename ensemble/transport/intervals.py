@@ -41,7 +41,7 @@ def value(series: Array, x: float) -> Array:
 
 def smooth(values: list[Array], least: float = 0.0) -> Array:
     """The coefficients of values at the nodes. They count as at least as large as `least`."""
-    if len({each.shape for each in values}) > 1:
+    if len({value.shape for value in values}) > 1:
         raise Breakdown("the modes change")
     series = coefficients(np.array(values))
     if not largest(series[-1]) + largest(series[-2]) / 30 <= _SMOOTH * max(largest(series), least):
@@ -65,9 +65,9 @@ class Interval:
                 *([x.outgoing[:, :p], x.outgoing[:, p:], x.incoming] for x in side), strict=True
             )
             self._leads.append(
-                [smooth([_like(x, own[len(own) // 2]) for x in own]) for own in parts]
+                [smooth([_like(x, part[len(part) // 2]) for x in part]) for part in parts]
             )
-        turns = [np.prod([_turn(each) for each in node.modes]) for node in nodes]
+        turns = [np.prod([_turn(sector) for sector in node.modes]) for node in nodes]
         self._waves = abs(coefficients(np.unwrap(np.angle(turns)))[1])
 
     def phase(self, layers: int, counts: Array) -> float:

@@ -53,8 +53,10 @@ class Problem:
 
     def opened(self, energy: float, scales: Sequence[float] = ()) -> list[OpenWire]:
         return [
-            OpenWire(wire, energy, lead_modes(wire.lead, energy, scale), own, bool(self.centre))
-            for wire, own, scale in zip_longest(self.wires, self.on_sites, scales)
+            OpenWire(
+                wire, energy, lead_modes(wire.lead, energy, scale), on_sites, bool(self.centre)
+            )
+            for wire, on_sites, scale in zip_longest(self.wires, self.on_sites, scales)
         ]
 
 
@@ -97,12 +99,10 @@ class Solver:
         tolerance: float,
         offset: float = 0,
     ) -> None:
-        self._problem, self._energy, self._names, self._tolerance = (
-            problem,
-            energy,
-            ladder,
-            tolerance,
-        )
+        self._problem = problem
+        self._energy = energy
+        self._names = ladder
+        self._tolerance = tolerance
         further, self.arms = _off_band_edges(problem, energy + offset)
         self.offset, self._circuits = offset + further, dict[str, Circuit | None]()
         counts = np.array([[end.channels for end in arm.contacts] for arm in self.arms])
@@ -136,16 +136,16 @@ class Solver:
             unsolved, most = np.arange(shape[0] if ranks.any() else 0), np.log(ranks)
             while len(unsolved):
                 result.fallback[unsolved], circuit = next(attempts)
-                some = [each.of(unsolved) for each in draws]
-                found, index = circuit.solve(some, Wanted(amplitudes, amplitudes))
-                is_possible = (found.log_transmission <= most + 1e-6).reshape(len(found[0]), -1)
-                is_solved = (found.is_trusted & is_possible.all(axis=1))[index].all(axis=1)
+                some = [drawn.of(unsolved) for drawn in draws]
+                ends, index = circuit.solve(some, Wanted(amplitudes, amplitudes))
+                is_possible = (ends.log_transmission <= most + 1e-6).reshape(len(ends[0]), -1)
+                is_solved = (ends.is_trusted & is_possible.all(axis=1))[index].all(axis=1)
                 solved, index = unsolved[is_solved], index[is_solved]
-                result.log_transmission[solved] = np.minimum(found.log_transmission, most)[index]
+                result.log_transmission[solved] = np.minimum(ends.log_transmission, most)[index]
                 if amplitudes:
-                    result.put(solved, found.through[index], found.left[index])
-                if found.log_sizes is not None:
-                    result.log_sizes[solved] = found.log_sizes[index]
+                    result.put(solved, ends.through[index], ends.left[index])
+                if ends.log_sizes is not None:
+                    result.log_sizes[solved] = ends.log_sizes[index]
                 unsolved = unsolved[~is_solved]
         return result
 
@@ -181,22 +181,24 @@ class Solver:
     @cached_property
     def defect_eigenvalues(self) -> list[Array]:
         """For each arm, (scatterers, channels): the transmission eigenvalues of each alone."""
-        found = []
+        by_arm = []
         for number, arm in enumerate(self.arms):
-            own = self.circuit.engines[number].defect_eigenvalues if self.circuit else None
-            if own is None:
-                own = np.zeros((len(arm.wire.scatterers), arm.channels))
+            values = self.circuit.engines[number].defect_eigenvalues if self.circuit else None
+            if values is None:
+                values = np.zeros((len(arm.wire.scatterers), arm.channels))
                 for index, scatterer in enumerate(arm.wire.scatterers if arm.channels else ()):
                     try:
-                        own[index] = eigenvalues_alone(arm, scatterer)
+                        values[index] = eigenvalues_alone(arm, scatterer)
                     except Breakdown:
-                        own[index] = eigenvalues_alone(self.nearby.arms[number], scatterer)
-            found.append(np.minimum(own, 1))
-        return found
+                        values[index] = eigenvalues_alone(self.nearby.arms[number], scatterer)
+            by_arm.append(np.minimum(values, 1))
+        return by_arm
 
     @property
     def least_eigenvalue(self) -> float:
-        return float(min(own.min(initial=1.0) for own in self.defect_eigenvalues))
+        return float(
+            min(defect_eigenvalue.min(initial=1.0) for defect_eigenvalue in self.defect_eigenvalues)
+        )
 
 
 def _off_band_edges(problem: Problem, energy: float) -> tuple[float, list[OpenWire]]:

@@ -27,8 +27,8 @@ class Chain:
         return self._dense[block]
 
     def links(self, before: int, piece: int) -> Iterator[Link]:
-        for each in self.wire.slices(before, piece):
-            yield Link(self.dense(each.coupling), self.dense(each.onsite))
+        for part in self.wire.slices(before, piece):
+            yield Link(self.dense(part.coupling), self.dense(part.onsite))
 
 
 class OpenWire(Chain):
@@ -44,7 +44,7 @@ class OpenWire(Chain):
     ) -> None:
         super().__init__(wire, energy)
         self.modes, self.on_sites, self.is_arm = modes, on_sites, is_arm
-        self.scale, self.channels = modes[0].scale, sum(each.channels for each in modes)
+        self.scale, self.channels = modes[0].scale, sum(sector.channels for sector in modes)
         self._electrodes = [
             attached(end, side, wire.lead, energy, self.scale) if end else None
             for side, end in enumerate(wire.ends)
@@ -57,4 +57,6 @@ class OpenWire(Chain):
 
     @cached_property
     def contacts(self) -> list[Contact]:
-        return [own or lead for own, lead in zip(self._electrodes, self.leads, strict=True)]
+        return [
+            electrode or lead for electrode, lead in zip(self._electrodes, self.leads, strict=True)
+        ]

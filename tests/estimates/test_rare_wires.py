@@ -10,7 +10,7 @@ from scipy import stats
 import ensemble
 from ensemble import Campaign, EnsembleWarning
 from ensemble.disorder.placing import Disorder
-from ensemble.disorder.stages import Futures
+from ensemble.disorder.stages import StagedDraws
 from ensemble.experiment.estimates import PopulationJob, population_count
 from ensemble.experiment.experiment import Experiment
 from ensemble.systems.building import build
@@ -138,12 +138,16 @@ def test_a_future_that_is_drawn_in_stages_is_that_of_a_whole_wire(count, min_gap
     spans, weights, size = np.array([1, 3, 1]), np.array([0.2, 0.5, 0.3]), 20_000
     layers = 5 * count + room
     disorder = Disorder(1, layers, spans, weights, np.array([layers]), count, 0.0, min_gap)
-    futures, rows, drawn = Futures(disorder, None, np.ones(1, np.uint64), size), np.arange(size), []
+    draws, rows, drawn = (
+        StagedDraws(disorder, None, np.ones(1, np.uint64), size),
+        np.arange(size),
+        [],
+    )
     gap = np.zeros((size, 1), int)  # that a stage has left before its next defect
     for number in range(0, count, stage):
-        futures.select(parents := rows // 2 * 2 if number else rows)
+        draws.select(parents := rows // 2 * 2 if number else rows)
         key, steps = np.array([number + 2], np.uint64), np.array([stage])
-        stretch, _ = futures.stretch(key, steps, parents < rows, 1, 9)
+        stretch, _ = draws.stretch(key, steps, parents < rows, 1, 9)
         placements, gaps = (x.reshape(size, -1) for x in (stretch.placements, stretch.gaps))
         gaps[:, :1] += gap[parents]
         drawn = [*(tuple(each[parents] for each in pair) for pair in drawn), (placements, gaps)]

@@ -147,7 +147,7 @@ def test_a_store_whose_spins_were_paired_wrongly_is_not_carried_on(run, tmp_path
         sampling={"realizations": 1, "energies": [0.3], "lengths": 1},
     )
     with monkeypatch.context() as earlier:
-        earlier.setattr("ensemble.spec.wires.matrices.spin_order", lambda _: "pairs")
+        earlier.setattr("ensemble.systems.matrices.spin_order", lambda _: "pairs")
         run(campaign)
     with pytest.raises(InputError, match="misread it"):
         run(campaign)

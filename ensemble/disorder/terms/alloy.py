@@ -54,13 +54,13 @@ class Alloy(Term):
         if not (self.element or self.replaces):
             return np.ones(1, bool)
         symbols = np.array(hosts.lattice.unit.get_chemical_symbols())
-        found = symbols == self.replaces if self.replaces else symbols != self.element
-        if not found.any() or self.replaces == self.element:
+        is_eligible = symbols == self.replaces if self.replaces else symbols != self.element
+        if not is_eligible.any() or self.replaces == self.element:
             raise InputError(
                 f"The alloy has no atom to replace: the wire has {', '.join(np.unique(symbols))}. "
                 "Change its `element`, or `replaces`."
             )
-        return np.asarray(found)
+        return np.asarray(is_eligible)
 
     def added_atoms(self, hosts: Hosts) -> dict[int, Array]:
         eligible = self._eligible(hosts)
@@ -70,10 +70,10 @@ class Alloy(Term):
         eligible = self._eligible(hosts)
 
         def chosen(first: int, count: int) -> Array:
-            found = stream.uniform(first, count) < self.fraction
+            is_chosen = stream.uniform(first, count) < self.fraction
             if eligible.all():
-                return found
-            return found & eligible[np.arange(first, first + count) % len(eligible)]
+                return is_chosen
+            return is_chosen & eligible[np.arange(first, first + count) % len(eligible)]
 
         return chosen
 

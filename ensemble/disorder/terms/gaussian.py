@@ -50,7 +50,7 @@ class Gaussian(Term):
 @compiled
 def _summed(positions: Array, centres: Array, heights: Array, width: float) -> Array:
     """The centres rise along z."""
-    found, reach, first = np.zeros(len(positions)), _RANGES * width, 0
+    potential, reach, first = np.zeros(len(positions)), _RANGES * width, 0
     for i in range(len(positions)):
         x, y, z = positions[i]
         while first and centres[first - 1, 2] > z - reach:
@@ -62,5 +62,5 @@ def _summed(positions: Array, centres: Array, heights: Array, width: float) -> A
                 break
             squared = (centres[k, 0] - x) ** 2 + (centres[k, 1] - y) ** 2 + (centres[k, 2] - z) ** 2
             if squared < reach**2:
-                found[i] += heights[k] * np.exp(squared * (-0.5 / width**2))
-    return found
+                potential[i] += heights[k] * np.exp(squared * (-0.5 / width**2))
+    return potential

@@ -78,9 +78,9 @@ class RoughEdge(Term):
             field += weight * noise[nearest + (offset - first), np.arange(noise.shape[1])]
             variance += weight**2
         cell, point = np.nonzero(field > surface.thresholds * np.sqrt(variance))
-        found = np.zeros((len(cells), surface.per_cell), bool)
-        found[cell, surface.hosts[point]] = True
-        return found.ravel()[indices[0] % surface.per_cell :][: len(indices)]
+        is_above = np.zeros((len(cells), surface.per_cell), bool)
+        is_above[cell, surface.hosts[point]] = True
+        return is_above.ravel()[indices[0] % surface.per_cell :][: len(indices)]
 
 
 def _kernel(distances: Array) -> Array:
@@ -110,13 +110,13 @@ def _surface(term: RoughEdge, hosts: Hosts) -> _Surface:
     lengths = np.linalg.norm(bonds, axis=2)
     chosen, depths, weights = _depths(positions[:, :2], term.correlation_length)
     depths += lengths[lengths > 0].min(initial=3.0) / 2
-    if not (own := depths < term.depth).any():
+    if not (is_shallow := depths < term.depth).any():
         raise InputError(
             f"A rough edge of depth = {term.depth:g} Å cuts no atom: the outermost ones lie "
             f"{depths.min():.2f} Å below the surface. Raise it, and note that it is in Å."
         )
     indices, is_crowded = np.arange(-20 * len(positions), 21 * len(positions)), np.zeros(1, bool)
-    may_go = np.isin(indices % len(unit), chosen[own] % len(unit))
+    may_go = np.isin(indices % len(unit), chosen[is_shallow] % len(unit))
     _tidy(hosts, indices, may_go, np.ones(1, bool), is_crowded)
     if hosts.passivates:
         reach = hydrogen_bond(unit.numbers[hosts.neighbours % len(unit)])
@@ -126,10 +126,10 @@ def _surface(term: RoughEdge, hosts: Hosts) -> _Surface:
     return _Surface(
         len(positions),
         lattice.period,
-        chosen[own],
-        positions[chosen[own], 2],
-        ndtri(depths[own] / term.depth),
-        weights[:, own] / np.linalg.norm(weights[:, own], axis=0),
+        chosen[is_shallow],
+        positions[chosen[is_shallow], 2],
+        ndtri(depths[is_shallow] / term.depth),
+        weights[:, is_shallow] / np.linalg.norm(weights[:, is_shallow], axis=0),
         may_go[20 * len(positions) :][: len(unit)],
         is_crowded,
     )
@@ -159,18 +159,18 @@ def _depths(plane: Array, correlation_length: float) -> tuple[Array, Array, Arra
 
 def _tidy(hosts: Hosts, indices: Array, is_gone: Array, may_go: Array, is_crowded: Array) -> None:
     """Takes dangling atoms away, and then fills the holes that are too small to be passivated."""
-    own = np.flatnonzero(may_go[indices % len(may_go)])
-    around = hosts.bonded_to(indices[own]) - indices[0]
+    candidates = np.flatnonzero(may_go[indices % len(may_go)])
+    around = hosts.bonded_to(indices[candidates]) - indices[0]
     is_inside = ((around >= 0) & (around < len(indices))).all(axis=1)
-    own, around = own[is_inside], np.ascontiguousarray(around[is_inside].T)
-    is_bond, has_no_room = around != own, is_crowded[indices[own] % len(is_crowded)]
+    candidates, around = candidates[is_inside], np.ascontiguousarray(around[is_inside].T)
+    is_bond, has_no_room = around != candidates, is_crowded[indices[candidates] % len(is_crowded)]
     # An atom that dangles in the ideal wire goes only with its last neighbour.
     needed = np.minimum(2, is_bond.sum(axis=0))
 
     def kept() -> Array:
         return np.asarray((is_bond & ~is_gone[around]).sum(axis=0))
 
-    while (dangles := ~is_gone[own] & (kept() < needed)).any():
-        is_gone[own[dangles]] = True
-    while (is_hole := has_no_room & is_gone[own] & (kept() > 1)).any():
-        is_gone[own[is_hole]] = False
+    while (dangles := ~is_gone[candidates] & (kept() < needed)).any():
+        is_gone[candidates[dangles]] = True
+    while (is_hole := has_no_room & is_gone[candidates] & (kept() > 1)).any():
+        is_gone[candidates[is_hole]] = False

@@ -64,14 +64,14 @@ class Resources:
         minutes, seconds = divmod(self.seconds, 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
 
-    def options(self, own: list[str], account_flag: str) -> dict[str, Any]:
+    def options(self, directives: list[str], account_flag: str) -> dict[str, Any]:
         """For a queue that takes directives as comments in a shell script."""
         account = [f"{account_flag} {shlex.quote(self.account)}"] if self.account else []
         return {
             "queue": self.queue and shlex.quote(self.queue),
             "walltime": self.clock,
             # The script writes its own log, so the queue's is not wanted.
-            "job_extra_directives": ["-o /dev/null", *own, *account, *self.directives],
+            "job_extra_directives": ["-o /dev/null", *directives, *account, *self.directives],
         }
 
 
@@ -157,8 +157,8 @@ def job_class(name: str) -> Any:
 
 
 def first_match(output: str, *patterns: str) -> str | None:
-    found = (re.search(pattern, output, re.MULTILINE) for pattern in patterns)
-    return next((match[1] for match in found if match), None)
+    matches = (re.search(pattern, output, re.MULTILINE) for pattern in patterns)
+    return next((match[1] for match in matches if match), None)
 
 
 def _run(line: list[str], script: str = "") -> subprocess.CompletedProcess[str]:

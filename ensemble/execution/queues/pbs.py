@@ -25,7 +25,7 @@ class PbsPro(Queue):
     def explained(self, rejection: str) -> str:
         hint = ' (Torque has no `select`: use kind = "torque" there)'
         is_torque = re.search("select|unknown resource", rejection, re.IGNORECASE)
-        return rejection + hint * bool(is_torque)
+        return rejection + hint if is_torque else rejection
 
     def job_id(self, output: str) -> str | None:
         return first_match(output, r"^(\d+(?:\.[\w.-]+)?)\s*$")

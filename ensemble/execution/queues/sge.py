@@ -19,13 +19,13 @@ class GridEngine(Queue):
 
     def options(self, asked: Resources) -> dict[str, Any]:
         share = -(-asked.memory // (asked.cores << 20))
-        own = [
+        directives = [
             "-S /bin/bash",  # many sites ignore the script's first line, and start csh
             f"-pe {shlex.quote(asked.parallel_environment)} {asked.cores}",
         ]
         if not any("h_vmem" in line for line in asked.directives):
-            own.append(f"-l h_vmem={share + _ONLY_MAPPED}M")
-        return asked.options(own, "-P")
+            directives.append(f"-l h_vmem={share + _ONLY_MAPPED}M")
+        return asked.options(directives, "-P")
 
     def job_id(self, output: str) -> str | None:
         return first_match(output, r"Your job (\d+)", r"^(\d+)\s*$")

@@ -27,8 +27,8 @@ class Slurm(Queue):
 
     def job_id(self, output: str) -> str | None:
         """With its cluster, as in 7;name, if it went to a named one. Each has its own numbers."""
-        found = first_match(output, r"batch job (\d+(?: on cluster \S+)?)", r"^(\d+(?:;\S+)?)\s*$")
-        return found and found.replace(" on cluster ", ";")
+        named = first_match(output, r"batch job (\d+(?: on cluster \S+)?)", r"^(\d+(?:;\S+)?)\s*$")
+        return named and named.replace(" on cluster ", ";")
 
     def job_arguments(self, job_id: str) -> list[str]:
         number, _, cluster = job_id.partition(";")

@@ -23,16 +23,16 @@ def in_wire(wire: Wire, term: HamiltonianTerm, sites: Sequence[Array], moved: Mo
     lead, layer = wire.lead, sites[-1][wire.lead.as_scatterer.orbital_sites]
     slices = [
         np.split(
-            own[each.orbital_sites],
-            np.cumsum([block.size for block in each.slices[:-1]], dtype=int),
+            site[scatterer.orbital_sites],
+            np.cumsum([block.size for block in scatterer.slices[:-1]], dtype=int),
         )
-        for each, own in zip(wire.scatterers, sites, strict=False)
+        for scatterer, site in zip(wire.scatterers, sites, strict=False)
     ]
 
-    def with_term(piece: Scatterer, own: list[Array]) -> Scatterer:
-        ends = pairwise([moved(layer, -1, 0), *own, moved(layer, piece.layers, 0)])
+    def with_term(piece: Scatterer, orbitals: list[Array]) -> Scatterer:
+        ends = pairwise([moved(layer, -1, 0), *orbitals, moved(layer, piece.layers, 0)])
         return Scatterer(
-            tuple(term.on(block, x, x) for block, x in zip(piece.slices, own, strict=True)),
+            tuple(term.on(block, x, x) for block, x in zip(piece.slices, orbitals, strict=True)),
             tuple(term.on(block, *x) for block, x in zip(piece.couplings, ends, strict=True)),
             piece.layers,
             np.repeat(piece.orbital_sites, term.spins),
@@ -90,7 +90,7 @@ def in_system(system: System, term: HamiltonianTerm) -> System:
         wire = in_wire(wire, term, geometry.site_positions(), mover(geometry))
     else:
         sizes = (x.orbital_sites.max() + 1 for x in (*wire.scatterers, wire.lead.as_scatterer))
-        wire = in_wire(wire, term, [np.zeros((n, 3)) for n in sizes], lambda own, *_: own)
+        wire = in_wire(wire, term, [np.zeros((n, 3)) for n in sizes], lambda orbitals, *_: orbitals)
     is_candidates = not len(system.bands)
     return replace(
         system,

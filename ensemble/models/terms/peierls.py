@@ -30,10 +30,12 @@ class Peierls(HamiltonianTerm):
 
     def on(self, block: Block, left: Array, right: Array, gauge: Array | None = None) -> Block:
         def with_phases(matrix: sparse.csr_array) -> sparse.csr_array:
-            own = matrix.tocoo()
-            phases = self._phases(left[own.row], right[own.col])
-            phases -= 0 if gauge is None else gauge[own.col]
-            return sparse.csr_array((own.data * np.exp(1j * phases), (own.row, own.col)), own.shape)
+            entries = matrix.tocoo()
+            phases = self._phases(left[entries.row], right[entries.col])
+            phases -= 0 if gauge is None else gauge[entries.col]
+            return sparse.csr_array(
+                (entries.data * np.exp(1j * phases), (entries.row, entries.col)), entries.shape
+            )
 
         return Block(with_phases(block.h), with_phases(block.s))
 

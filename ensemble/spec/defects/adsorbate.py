@@ -60,23 +60,23 @@ class Adsorbate(NamedDefect):
 
 
 def _adsorb(
-    species: str, result: Draft, own: list[int], around: list[list[int]], reconstruct: bool
+    species: str, result: Draft, site: list[int], around: list[list[int]], reconstruct: bool
 ) -> None:
     atoms = result.atoms
-    normal = outward(result.atoms, own, around)
-    atoms.positions[own] += _PUCKER * reconstruct * normal
-    length = covalent_radii[atoms.numbers[own[0]]] + covalent_radii[atomic_numbers[species[0]]]
-    centre = atoms.positions[own].mean(axis=0)
-    height = np.sqrt(length**2 - np.linalg.norm(atoms.positions[own[0]] - centre) ** 2)
+    normal = outward(result.atoms, site, around)
+    atoms.positions[site] += _PUCKER * reconstruct * normal
+    length = covalent_radii[atoms.numbers[site[0]]] + covalent_radii[atomic_numbers[species[0]]]
+    centre = atoms.positions[site].mean(axis=0)
+    height = np.sqrt(length**2 - np.linalg.norm(atoms.positions[site[0]] - centre) ** 2)
     positions, first = [centre + height * normal], len(atoms)
-    result.anchors = {(i, first) for i in own}
+    result.anchors = {(i, first) for i in site}
     result.required |= result.anchors
     if species == "OH":  # bent over a ring
-        sideways = centre - atoms.positions[around[own[0]][0]]
+        sideways = centre - atoms.positions[around[site[0]][0]]
         sideways -= (sideways @ normal) * normal
         positions.append(positions[0] + 0.30 * normal + 0.92 * sideways / np.linalg.norm(sideways))
         result.required.add((first, first + 1))
-    if len(own) == 2:  # on a narrow tube the bond under an oxygen opens
-        result.required -= pairs_of([own])
-        result.allowed = pairs_of([own])
-    result.add(species, positions, own[0])
+    if len(site) == 2:  # on a narrow tube the bond under an oxygen opens
+        result.required -= pairs_of([site])
+        result.allowed = pairs_of([site])
+    result.add(species, positions, site[0])

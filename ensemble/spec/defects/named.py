@@ -52,7 +52,7 @@ class NamedDefect(DefectTable):
         return self.kind if self.site == "any" else f"{self.site} {self.kind}"
 
     def classes(self, host: Host) -> list[DefectClass]:
-        lattice, recipe, found = host.lattice, self.recipe_in(host), []
+        lattice, recipe, classes = host.lattice, self.recipe_in(host), []
         everywhere = sites.site_classes(lattice, recipe.on_bonds)
         possible = [site for site in everywhere if site.coordination <= 3 or not recipe.needs_sp2]
         orientation = getattr(self, "orientation", "any")
@@ -61,5 +61,5 @@ class NamedDefect(DefectTable):
             number = str(alike.index(site) + 1) if len(alike) > 1 else ""
             label = " ".join(filter(None, (self.label, site.orientation, number)))
             defect = site.defect(label, lattice, *unrelaxed(lattice, site, recipe))
-            found.append(DefectClass(defect, site, recipe))
-        return found
+            classes.append(DefectClass(defect, site, recipe))
+        return classes

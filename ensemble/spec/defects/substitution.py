@@ -39,7 +39,7 @@ class Substitution(NamedDefect):
     def recipe(self) -> Recipe:
         return Recipe(self.kind, self._substitute, details=(self.element, self.onsite or 0.0))
 
-    def _substitute(self, result: Draft, own: list[int], *_: Any) -> None:
-        result.atoms.arrays["onsite"][own] += self.onsite or 0.0
+    def _substitute(self, result: Draft, site: list[int], *_: Any) -> None:
+        result.atoms.arrays["onsite"][site] += self.onsite or 0.0
         if self.element:
-            result.atoms.numbers[own] = atomic_numbers[self.element]
+            result.atoms.numbers[site] = atomic_numbers[self.element]

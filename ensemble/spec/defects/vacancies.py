@@ -48,17 +48,17 @@ class Divacancy(_Removal):
     orientation: Orientation = "any"
 
 
-def _remove(result: Draft, own: list[int], around: list[list[int]], reconstruct: bool) -> None:
+def _remove(result: Draft, site: list[int], around: list[list[int]], reconstruct: bool) -> None:
     atoms = result.atoms
-    hydrogens = {j for i in own for j in around[i] if atoms.numbers[j] == 1 != atoms.numbers[i]}
-    result.removed = {*own, *hydrogens}
+    hydrogens = {j for i in site for j in around[i] if atoms.numbers[j] == 1 != atoms.numbers[i]}
+    result.removed = {*site, *hydrogens}
     result.required = {pair for pair in result.required if not result.removed & set(pair)}
-    dangling = [[j for j in around[i] if j not in result.removed] for i in own]
-    result.allowed = pairs_of(combinations([j for each in dangling for j in each], 2))
-    if not reconstruct or any(len(around[i]) > 3 for i in own):
+    dangling = [[j for j in around[i] if j not in result.removed] for i in site]
+    result.allowed = pairs_of(combinations([j for atom in dangling for j in atom], 2))
+    if not reconstruct or any(len(around[i]) > 3 for i in site):
         return
-    closing = [pair for each in dangling for pair in combinations(each, 2)]
-    if len(own) == 1:  # one pentagon: across the wire, where the atoms can follow most easily
+    closing = [pair for atom in dangling for pair in combinations(atom, 2)]
+    if len(site) == 1:  # one pentagon: across the wire, where the atoms can follow most easily
         closing = sorted(closing, key=lambda pair: np.ptp(atoms.positions[list(pair), 2]).round(6))[
             :1
         ]
@@ -71,17 +71,17 @@ def _remove(result: Draft, own: list[int], around: list[list[int]], reconstruct:
         atoms.positions[[i, j]] += [pull, -pull]
 
 
-def _passivate(result: Draft, own: list[int], around: list[list[int]], _: bool) -> None:
+def _passivate(result: Draft, site: list[int], around: list[list[int]], _: bool) -> None:
     """A hydrogen on each dangling bond. In a sheet they point out and in by turns."""
-    _remove(result, own, around, reconstruct=False)
+    _remove(result, site, around, reconstruct=False)
     result.allowed = set()
-    positions, normal = result.atoms.positions, outward(result.atoms, own, around)
-    dangling = [(i, j) for i in own for j in around[i] if j not in result.removed]
-    spokes = positions[[j for _, j in dangling]] - positions[own].mean(axis=0)
+    positions, normal = result.atoms.positions, outward(result.atoms, site, around)
+    dangling = [(i, j) for i in site for j in around[i] if j not in result.removed]
+    spokes = positions[[j for _, j in dangling]] - positions[site].mean(axis=0)
     in_turn = np.argsort(
         np.arctan2(np.cross(spokes[:1], spokes) @ normal, spokes @ spokes[:1].T.ravel())
     )
-    tilt = _TILT * all(len(around[i]) <= 3 for i in own)
+    tilt = _TILT * all(len(around[i]) <= 3 for i in site)
     for turn, (lost, host) in enumerate(dangling[index] for index in in_turn):
         along = (positions[lost] - positions[host]) / np.linalg.norm(
             positions[lost] - positions[host]

@@ -40,7 +40,7 @@ _ARRAYS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
     "defect_transmission": ("energy defect_class", "<f8", np.nan, described("T of one defect")),
 }
 EFFECTIVE, MOMENTS, ERROR = "effective_wires", "moments", "error"
-_OF_ANNEXES: dict[str, dict[str, tuple[str, str, float, dict[str, Any]]]] = {
+_OF_ESTIMATES: dict[str, dict[str, tuple[str, str, float, dict[str, Any]]]] = {
     POPULATIONS: {
         LOG_TRANSMISSION: (_VALUES, "<f8", np.nan, described("ln of one population's ⟨T⟩")),
         EFFECTIVE: (_VALUES, "<f8", np.nan, described("wires that carry one population's ⟨T⟩")),
@@ -60,17 +60,22 @@ def sizes_of(manifest: Manifest) -> dict[str, int]:
 
 
 def data_arrays(folder: Folder, manifest: Manifest) -> dict[str, ChunkedArray]:
-    entries, sizes, found = dict(_OF_ANNEXES.get(manifest.role, _ARRAYS)), sizes_of(manifest), {}
-    for each in (OBSERVABLES[name] for name in manifest.observables):
-        about = described(each.long_name, each.units)
-        entries[each.variable] = (_VALUES + " channel" * each.by_channel, "<f8", np.nan, about)
+    entries, sizes, arrays = dict(_OF_ESTIMATES.get(manifest.role, _ARRAYS)), sizes_of(manifest), {}
+    for observable in (OBSERVABLES[name] for name in manifest.observables):
+        about = described(observable.long_name, observable.units)
+        entries[observable.variable] = (
+            _VALUES + " channel" * observable.by_channel,
+            "<f8",
+            np.nan,
+            about,
+        )
     for name, (named, *rest) in entries.items():
         dimensions = tuple(d for d in named.split() if sizes[d] or d not in _OF_JUNCTIONS)
         shape = tuple(sizes[d] for d in dimensions)
         chunks = tuple(manifest.chunks.get(d, sizes[d]) for d in dimensions)
         if all(chunks):
-            found[name] = ChunkedArray(folder, name, dimensions, shape, chunks, *rest)  # type: ignore[arg-type]
-    return found
+            arrays[name] = ChunkedArray(folder, name, dimensions, shape, chunks, *rest)  # type: ignore[arg-type]
+    return arrays
 
 
 def axis_arrays(folder: Folder, manifest: Manifest) -> dict[str, ChunkedArray]:

@@ -38,8 +38,8 @@ POPULATIONS, BINS = "populations", "bins"
 
 
 @dataclass(frozen=True)
-class Annex:
-    """A group of tiles beside the plain sample: rows of populations, or bins of energies."""
+class Estimate:
+    """Tiles beside the plain sample: populations or bins. The format lists them as "annexes"."""
 
     kind: str
     size: float  # a population's wires, or a bin's width in eV
@@ -81,8 +81,8 @@ class Manifest:
     audit: dict[str, Any] | None = None
     points: list[str] | None = None  # of a sweep: the stores inside this one
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
-    annexes: dict[str, Annex] = field(default_factory=dict)
-    role: str = ""  # of a view that `of_annex` gives: the annex's kind. It is never stored.
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    role: str = ""  # of a view that `of_estimate` gives: the estimate's kind. It is never stored.
 
     @property
     def realizations(self) -> int:
@@ -93,21 +93,21 @@ class Manifest:
         """Those of an earlier release lack the sites of a defect that would cross the end."""
         disorder = self.campaign["disorder"]
         is_old = any(
-            x.kind == POPULATIONS and x.in_use and not x.lengths for x in self.annexes.values()
+            x.kind == POPULATIONS and x.in_use and not x.lengths for x in self.estimates.values()
         )
         on_sites = disorder.get("anderson") or disorder.get("terms")
         return bool(
             is_old and on_sites and (disorder.get("probability") or disorder.get("concentration"))
         )
 
-    def of_annex(self, annex: Annex) -> "Manifest":
+    def of_estimate(self, estimate: Estimate) -> "Manifest":
         """Its axes, as if it were a store."""
         return Manifest(
             self.campaign,
-            energies=annex.centres.tolist() if annex.kind == BINS else self.energies,
-            sizes=self.sizes | {"realization": annex.rows, "moment": MOMENTS - 1},
-            chunks=self.chunks | dict(zip(("realization", "energy"), annex.tile, strict=True)),
-            role=annex.kind,
+            energies=estimate.centres.tolist() if estimate.kind == BINS else self.energies,
+            sizes=self.sizes | {"realization": estimate.rows, "moment": MOMENTS - 1},
+            chunks=self.chunks | dict(zip(("realization", "energy"), estimate.tile, strict=True)),
+            role=estimate.kind,
         )
 
     def write(self, folder: Folder) -> None:
@@ -150,14 +150,14 @@ def _encoded(manifest: Manifest) -> dict[str, Any]:
                 "in_use": a.in_use,
                 "lengths": a.lengths,
             }
-            for a in manifest.annexes.values()
+            for a in manifest.estimates.values()
         ],
     }
 
 
 def _decoded(entries: dict[str, Any]) -> Manifest:
-    annexes = (
-        Annex(
+    listed = (
+        Estimate(
             a["kind"],
             a["size"],
             a["rows"],
@@ -170,7 +170,7 @@ def _decoded(entries: dict[str, Any]) -> Manifest:
         for a in entries.get("annexes", ())
     )
     return Manifest(
-        annexes={annex.name: annex for annex in annexes},
+        estimates={estimate.name: estimate for estimate in listed},
         campaign=entries["campaign"],
         sources=entries["sources"],
         energies=entries["energies"],

@@ -33,7 +33,7 @@ def _record(cls: type, members: str, **attributes: str) -> _Type:
     return _Type(
         cls,
         {member: attrgetter(name) for member, name in names.items()},
-        lambda **found: cls(**{names[member]: value for member, value in found.items()}),
+        lambda **match: cls(**{names[member]: value for member, value in match.items()}),
     )
 
 

@@ -18,11 +18,9 @@ def upgraded(entries: dict[str, Any]) -> dict[str, Any]:
 def _from_1(old: dict[str, Any]) -> dict[str, Any]:
     """Format 1 is a format 2 store that has never grown, and has no observables."""
     campaign, is_sweep = old["campaign"], old["points"] is not None
-    body, model, disorder = (
-        campaign.get("wire") or campaign["junction"],
-        campaign["model"],
-        campaign["disorder"],
-    )
+    body = campaign.get("wire") or campaign["junction"]
+    model = campaign["model"]
+    disorder = campaign["disorder"]
     for table in campaign["defects"]:
         table.setdefault("relax_margin", 2.4)
     campaign["solver"].setdefault("tolerance", 1e-10)

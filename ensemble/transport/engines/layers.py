@@ -37,7 +37,7 @@ _POLE = 1e9  # of a lead's Σ. Disorder lifts the ideal wire's end states, so it
 _SMALL = 10  # orbitals, up to which plain loops are fastest
 
 
-class Front(NamedTuple):
+class LastBlock(NamedTuple):
     row: Array  # holds all the others
     ledger: Ledger
     matrix: Array  # [[-U, Â], [0, V]], over the scale
@@ -56,7 +56,7 @@ class Layers(LayerEngine):
         shape = (most + ports + graded, sources + most)
         storage = Storage(complex, (ports, sources), graded, (complex, *shape), (float, most))
         front, spare = (
-            Front(row, ledger, *more) for row, ledger, more in (storage.new(), storage.new())
+            LastBlock(row, ledger, *more) for row, ledger, more in (storage.new(), storage.new())
         )
         size = front.ledger.numbers[_SIZE] = pattern.slices[sparse.FROM_CONTACT, sparse.ORBITALS]
         front.matrix[:size, sources:][:, :size], front.missing[:] = np.eye(size), 1
@@ -71,17 +71,15 @@ class Layers(LayerEngine):
 
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         ledger, waves, work = stops
-        found, is_tame = (
-            closed(ledger, waves, right, work.wanted),
-            ledger.numbers[:, _GROWTH] < _GROWTH_LIMIT,
-        )
-        return found._replace(is_trusted=found.is_trusted & is_tame)
+        amplitudes = closed(ledger, waves, right, work.wanted)
+        is_tame = ledger.numbers[:, _GROWTH] < _GROWTH_LIMIT
+        return amplitudes._replace(is_trusted=amplitudes.is_trusted & is_tame)
 
 
 @compiled_in_place
 def _run(
     pattern: Pattern,
-    fronts: tuple[Front, Front],
+    fronts: tuple[LastBlock, LastBlock],
     scale: float,
     program: Array,
     stretch: Stretch,
@@ -103,8 +101,8 @@ def _run(
             front, change = fronts[0], stretch.change
         elif not _through_sites(pattern, front, scale, step, change):
             for repeat in range(step[1]):
-                own = change_of(pattern, change, step, repeat)
-                _absorb(pattern, front, scale, pattern.slices[step[0]], own)
+                of_slice = change_of(pattern, change, step, repeat)
+                _absorb(pattern, front, scale, pattern.slices[step[0]], of_slice)
 
 
 @compiled_in_place
@@ -131,19 +129,17 @@ def _dense(pattern: Pattern, first: int, bonds: Array, rows: Array, columns: Arr
 
 
 @allocating
-def _absorb(pattern: Pattern, front: Front, scale: float, own: Array, change: Change) -> None:
+def _absorb(pattern: Pattern, front: LastBlock, scale: float, table: Array, change: Change) -> None:
     matrix, ledger, most = front.matrix, front.ledger, len(front.missing)
-    before, size, sources = int(ledger.numbers[_SIZE]), own[sparse.ORBITALS], ledger.q.shape[1]
-    sites, missing = pattern.sites[own[sparse.INNER] :][:size], np.zeros(size)
+    before, size, sources = int(ledger.numbers[_SIZE]), table[sparse.ORBITALS], ledger.q.shape[1]
+    sites, missing = pattern.sites[table[sparse.INNER] :][:size], np.zeros(size)
     for i in range(size if len(change.missing) else 0):
         missing[i] = change.missing[sites[i]]
-    coupling = _dense(pattern, own[sparse.FORWARD], change.bonds, front.missing[:before], missing)
-    onsite = _dense(pattern, own[sparse.INNER], change.bonds, missing, missing)
+    coupling = _dense(pattern, table[sparse.FORWARD], change.bonds, front.missing[:before], missing)
+    onsite = _dense(pattern, table[sparse.INNER], change.bonds, missing, missing)
     left = np.empty((size + len(matrix) - most, before), np.complex128)
-    right, pivot = (
-        np.empty((before, sources + size), np.complex128),
-        matrix[:before, sources:].copy(),
-    )
+    right = np.empty((before, sources + size), np.complex128)
+    pivot = matrix[:before, sources:].copy()
     block, inverse = 1.0, 0.0
     for k in range(before):
         for i in range(len(left)):
@@ -179,20 +175,20 @@ def _absorb(pattern: Pattern, front: Front, scale: float, own: Array, change: Ch
 
 @compiled_into_caller
 def _through_sites(
-    pattern: Pattern, front: Front, scale: float, step: Array, change: Change
+    pattern: Pattern, front: LastBlock, scale: float, step: Array, change: Change
 ) -> bool:
     """The same for a run of single orbitals, with one channel. False if it is none.
 
     Â is D / D_before and δQ is F / D_before, where D and F obey the chain's equation. That spares
     the divisions.
     """
-    matrix, ledger, own = front.matrix, front.ledger, pattern.slices[step[0]]
-    sources, first = ledger.q.shape[1], pattern.starts[own[sparse.FORWARD]]
-    is_chain = own[sparse.ORBITALS] == ledger.numbers[_SIZE] == len(ledger.q) == 1
-    if not is_chain or len(change.missing) or first == pattern.starts[own[sparse.FORWARD] + 1]:
+    matrix, ledger, table = front.matrix, front.ledger, pattern.slices[step[0]]
+    sources, first = ledger.q.shape[1], pattern.starts[table[sparse.FORWARD]]
+    is_chain = table[sparse.ORBITALS] == ledger.numbers[_SIZE] == len(ledger.q) == 1
+    if not is_chain or len(change.missing) or first == pattern.starts[table[sparse.FORWARD] + 1]:
         return False
-    inner, done, bonds = pattern.starts[own[sparse.INNER]], 0, change.bonds[:0]
-    shifts = change.shifts[step[2] + pattern.sites[own[sparse.INNER]] :]
+    inner, done, bonds = pattern.starts[table[sparse.INNER]], 0, change.bonds[:0]
+    shifts = change.shifts[step[2] + pattern.sites[table[sparse.INNER]] :]
     onsite, coupling = pattern.values[inner].real / scale, pattern.values[first] / scale
     while done < step[1]:
         seen, source = matrix[-1, sources], matrix[0, 0]

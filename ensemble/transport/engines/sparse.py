@@ -60,16 +60,16 @@ class _Rows:
         self.parts, self.count, self.slices = list[tuple[Array, ...]](), 0, list[Any]()
         self._with_bonds, self._inner = with_bonds, dict[Any, int]()
 
-    def add(self, own: Slice, before: Array, order: Array) -> int:
+    def add(self, part: Slice, before: Array, order: Array) -> int:
         """`before` and `order` are the orbitals of its two blocks, in their order here."""
-        rank, bonds = np.argsort(order), own.bonds if self._with_bonds else _NO_BONDS
-        if (key := (own.onsite, id(own.sites))) not in self._inner:
-            i, j = (rank[each] for each in own.onsite.entries)
-            values = own.onsite.values
-            self._inner[key] = self._rows(i, j, values, bonds.of_onsite, own.sites[order], i != j)
-        i, j = np.argsort(before)[own.coupling.entries[0]], rank[own.coupling.entries[1]]
-        forward = self._rows(i, j, own.coupling.values, bonds.of_coupling, before, j)
-        backward = self._rows(j, i, own.coupling.values.conj(), bonds.of_coupling, order, i)
+        rank, bonds = np.argsort(order), part.bonds if self._with_bonds else _NO_BONDS
+        if (key := (part.onsite, id(part.sites))) not in self._inner:
+            i, j = (rank[entry] for entry in part.onsite.entries)
+            values = part.onsite.values
+            self._inner[key] = self._rows(i, j, values, bonds.of_onsite, part.sites[order], i != j)
+        i, j = np.argsort(before)[part.coupling.entries[0]], rank[part.coupling.entries[1]]
+        forward = self._rows(i, j, part.coupling.values, bonds.of_coupling, before, j)
+        backward = self._rows(j, i, part.coupling.values.conj(), bonds.of_coupling, order, i)
         self.slices.append((forward, self._inner[key], backward, len(order), len(bonds.pairs)))
         return len(self.slices) - 1
 
@@ -82,20 +82,18 @@ class _Rows:
 
 @lru_cache(maxsize=16)
 def _pattern_of(wire: Wire, with_bonds: bool) -> Pattern:
-    orders, further, rows = (
-        dict[Scatterer, list[Array]](),
-        dict[Scatterer, Any](),
-        _Rows(with_bonds),
-    )
+    orders = dict[Scatterer, list[Array]]()
+    further = dict[Scatterer, Any]()
+    rows = _Rows(with_bonds)
     for piece in dict.fromkeys(wire.pieces):
         orders[piece] = [*map(_cheapest_order, piece.couplings, piece.slices, piece.couplings[1:])]
     layer, (order,) = wire.pieces[IDEAL], orders[wire.pieces[IDEAL]]
     tie, sites = Block.coupling(-sparse.eye_array(len(order))), layer.slice_sites[0]
     for _ in (FROM_CONTACT, TO_CONTACT):
         rows.add(Slice(tie, wire.lead.onsite, sites, sites), order, order)
-    for piece, own in orders.items():
-        further[piece] = len(rows.slices), len(own) - 1, piece.site_count
-        for step in zip(piece.further_slices, own, own[1:], strict=False):
+    for piece, slice_orders in orders.items():
+        further[piece] = len(rows.slices), len(slice_orders) - 1, piece.site_count
+        for step in zip(piece.further_slices, slice_orders, slice_orders[1:], strict=False):
             rows.add(*step)
     entries, known = np.full((len(wire.pieces),) * 2, -1), dict[Slice, int]()
     for (a, left), (b, right) in product(enumerate(wire.pieces), repeat=2):
@@ -105,7 +103,7 @@ def _pattern_of(wire: Wire, with_bonds: bool) -> Pattern:
             entries[a, b] = known[first]
     counts, *indices, h, s = map(np.concatenate, zip(*rows.parts, strict=True))
     tables = np.array(rows.slices), entries, np.array([further[piece] for piece in wire.pieces])
-    row_sites, columns, bonds = (each.astype(np.int64) for each in indices)
+    row_sites, columns, bonds = (index.astype(np.int64) for index in indices)
     starts = np.append(0, np.cumsum(counts))
     return Pattern(*tables, starts, row_sites, columns, bonds, h, s, np.argsort(order), sites)
 
@@ -120,12 +118,15 @@ class LayerEngine(Engine):
         )
 
     def pattern(self, dtype: Any) -> Pattern:
-        wire, own = self.wire, self.wire.on_sites
-        found = _pattern_of(own.wire if own else wire.wire, bool(own and own.changes_bonds))
-        absent = own.absent if own else np.zeros(0, bool)
-        h, s = found.h.astype(dtype, copy=False), found.s.astype(dtype, copy=False)
-        lead, values = found.lead[~absent[found.absent]] if own else found.lead, wire.energy * s - h
-        return found._replace(
+        wire, on_sites = self.wire, self.wire.on_sites
+        pattern = _pattern_of(
+            on_sites.wire if on_sites else wire.wire, bool(on_sites and on_sites.changes_bonds)
+        )
+        absent = on_sites.absent if on_sites else np.zeros(0, bool)
+        h, s = pattern.h.astype(dtype, copy=False), pattern.s.astype(dtype, copy=False)
+        lead = pattern.lead[~absent[pattern.absent]] if on_sites else pattern.lead
+        values = wire.energy * s - h
+        return pattern._replace(
             h=h, s=s, lead=lead, absent=absent, values=values, energy=float(wire.energy)
         )
 
@@ -213,6 +214,6 @@ def change_of(pattern: Pattern, change: Change, step: Array, repeat: int) -> Cha
 def value_of(pattern: Pattern, entry: int, bonds: Array) -> Any:
     if not len(bonds):
         return pattern.values[entry]
-    own = pattern.bonds[entry]
-    of_s = pattern.energy * bonds[own, 2] - bonds[own, 1]
-    return pattern.values[entry] + of_s * pattern.s[entry] - bonds[own, 0] * pattern.h[entry]
+    bond = pattern.bonds[entry]
+    of_s = pattern.energy * bonds[bond, 2] - bonds[bond, 1]
+    return pattern.values[entry] + of_s * pattern.s[entry] - bonds[bond, 0] * pattern.h[entry]

@@ -44,12 +44,14 @@ class Linker:
     """Follows one wire, beginning behind an ideal layer. A copy of it goes on by itself."""
 
     def __init__(self, wire: OpenWire, ideal_run: IdealRun | None = None) -> None:
-        own = wire.on_sites
-        self._chain, self._ideal_run = Chain(own.wire, wire.energy) if own else wire, ideal_run
-        self._absent, self._last = own.absent if own and own.absent.any() else None, IDEAL
+        on_sites = wire.on_sites
+        self._chain = Chain(on_sites.wire, wire.energy) if on_sites else wire
+        self._ideal_run = ideal_run
+        self._absent = on_sites.absent if on_sites and on_sites.absent.any() else None
+        self._last = IDEAL
         sites = self._chain.wire.pieces[IDEAL].orbital_sites
-        self._present = ~own.absent[sites] if own else np.ones(len(sites), bool)
-        self._removes = bool(own and own.removes) or self._absent is not None
+        self._present = ~on_sites.absent[sites] if on_sites else np.ones(len(sites), bool)
+        self._removes = bool(on_sites and on_sites.removes) or self._absent is not None
         self._clusters = np.zeros(len(wire.a0), int)  # 0 is that of the left contact
 
     @property
@@ -73,30 +75,30 @@ class Linker:
         shifts, missing, _ = changes.take(count := wire.pieces[piece].site_count, 0)
         if changes.is_empty:
             shifts, missing = np.zeros(count), missing if self._absent is None else self._absent
-        for each, (coupling, onsite) in zip(
+        for part, (coupling, onsite) in zip(
             wire.slices(before, piece), self._chain.links(before, piece), strict=True
         ):
             if has_bonds:
-                coupling, onsite = self._with_bonds(each, changes.take(0, len(each.bonds.pairs)))
-            link = Link(coupling, onsite - np.diag(shifts[each.sites]))
-            present = ~missing[each.sites] if len(missing) else np.ones(len(onsite), bool)
+                coupling, onsite = self._with_bonds(part, changes.take(0, len(part.bonds.pairs)))
+            link = Link(coupling, onsite - np.diag(shifts[part.sites]))
+            present = ~missing[part.sites] if len(missing) else np.ones(len(onsite), bool)
             yield self._without_missing(link, present) if self._removes else link
 
-    def _with_bonds(self, own: Slice, change: Change) -> Link:
+    def _with_bonds(self, part: Slice, change: Change) -> Link:
         def changed(block: Block, bonds: Array) -> Array:
             (a, b, c), (h, s) = change.bonds[bonds].T, block.values
             matrix = self._chain.dense(block).copy()
             matrix[block.entries] += self._chain.energy * c * s - (a * h + b * s)
             return matrix
 
-        bonds = own.bonds
-        return Link(changed(own.coupling, bonds.of_coupling), changed(own.onsite, bonds.of_onsite))
+        bonds = part.bonds
+        return Link(
+            changed(part.coupling, bonds.of_coupling), changed(part.onsite, bonds.of_onsite)
+        )
 
     def _without_missing(self, link: Link, present: Array) -> Link:
-        coupling, onsite = (
-            link.coupling[self._present][:, present],
-            link.onsite[present][:, present],
-        )
+        coupling = link.coupling[self._present][:, present]
+        onsite = link.onsite[present][:, present]
         if len(coupling) < len(self._clusters):
             coupling = np.zeros((1, len(onsite)))
         if not len(onsite):  # a lone orbital stands in for a block that is gone

@@ -163,10 +163,8 @@ class ByModes(Pivoted):
 def eigenvalues_alone(wire: OpenWire, scatterer: Scatterer) -> Array:
     """The transmission eigenvalues of one defect in the ideal wire."""
     # A chain of its own, so that the dense blocks of one scatterer are held at a time.
-    chain, front = (
-        Chain(Wire(wire.wire.lead, (scatterer,)), wire.energy),
-        pivoted.start(wire.leads[LEFT], Wanted()),
-    )
+    chain = Chain(Wire(wire.wire.lead, (scatterer,)), wire.energy)
+    front = pivoted.start(wire.leads[LEFT], Wanted())
     for link in (*chain.links(IDEAL, 0), *chain.links(0, IDEAL)):
         front = pivoted.absorb(front, link, wire.scale)
     right = wire.leads[RIGHT]

@@ -62,7 +62,7 @@ class Front:
         if source.size:
             q, into = q + np.exp(numbers.sum()) * echo[:ports], largest(source)
         if len(seen) > ports:
-            seen, grading = np.array(seen, complex, order="C"), [each.copy() for each in grading]
+            seen, grading = np.array(seen, complex, order="C"), [array.copy() for array in grading]
             orthonormalize(seen[ports:], seen.shape[1], *grading)
         seen[:ports] /= out or 1.0
         ledger = Ledger(numbers + (np.log([out, into]) + log_size), one, q, *grading)
@@ -218,13 +218,13 @@ def greens_functions(lead: Lead, energy: float) -> GreensFunctions:
     else:
         raise Breakdown("the RDA does not converge")
     blocks = (a0 + span.right, a0 + span.left, a0 + span.left + span.right)
-    found = GreensFunctions(*map(np.linalg.inv, blocks))
+    greens = GreensFunctions(*map(np.linalg.inv, blocks))
     a0, a1 = lead.onsite.at(energy), lead.coupling.at(energy)
-    for green, outward in ((found.left, dagger(a1)), (found.right, a1)):
+    for green, outward in ((greens.left, dagger(a1)), (greens.right, a1)):
         residual = (a0 - outward @ green @ dagger(outward)) @ green - np.eye(len(a0))
         if not largest(residual) < 1e-9:
             raise Breakdown("the RDA's surface Green's function fails its own equation")
-    return found
+    return greens
 
 
 def contacts_by_rda(wire: OpenWire) -> list[Contact]:
@@ -233,8 +233,9 @@ def contacts_by_rda(wire: OpenWire) -> list[Contact]:
     Close to a band edge even a tiny η shifts Σ along the equation's near-null direction, where
     the residual does not show it.
     """
-    found, a1 = greens_functions(wire.wire.lead, wire.energy), wire.a1
-    forces, contacts = (dagger(a1) @ found.left @ a1 - wire.a0, -a1 @ found.right @ dagger(a1)), []
+    greens, a1 = greens_functions(wire.wire.lead, wire.energy), wire.a1
+    forces = (dagger(a1) @ greens.left @ a1 - wire.a0, -a1 @ greens.right @ dagger(a1))
+    contacts = []
     for force, lead in zip(forces, wire.leads, strict=True):
         expected = wire.scale * lead.explicit(POLE)[0]
         widths = np.sort(abs(np.linalg.eigvalsh(1j * (force - dagger(force)))))

@@ -102,10 +102,8 @@ def _eliminated(front: Front, step: Link | Run, scale: float) -> tuple[Eliminati
     if isinstance(step, Run):
         e, f = step.powers[0], -step.modes.right_part
     else:
-        e, f = (
-            dagger(step.coupling) / scale,
-            np.hstack([step.onsite / scale, np.eye(len(step.onsite))]),
-        )
+        e = dagger(step.coupling) / scale
+        f = np.hstack([step.onsite / scale, np.eye(len(step.onsite))])
     panel, rest = _substituted(front.equations, step, scale)
     rest = np.block([[rest, front.source], [f, np.zeros((len(f), front.source.shape[1]))]])
     return Elimination(np.vstack([panel, e])), rest
@@ -163,9 +161,9 @@ def density(wire: OpenWire, steps: list[Any]) -> Array:
     )
     logs = _log_drive(front, driven, 0.0)  # column j stands for exp(logs[j]) times itself
     for index in reversed(range(len(kept))):
-        own = steps[index * stride : (index + 1) * stride]
-        fronts = accumulate(own[:-1], partial(absorb, scale=scale), initial=kept[index])
-        for front, step in reversed(list(zip(fronts, own, strict=True))):
+        steps_between = steps[index * stride : (index + 1) * stride]
+        fronts = accumulate(steps_between[:-1], partial(absorb, scale=scale), initial=kept[index])
+        for front, step in reversed(list(zip(fronts, steps_between, strict=True))):
             state, logs, intensities = _step_back(front, step, scale, state, logs, driven)
             parts.append(intensities)
     return np.concatenate([np.zeros(0), *parts[:0:-1]]) / (4 * np.pi)

@@ -61,13 +61,17 @@ class Basis:
 
 def real_basis(modes: list[Modes]) -> Basis:
     """For a real lead."""
-    closed = [closed_part(each, *_diagonalize(each.decay)) for each in modes]
+    closed = [closed_part(sector, *_diagonalize(sector.decay)) for sector in modes]
     return assembled(modes, closed)
 
 
 def assembled(modes: list[Modes], closed: list[Basis]) -> Basis:
     """From each sector's waves, and its evanescent modes."""
-    parts = [part for each, own in zip(modes, closed, strict=True) for part in (_open(each), own)]
+    parts = [
+        part
+        for sector, closed_modes in zip(modes, closed, strict=True)
+        for part in (_open(sector), closed_modes)
+    ]
     sizes = [(p.channels, len(p.factors) - p.channels - len(p.dense), len(p.dense)) for p in parts]
     basis = Basis(
         **{name: np.hstack([getattr(part, name) for part in parts]) for name in _BY_COLUMN},
@@ -177,8 +181,10 @@ def doubled(wire: Wire) -> Wire:
     return Wire(
         Lead(_doubled(lead.onsite), _doubled(lead.coupling), _real(rotation), order),
         tuple(
-            Scatterer(tuple(map(_doubled, each.slices)), tuple(map(_doubled, each.couplings)))
-            for each in wire.scatterers
+            Scatterer(
+                tuple(map(_doubled, scatterer.slices)), tuple(map(_doubled, scatterer.couplings))
+            )
+            for scatterer in wire.scatterers
         ),
         wire.placed,
         touching,

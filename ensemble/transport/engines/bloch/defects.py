@@ -50,7 +50,7 @@ def k_matrices(wire: Wire, energy: float, scale: float, basis: Basis) -> list[Ar
                 return _between(*ends, scatterer, energy, scale)
         return solved(equations(wire.lead, scatterer, energy, scale), basis)
 
-    return [of(each) for each in wire.scatterers]
+    return [of(scatterer) for scatterer in wire.scatterers]
 
 
 def _inverse(matrix: Array) -> Array:

@@ -22,7 +22,7 @@ from ensemble.transport.modes import Modes, lead_modes
 from ensemble.transport.wire import Chain, OpenWire
 
 _FINER = 1e-3  # times the tolerance, for a wire that magnifies errors
-_NO_PAIRS = kernel.Halves.none()
+_NO_PAIRS = kernel.SplitDefects.none()
 _FINEST = 1e-18  # a tolerance below rounding
 
 
@@ -42,21 +42,19 @@ class Bloch(Engine):
         basis = real_basis(modes)
         basis = basis.shifted(standing_phases(basis.channels, 1))
         matrices = defects.k_matrices(real, wire.energy, wire.scale, basis)
-        own = prepared(basis, matrices, tolerance, bool(real.touching) or wire.is_arm)
-        self._use(wire, real, own, tolerance)
-        self._pairs, self._finer = (
-            Pairs(own, real),
-            [(max(_FINER * tolerance, _FINEST), 0), (_FINEST, 7)],
-        )
+        ready = prepared(basis, matrices, tolerance, bool(real.touching) or wire.is_arm)
+        self._use(wire, real, ready, tolerance)
+        self._pairs = Pairs(ready, real)
+        self._finer = [(max(_FINER * tolerance, _FINEST), 0), (_FINEST, 7)]
 
-    def _use(self, wire: OpenWire, real: Wire, own: Prepared, tolerance: float) -> None:
+    def _use(self, wire: OpenWire, real: Wire, ready: Prepared, tolerance: float) -> None:
         Engine.__init__(self, wire, tolerance)
-        self._real, self.prepared, self._copies = real, own, real.lead.size // len(wire.a0)
+        self._real, self.prepared, self._copies = real, ready, real.lead.size // len(wire.a0)
         self._pairs, self._finer, self._ports, self._bases = None, [], {}, {}  # type: ignore[assignment, var-annotated]
-        self._gauge = np.zeros(own.gaps.channels)  # the K matrices' phases, beyond the basis's
-        self.most_magnification = own.gaps.sensitivity_limit
-        if own.eigenvalues is not None:
-            self.defect_eigenvalues = own.eigenvalues[:, :: self._copies]
+        self._gauge = np.zeros(ready.gaps.channels)  # the K matrices' phases, beyond the basis's
+        self.most_magnification = ready.gaps.sensitivity_limit
+        if ready.eigenvalues is not None:
+            self.defect_eigenvalues = ready.eigenvalues[:, :: self._copies]
 
     @classmethod
     def obstacle(cls, needs: Needs) -> str | None:
@@ -79,10 +77,10 @@ class Bloch(Engine):
         """The last one drops nothing that a double can hold, and has its poles elsewhere."""
         if not self._finer:
             return None
-        ((tolerance, gauge), *later), own, other = self._finer, self.prepared, copy(self)
+        ((tolerance, gauge), *later), ready, other = self._finer, self.prepared, copy(self)
         any_wave = bool(self._real.touching) or self.wire.is_arm
-        own = prepared(own.basis, list(own.matrices), tolerance, any_wave, gauge)
-        other._use(self.wire, self._real, own, tolerance)
+        ready = prepared(ready.basis, list(ready.matrices), tolerance, any_wave, gauge)
+        other._use(self.wire, self._real, ready, tolerance)
         other._finer = later
         return other
 
@@ -132,16 +130,16 @@ class Bloch(Engine):
                 (count * (wanted.determinant > wanted.amplitudes), work.small[0].size + 1), complex
             ),
         )
-        own, (old, parents, new) = self.prepared, states.renewed(stretch)
+        ready, (old, parents, new) = self.prepared, states.renewed(stretch)
         paired = self._pairs.rows_for(stretch) if self._pairs else np.full(len(stretch.gaps), -1)
-        halves = self._pairs.halves if self._pairs else _NO_PAIRS
-        wire = own.gaps, own.matrices, own.factors, self._real.placements, halves
+        split = self._pairs.split if self._pairs else _NO_PAIRS
+        wire = ready.gaps, ready.matrices, ready.factors, self._real.placements, split
         kernel.sweep(work, wire, stretch, paired, (old, parents, new), out)
         ends = stretch.stop_offsets[1:] - 1
         for index in np.flatnonzero(out.faults[ends] == kernel.BROKEN) if stretch.is_last else ():
             with suppress(Breakdown):
                 merged, matrices, placements = self._merged(stretch, int(index))
-                wire = own.gaps, matrices, np.ones(len(matrices)), placements, halves
+                wire = ready.gaps, matrices, np.ones(len(matrices)), placements, split
                 starts = old, np.full(len(merged.before), parents[index]), new
                 part = kernel.Stops(*(x[stretch.stop_offsets[index] :] for x in out))
                 kernel.sweep(work, wire, merged, np.full(len(merged.gaps), -1), starts, part)
@@ -170,8 +168,10 @@ class Bloch(Engine):
     def _merged(self, stretch: Stretch, index: int) -> tuple[Stretch, Array, Array]:
         """One wire with its clusters as defects. It is begun again for each stop inside one."""
         stops = slice(*stretch.stop_offsets[index : index + 2])
-        counts, own = stretch.counts[stops], slice(stretch.offsets[index], None)
-        drawn = Realization(stretch.placements[own][: counts[-1]], stretch.gaps[own][: counts[-1]])
+        counts, defects = stretch.counts[stops], slice(stretch.offsets[index], None)
+        drawn = Realization(
+            stretch.placements[defects][: counts[-1]], stretch.gaps[defects][: counts[-1]]
+        )
         matrices, placements = list(self.prepared.matrices), self._real.placements.tolist()
         whole, wires, offsets, passed = list[Any](), [], [0], np.zeros(counts[-1] + 1, np.int64)
         for k, first, stop, is_whole in self._clusters(drawn, counts):
@@ -192,41 +192,43 @@ class Bloch(Engine):
 
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         (out, (_, storage, left, wanted)), copies = stops, self._copies
-        found, p = Amplitudes(out.logs, out.faults), self.prepared.gaps.channels
+        amplitudes, p = Amplitudes(out.logs, out.faults), self.prepared.gaps.channels
         if wanted.amplitudes:
-            found = self._scattering(
+            amplitudes = self._scattering(
                 storage.ledgers(out.ledgers), out.states, (left, right), wanted
             )
         elif wanted.determinant:
             ledger, t = storage.ledgers(out.ledgers), out.closings[:, :-1].reshape(-1, p, p)
-            found = found._replace(
+            amplitudes = amplitudes._replace(
                 back=2 / copies**0.5 * t,
                 log_back=ledger.numbers[:, LOG_OUT],
                 determinant=ledger.determinant[:, 0] * out.closings[:, -1],
                 power=ledger.numbers[:, POWER],
             )
         if wanted.determinant and copies > 1:
-            found = found._replace(determinant=np.sqrt(found.determinant), power=found.power / 2)
-        logs = np.where(out.faults < kernel.BROKEN, found.log_transmission - np.log(copies), np.nan)
-        return found._replace(log_transmission=logs, is_trusted=out.faults == 0)
+            amplitudes = amplitudes._replace(
+                determinant=np.sqrt(amplitudes.determinant), power=amplitudes.power / 2
+            )
+        logs = np.where(
+            out.faults < kernel.BROKEN, amplitudes.log_transmission - np.log(copies), np.nan
+        )
+        return amplitudes._replace(log_transmission=logs, is_trusted=out.faults == 0)
 
     def _scattering(
         self, ledger: Ledger, states: Array, contacts: tuple[Contact, Contact], wanted: Wanted
     ) -> Amplitudes:
         """Here c is b, and a state is (a, b)."""
-        gaps, numbers, (ports, p) = (
-            self.prepared.gaps,
-            ledger.numbers,
-            (ledger.q.shape[1], states.shape[2]),
-        )
+        gaps = self.prepared.gaps
+        numbers = ledger.numbers
+        ports, p = (ledger.q.shape[1], states.shape[2])
         tau, graded, r = states[:, :ports], states[:, ports + 1 : -p], states[:, -p:]
         waves = np.zeros((len(states), len(states[0]) + p - 1, ports + p))
         waves[:, :p, :ports] = tau.mT
         waves[..., ports:] = np.concatenate([r, np.eye(p) + 0 * r, tau, graded], axis=1)
         leaving = np.vstack([np.eye(p), 1j * np.eye(p)])
-        found = closed(ledger, waves, Contact.of_waves(leaving, leaving.conj()), wanted, p)
-        if found.log_sizes is not None:  # a doubled wire has each singular value twice
-            found = found._replace(log_sizes=found.log_sizes[:, :: self._copies])
+        amplitudes = closed(ledger, waves, Contact.of_waves(leaving, leaving.conj()), wanted, p)
+        if amplitudes.log_sizes is not None:  # a doubled wire has each singular value twice
+            amplitudes = amplitudes._replace(log_sizes=amplitudes.log_sizes[:, :: self._copies])
         # The phases of the ideal layers before the first defect, and behind the last.
         has_none = numbers[:, [kernel.FIRST_STEPS]] < 0
         steps = numbers[:, [kernel.FIRST_STEPS, kernel.STEPS]] + has_none
@@ -239,15 +241,15 @@ class Bloch(Engine):
             turns = np.exp(1j * phases)
             turns[:, :p] *= np.exp(1j * np.outer(steps[:, side], gaps.detuning[:p]))
             bases.append((turns[..., None] * into, out * turns[:, None]))
-        return found.in_basis(bases[LEFT], bases[RIGHT])
+        return amplitudes.in_basis(bases[LEFT], bases[RIGHT])
 
     def _coordinates(self, contact: Contact, side: int) -> tuple[Array, Array]:
         """From a contact's incoming waves to the engine's, and from its outgoing ones back."""
         if contact not in self._bases:
             count, waves = contact.channels, self.basis.shifted(self._gauge).waves
-            own = np.hstack(waves if side == LEFT else waves[::-1])
+            columns = np.hstack(waves if side == LEFT else waves[::-1])
             states = np.hstack([contact.incoming, contact.outgoing[:, :count]])
-            found = np.linalg.solve(own, embedded(states) if self._copies > 1 else states)
-            into, out = (half[: count * self._copies] for half in np.vsplit(found, 2))
+            weights = np.linalg.solve(columns, embedded(states) if self._copies > 1 else states)
+            into, out = (half[: count * self._copies] for half in np.vsplit(weights, 2))
             self._bases[contact] = into[:, :count], np.linalg.pinv(out[:, count:])
         return self._bases[contact]

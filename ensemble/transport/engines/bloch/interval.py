@@ -50,16 +50,14 @@ class BlochInterval(Interval):
         (self.real, *_), modes = zip(*map(real_form, nodes), strict=True)
         bases, self.loses_sign = _aligned_bases(modes), nodes[0].wire.is_complex
         n, p = len(bases[0].factors), bases[0].channels
-        bases, self._opened = (
-            [x.shifted(standing_phases(p, 1)) for x in bases],
-            np.r_[:p, n : n + p],
-        )
+        bases = [x.shifted(standing_phases(p, 1)) for x in bases]
+        self._opened = np.r_[:p, n : n + p]
         matrices = (
-            k_matrices(self.real, x.energy, x.scale, own)
-            for x, own in zip(nodes, bases, strict=True)
+            k_matrices(self.real, x.energy, x.scale, basis)
+            for x, basis in zip(nodes, bases, strict=True)
         )
         forms = [_outgoing(np.reshape(k, (-1, 2 * n, 2 * n)), self._opened) for k in matrices]
-        s, u, v = (smooth(list(own), 1.0) for own in zip(*forms, strict=True))
+        s, u, v = (smooth(list(values), 1.0) for values in zip(*forms, strict=True))
         self._delays = coefficients(
             np.unwrap([np.angle(np.linalg.det(x[0])) for x in forms], axis=0) / 2
         )
@@ -84,7 +82,9 @@ class BlochInterval(Interval):
         self._prepared = Prepared(ordered, self._v, gaps, self._v, cut)
 
     def phase(self, layers: int, counts: Array) -> float:
-        ideal = max(0.0, layers - counts @ [each.layers for each in self._middle.wire.scatterers])
+        ideal = max(
+            0.0, layers - counts @ [scatterer.layers for scatterer in self._middle.wire.scatterers]
+        )
         waves = abs(self._changes[1, : len(self._opened) // 2].imag).sum()
         return float(
             (waves * ideal + counts @ abs(self._delays[1])) * (1 if self.loses_sign else 2)
@@ -123,13 +123,13 @@ class BlochInterval(Interval):
             powers[step] = powers[step - 1] @ dense if step else np.eye(len(dense))
         logs, detuning = gaps.log_factors + change.real, change.imag.copy()
         gaps = gaps._replace(log_factors=logs, dense_powers=powers, detuning=detuning)
-        own = self._prepared._replace(matrices=matrices, gaps=gaps, factors=factors)
-        return _Interpolated(self, x, own, gauge)
+        ready = self._prepared._replace(matrices=matrices, gaps=gaps, factors=factors)
+        return _Interpolated(self, x, ready, gauge)
 
 
 class _Interpolated(Bloch):
-    def __init__(self, interval: BlochInterval, x: float, own: Prepared, gauge: Array) -> None:
-        self._use(interval.wire_at(x), interval.real, own, _TOLERANCE)
+    def __init__(self, interval: BlochInterval, x: float, ready: Prepared, gauge: Array) -> None:
+        self._use(interval.wire_at(x), interval.real, ready, _TOLERANCE)
         self._states, self._x, self._gauge = interval.states, x, np.angle(gauge)
 
     @cached_property
@@ -141,11 +141,13 @@ class _Interpolated(Bloch):
         return replace(self.prepared.basis, x=x, y=y)
 
     def close(self, stops: Any, right: Contact) -> Amplitudes:
-        found, turns = (
-            super().close(stops, right),
-            np.exp(1j * (self._gauge[:, None] - self._gauge)),
+        amplitudes = super().close(stops, right)
+        turns = np.exp(1j * (self._gauge[:, None] - self._gauge))
+        return (
+            amplitudes._replace(back=amplitudes.back * turns)
+            if amplitudes.through is None
+            else amplitudes
         )
-        return found._replace(back=found.back * turns) if found.through is None else found
 
 
 def _outgoing(k: Array, opened: Array) -> tuple[Array, Array, Array]:
@@ -160,15 +162,15 @@ def _outgoing(k: Array, opened: Array) -> tuple[Array, Array, Array]:
 
 
 def _around(s: Array, u: Array, opened: Array) -> Array:
-    found = np.zeros((u.shape[1],) * 2)
-    found[opened], found[:, opened] = u, u.T
-    found[opened[:, None], opened] = s
-    return found
+    matrix = np.zeros((u.shape[1],) * 2)
+    matrix[opened], matrix[:, opened] = u, u.T
+    matrix[opened[:, None], opened] = s
+    return matrix
 
 
 def _aligned_bases(modes: Any) -> list[Basis]:
     """For each node, given each node's sectors. Raises Breakdown unless they are smooth."""
-    sectors = [list(own) for own in zip(*modes, strict=True)]
+    sectors = [list(at_nodes) for at_nodes in zip(*modes, strict=True)]
     waves = zip(*map(_aligned_waves, sectors), strict=True)
     closed = zip(*map(_aligned_closed, sectors), strict=True)
     return [assembled(list(a), list(b)) for a, b in zip(waves, closed, strict=True)]
@@ -181,7 +183,9 @@ def _matched(overlaps: Array) -> Array:
 
 def _are_equal(factors: list[Array]) -> Array:
     """At every node, and not by a crossing."""
-    return np.all([abs(own[:, None] - own) <= _EQUAL * abs(own) for own in factors], axis=0)
+    return np.all(
+        [abs(factor[:, None] - factor) <= _EQUAL * abs(factor) for factor in factors], axis=0
+    )
 
 
 def _aligned_waves(sector: list[Modes]) -> list[Modes]:
@@ -190,52 +194,55 @@ def _aligned_waves(sector: list[Modes]) -> list[Modes]:
     if not middle.waves.size:
         return sector
     dual = np.linalg.pinv(middle.waves)
-    orders = [_matched(dual @ each.waves) for each in sector]
-    factors = [each.factors[order] for each, order in zip(sector, orders, strict=True)]
-    mask, found = _are_equal(factors) & (middle.rightward[:, None] == middle.rightward), []
-    for each, order, own in zip(sector, orders, factors, strict=True):
-        if (each.rightward[order] != middle.rightward).any():
+    orders = [_matched(dual @ node.waves) for node in sector]
+    factors = [node.factors[order] for node, order in zip(sector, orders, strict=True)]
+    mask, aligned = _are_equal(factors) & (middle.rightward[:, None] == middle.rightward), []
+    for at_node, order, factor in zip(sector, orders, factors, strict=True):
+        if (at_node.rightward[order] != middle.rightward).any():
             raise Breakdown("a wave turns around")
-        phases = la.polar(dual @ each.waves[:, order] * mask)[0]
-        waves = each.waves[:, order] @ phases.conj().T
-        found.append(replace(each, waves=waves, factors=own, rightward=middle.rightward))
-    smooth([each.waves for each in found])
-    return found
+        phases = la.polar(dual @ at_node.waves[:, order] * mask)[0]
+        waves = at_node.waves[:, order] @ phases.conj().T
+        aligned.append(replace(at_node, waves=waves, factors=factor, rightward=middle.rightward))
+    smooth([node.waves for node in aligned])
+    return aligned
 
 
 def _aligned_closed(sector: list[Modes]) -> list[Basis]:
     """Where two fast modes meet they have no smooth basis, but the block that holds both has."""
     for bound in DENSE_BELOW:
         with suppress(Breakdown, np.linalg.LinAlgError):
-            found = _with_dense_below(bound, sector)
-            smooth([each.x for each in found])
-            smooth([each.y for each in found])
-            return found
+            aligned = _with_dense_below(bound, sector)
+            smooth([node.x for node in aligned])
+            smooth([node.y for node in aligned])
+            return aligned
     raise Breakdown("the evanescent modes are not smooth")
 
 
 def _with_dense_below(bound: float, sector: list[Modes]) -> list[Basis]:
-    parts = [diagonalized(each.decay, bound) for each in sector]
+    parts = [diagonalized(node.decay, bound) for node in sector]
     if len({(len(factors), len(dense)) for _, factors, dense in parts}) > 1:
         raise Breakdown("a mode crosses the bound")
     middle = len(sector) // 2
     slow, size = len(parts[middle][1]), len(parts[middle][0])
     if not size:
-        return [closed_part(each, *own) for each, own in zip(sector, parts, strict=True)]
+        return [closed_part(node, *part) for node, part in zip(sector, parts, strict=True)]
     dual = np.linalg.pinv(sector[middle].decaying @ parts[middle][0])
-    overlaps = [dual @ each.decaying @ own[0] for each, own in zip(sector, parts, strict=True)]
-    orders = [np.r_[_matched(own[:slow, :slow]), slow:size] for own in overlaps]
-    factors = [own[1][order[:slow]] for own, order in zip(parts, orders, strict=True)]
+    overlaps = [dual @ node.decaying @ part[0] for node, part in zip(sector, parts, strict=True)]
+    orders = [np.r_[_matched(overlap[:slow, :slow]), slow:size] for overlap in overlaps]
+    factors = [part[1][order[:slow]] for part, order in zip(parts, orders, strict=True)]
     mask = la.block_diag(_are_equal(factors), np.ones((size - slow,) * 2))
-    found = []
-    for each, (vectors, _, dense), own, overlap, order in zip(
+    aligned = []
+    for at_node, (vectors, _, dense), factor, overlap, order in zip(
         sector, parts, factors, overlaps, orders, strict=True
     ):
-        if not each.sector.paired and (np.sign(own.imag) != np.sign(factors[middle].imag)).any():
+        if (
+            not at_node.sector.paired
+            and (np.sign(factor.imag) != np.sign(factors[middle].imag)).any()
+        ):
             raise Breakdown("two modes meet")
         scales = overlap[:, order] * mask
         back = np.linalg.inv(scales)
         dense = scales[slow:, slow:] @ dense @ back[slow:, slow:]
-        dense = dense if each.sector.paired else dense.real
-        found.append(closed_part(each, vectors[:, order] @ back, own, dense))
-    return found
+        dense = dense if at_node.sector.paired else dense.real
+        aligned.append(closed_part(at_node, vectors[:, order] @ back, factor, dense))
+    return aligned

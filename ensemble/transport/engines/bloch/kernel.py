@@ -68,7 +68,7 @@ class Gaps(NamedTuple):
     detuning: Array  # adds to each wave number. Apart from it, a small change keeps its digits.
 
 
-class Halves(NamedTuple):
+class SplitDefects(NamedTuple):
     """The defects, cut in two, and their close pairs. See pairs.py."""
 
     counts: Array  # of each scatterer's through-waves: slow and kept
@@ -77,7 +77,7 @@ class Halves(NamedTuple):
     pairs: Array
 
     @classmethod
-    def none(cls) -> "Halves":
+    def none(cls) -> "SplitDefects":
         return cls(np.zeros((0, 2), np.int64), *[np.zeros((0, 0, 0))] * 3)
 
 
@@ -129,12 +129,10 @@ def cross_gap(
 ) -> bool:
     """False if a pole came too close. Unless it `turns`, the open channels' phases are left out."""
     state, p, top, (slow, kept) = work.state, gaps.channels, first_of_r(work.state), modes
-    steps, cos, sin, log_sigma = (
-        layers - 1,
-        work.factors[0],
-        work.factors[1],
-        work.ledger.numbers[LOG_OUT],
-    )
+    steps = layers - 1
+    cos = work.factors[0]
+    sin = work.factors[1]
+    log_sigma = work.ledger.numbers[LOG_OUT]
     for i in range(kept):
         if gaps.partners[i] < 0:
             cos[i], sin[i] = cos[i - 1], 0.0
@@ -201,8 +199,8 @@ def _rotate(
 ) -> float:
     """(a, b) ← (a cos + b sin, b cos - a sin) in one channel: a rank-one change. Gives its size."""
     p, top, (slow, kept) = len(q), first_of_r(state), modes
-    own = state[top + channel]
-    diagonal = own[channel]
+    pivot_row = state[top + channel]
+    diagonal = pivot_row[channel]
     inverse = 1.0 / (cos - sin * diagonal)
     for i in range(p):
         for j in range(p):
@@ -212,12 +210,12 @@ def _rotate(
             row = state[i]
             scaled = row[channel] * inverse
             for j in range(kept):
-                row[j] += sin * scaled * own[j]
+                row[j] += sin * scaled * pivot_row[j]
             row[channel] = scaled
     for j in range(kept):
-        own[j] *= inverse
-    own[channel] = (cos * diagonal + sin) * inverse
-    return abs(inverse) + abs(own[channel])
+        pivot_row[j] *= inverse
+    pivot_row[channel] = (cos * diagonal + sin) * inverse
+    return abs(inverse) + abs(pivot_row[channel])
 
 
 @compiled_into_caller
@@ -226,13 +224,11 @@ def cross_defect(work: Work, k: Array, before: Kept, after: Kept, limit: float) 
 
     False where a sharp resonance or a cancellation magnifies errors by more than `limit` |ln T|.
     """
-    state, x, w, ledger, numbers = (
-        work.state,
-        work.waves,
-        work.bounce,
-        work.ledger,
-        work.ledger.numbers,
-    )
+    state = work.state
+    x = work.waves
+    w = work.bounce
+    ledger = work.ledger
+    numbers = work.ledger.numbers
     p, right = len(ledger.q), len(k) // 2
     (s, n), (next_slow, next_kept) = before, after
     top, fast = first_of_r(state), n - s
@@ -353,12 +349,10 @@ class Stops(NamedTuple):
 
 @compiled_into_caller
 def _record(work: Work, state: Array, out: Stops, stop: int) -> None:
-    ledger, numbers, top, p = (
-        work.ledger,
-        work.ledger.numbers,
-        first_of_r(state),
-        len(work.small[0]),
-    )
+    ledger = work.ledger
+    numbers = work.ledger.numbers
+    top = first_of_r(state)
+    p = len(work.small[0])
     growth = 0.0
     for i in range(p):
         growth += abs(state[top + i, i]) + abs(ledger.q[i, i])
@@ -384,14 +378,14 @@ def _used(work: Work, row: Array) -> int:
 @compiled_in_place
 def sweep(
     work: Work,
-    wire: tuple[Gaps, Array, Array, Array, Halves],
+    wire: tuple[Gaps, Array, Array, Array, SplitDefects],
     stretch: Stretch,
     paired: Array,
     states: tuple[Array, Array, Array],
     out: Stops,
 ) -> None:
     """`paired` has each defect's pair with the next one, or -1. Defects must not touch."""
-    (gaps, matrices, factors, placements, halves), (old, parents, new) = wire, states
+    (gaps, matrices, factors, placements, split), (old, parents, new) = wire, states
     numbers, layers, p = work.ledger.numbers, stretch.gaps, gaps.channels
     for index, parent in enumerate(parents):
         assign(work.row, old[parent], _used(work, old[parent]))
@@ -400,10 +394,8 @@ def sweep(
         before, steps = (int(numbers[SLOW]), int(numbers[KEPT])), int(numbers[STEPS])
         for stop in range(stretch.stop_offsets[index], end):
             while j < first + stretch.counts[stop] and numbers[FAULT] < BROKEN:
-                own, frame = (
-                    placements[stretch.placements[j], 0],
-                    placements[stretch.placements[j], 1],
-                )
+                scatterer = placements[stretch.placements[j], 0]
+                frame = placements[stretch.placements[j], 1]
                 follows, precedes = j > first and paired[j - 1] >= 0, j < last and paired[j] >= 0
                 is_first, is_sound = numbers[FIRST_STEPS] < 0, True
                 gap, rotations = steps + layers[j] + is_first, int(numbers[FRAME]) - frame
@@ -422,18 +414,22 @@ def sweep(
                     after = modes_across(
                         gaps, layers[j + 1] if j < last else stretch.trailing[end - 1]
                     )
-                k, reached, behind = matrices[own], after, work.aside if precedes else work.state
+                k = matrices[scatterer]
+                reached = after
+                behind = work.aside if precedes else work.state
                 if follows or precedes:
-                    k = halves.pairs[paired[j - 1]] if follows else halves.entrances[own]
-                    reached = halves.counts[own, 0], halves.counts[own, 1]
+                    k = split.pairs[paired[j - 1]] if follows else split.entrances[scatterer]
+                    reached = split.counts[scatterer, 0], split.counts[scatterer, 1]
                 if not (
                     cross_defect(work, k, before, reached, gaps.sensitivity_limit) and is_sound
                 ):
                     numbers[FAULT] = DOUBTFUL
-                multiply_determinant(work.ledger, work.buffers.determinant[0] * factors[own])
+                multiply_determinant(work.ledger, work.buffers.determinant[0] * factors[scatterer])
                 j, steps, numbers[FRAME] = j + 1, 0, frame
                 if j == first + stretch.counts[stop] if precedes else follows:
-                    _leave(work, behind, matrices[own], halves.exits[own], reached, after)
+                    _leave(
+                        work, behind, matrices[scatterer], split.exits[scatterer], reached, after
+                    )
                 before = reached if precedes else after
             numbers[STEPS] = steps + stretch.trailing[stop]
             _record(work, behind, out, stop)

@@ -18,7 +18,13 @@ from ensemble.core.blocks import Array, Wire, largest
 from ensemble.core.draws import Stretch
 from ensemble.transport.amplitudes import LOG_OUT
 from ensemble.transport.engines.bloch import kernel
-from ensemble.transport.engines.bloch.kernel import Gaps, Halves, Kept, cross_gap, modes_across
+from ensemble.transport.engines.bloch.kernel import (
+    Gaps,
+    Kept,
+    SplitDefects,
+    cross_gap,
+    modes_across,
+)
 from ensemble.transport.engines.bloch.prepared import Prepared
 from ensemble.transport.engines.linalg import copy
 
@@ -64,7 +70,7 @@ class Pairs:
 
     def __init__(self, prepared: Prepared, wire: Wire) -> None:
         self._prepared, self._placements, self._order = prepared, wire.placements, wire.lead.order
-        self.halves = Halves.none()
+        self.split = SplitDefects.none()
         self._rows = np.zeros((0, 0, 0, 0), np.int64)  # by gap, both scatterers and the rotation
         self._is_set_up = False
         self._seconds: list[float] = []  # for each that was made
@@ -72,17 +78,17 @@ class Pairs:
     @property
     def seconds_for_all(self) -> float:
         """Judged by those that were made so far."""
-        return float(np.median(self._seconds or [0.0])) * len(self.halves.pairs)
+        return float(np.median(self._seconds or [0.0])) * len(self.split.pairs)
 
     def rows_for(self, batch: Stretch) -> Array:
         """For each defect, the row of its pair with the next one, or -1. Missing ones are made."""
-        found = np.full(len(batch.gaps), _APART)
+        rows = np.full(len(batch.gaps), _APART)
         if self._prepared.matrices.shape[1] < 2 * _FEWEST_MODES:
-            return found
+            return rows
         if not self._is_set_up and len(_close(batch, _LONGEST_GAP)):
             self._set_up()
         if not len(self._rows) or not len(first := _close(batch, len(self._rows))):
-            return found
+            return rows
         (a, turns), (b, more) = (
             self._placements[batch.placements[j]].T for j in (first, first + 1)
         )
@@ -91,18 +97,18 @@ class Pairs:
             began = time.perf_counter()
             self._rows[*key] = self._combined(len(self._seconds), *key)
             self._seconds.append(time.perf_counter() - began)
-        found[first] = self._rows[keys]
-        return found
+        rows[first] = self._rows[keys]
+        return rows
 
     def _set_up(self) -> None:
         prepared, self._is_set_up = self._prepared, True
         waves = [_through_waves(k, prepared) for k in prepared.matrices]
-        counts = np.array([(each.slow, each.u.shape[1]) for each in waves])
+        counts = np.array([(wave.slow, wave.u.shape[1]) for wave in waves])
         n, most = prepared.matrices.shape[1] // 2, counts[:, 1].max()
         turns = np.unique(self._placements[:, 1])
         for_a_gap = len(waves) ** 2 * len(np.unique((turns[:, None] - turns) % self._order))
         fitting = min(_LONGEST_GAP, int(_MOST_BYTES / (for_a_gap * 32 * most**2)))
-        paired_cost = np.mean([_cost(own) for own in counts])
+        paired_cost = np.mean([_cost(count) for count in counts])
         longest = sum(
             _cost(modes_across(prepared.gaps, gap + 1)) > 2 * paired_cost for gap in range(fitting)
         )
@@ -114,24 +120,22 @@ class Pairs:
             kept = u.shape[1]
             entrance[:n, n : n + kept], entrance[n : n + kept, :n], exit[:, :kept] = v, v.T, u
         pairs = np.zeros((longest * for_a_gap, 2 * most, 2 * most))
-        self.halves = Halves(counts, entrances, exits, pairs)
+        self.split = SplitDefects(counts, entrances, exits, pairs)
         self._rows = np.full((longest, len(waves), len(waves), self._order), _UNKNOWN)
         self._works = [kernel.workspace(n, kept, 1)[0] for kept in counts[:, 1]]
 
     def _combined(self, row: int, steps: int, a: int, b: int, rotations: int) -> int:
-        halves, work = self.halves, self._works[a]
-        left, right, target = len(work.ledger.q), int(halves.counts[b, 1]), halves.pairs[row]
-        exit, gap = (self._prepared.matrices[a], halves.exits[a]), (steps + 1, rotations)
-        if not _combine(work, self._prepared.gaps, exit, gap, halves.entrances[b], (right, right)):
+        split, work = self.split, self._works[a]
+        left, right, target = len(work.ledger.q), int(split.counts[b, 1]), split.pairs[row]
+        exit, gap = (self._prepared.matrices[a], split.exits[a]), (steps + 1, rotations)
+        if not _combine(work, self._prepared.gaps, exit, gap, split.entrances[b], (right, right)):
             return _APART
         middle, top = len(target) // 2, left + 1
         t = np.exp(work.ledger.numbers[LOG_OUT]) * work.state[:left, :right]
-        own, back = slice(middle, middle + right), work.state[top : top + right, :right]
-        target[:left, :left], target[own, own] = (
-            (work.ledger.q + work.ledger.q.T) / 2,
-            (back + back.T) / 2,
-        )
-        target[:left, own], target[own, :left] = t, t.T
+        inner, back = slice(middle, middle + right), work.state[top : top + right, :right]
+        target[:left, :left] = (work.ledger.q + work.ledger.q.T) / 2
+        target[inner, inner] = (back + back.T) / 2
+        target[:left, inner], target[inner, :left] = t, t.T
         return row if largest(target) < _LARGEST else _APART
 
 

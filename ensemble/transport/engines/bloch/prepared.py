@@ -120,7 +120,9 @@ def truncate(basis: Basis, matrices: list[Array], tolerance: float, any_wave: bo
     )
     reach[n - dense :] = bounce[n - dense :] = len(powers) - 1
     order = np.r_[:p, p + np.argsort(-reach[closed], kind="stable"), n - dense : n]
-    reach, bounce = (np.maximum.accumulate(each[order][::-1])[::-1] for each in (reach, bounce))
+    reach, bounce = (
+        np.maximum.accumulate(distances[order][::-1])[::-1] for distances in (reach, bounce)
+    )
     sizes = np.r_[v[order], u[order]], np.r_[at_left[order], at_right[order]]
     sizes[0][opened] = np.maximum(sizes[0][opened], 1.0)
     return Truncation(order, reach.copy(), np.minimum(bounce, reach), powers, *sizes, tolerance)

@@ -11,7 +11,7 @@ from ensemble.transport.contacts import Contact, standing_phases
 from ensemble.transport.engines import sparse
 from ensemble.transport.engines.sparse import LayerEngine, Work
 from ensemble.transport.engines.transfer import kernel
-from ensemble.transport.engines.transfer.kernel import EPSILON, ERROR, NOISE, SIZE, Front
+from ensemble.transport.engines.transfer.kernel import EPSILON, ERROR, NOISE, SIZE, Solutions
 from ensemble.transport.engines.transfer.rows import LANES
 from ensemble.transport.wire import OpenWire
 
@@ -44,10 +44,8 @@ class Transfer(LayerEngine):
             waves, rest = left.incoming * turns, solutions[:, ports:].real
             sources, solutions = waves.real, np.hstack([waves.imag, rest])
         dtype, graded = complex if turns is None else float, ports * wanted.eigenvalues
-        pattern, count = (
-            self.pattern(dtype),
-            0 if turns is None and not wanted.amplitudes else ports,
-        )
+        pattern = self.pattern(dtype)
+        count = 0 if turns is None and not wanted.amplitudes else ports
         most, bonds = pattern.slices[:, sparse.ORBITALS :].max(axis=0)
         shape = (3 * most + 1 + ports + graded, count + 2 * most + 1 + LANES)
         parts = (
@@ -64,18 +62,16 @@ class Transfer(LayerEngine):
             np.zeros(3 * most + 4, dtype),
         )
         front, spare = (
-            Front._make([*x[:2], *x[2], *scratch]) for x in (storage.new(), storage.new())
+            Solutions._make([*x[:2], *x[2], *scratch]) for x in (storage.new(), storage.new())
         )
 
         psi, phi = np.vsplit(np.hstack([sources[:, :count], solutions]), 2)
         rows, seen = np.r_[pattern.lead, most + pattern.lead], left.readout
         front.waves[rows, : psi.shape[1]] = np.vstack([-wire.a0 @ psi - wire.scale * phi, psi])
         front.waves[3 * most + 1 :, count : psi.shape[1]] = np.vstack([seen, seen[:graded]])
-        front.status[:], front.status[rows], front.ledger.q[:] = (
-            kernel.MISSING,
-            kernel.KNOWN,
-            q[:, :count],
-        )
+        front.status[:] = kernel.MISSING
+        front.status[rows] = kernel.KNOWN
+        front.ledger.q[:] = q[:, :count]
         front.cursor[:] = (
             *[sparse.FROM_CONTACT] * 3,
             0,
@@ -104,12 +100,14 @@ class Transfer(LayerEngine):
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         (ledger, waves, work), turns = stops, stops[2].settings[1]
         waves[ledger.numbers[:, ERROR] == np.inf] = np.nan
-        found = closed(ledger, waves, right, work.wanted, None if turns is None else len(turns))
+        amplitudes = closed(
+            ledger, waves, right, work.wanted, None if turns is None else len(turns)
+        )
         if turns is not None and work.wanted.amplitudes:
             back, same = np.diag(turns.conj()), np.eye(right.channels)
-            found = found.in_basis((back, back), (same, same))
-        logs, numbers = found.log_transmission, ledger.numbers.T
+            amplitudes = amplitudes.in_basis((back, back), (same, same))
+        logs, numbers = amplitudes.log_transmission, ledger.numbers.T
         errors = (
             np.exp(np.fmax(numbers[ERROR], numbers[NOISE] + logs)) + EPSILON * numbers[SIZE] ** 0.5
         )
-        return found._replace(is_trusted=errors <= self._allowed * np.maximum(1, abs(logs)))
+        return amplitudes._replace(is_trusted=errors <= self._allowed * np.maximum(1, abs(logs)))

@@ -33,7 +33,7 @@ _WEAK = 30.0  # an equation's largest entry over that of a new orbital, which is
 _ELIMINATION_AGE = 16  # what a slice with eliminations counts for
 
 
-class Front(NamedTuple):
+class Solutions(NamedTuple):
     row: Array  # holds all the others but the last three, which are scratch
     ledger: Ledger
     waves: Array  # a row for each orbital of three slices, one of scratch, and those of G
@@ -54,7 +54,7 @@ class Settings(NamedTuple):
 
 
 @summing_in_place
-def _live_rows(pattern: Pattern, front: Front) -> int:
+def _live_rows(pattern: Pattern, front: Solutions) -> int:
     """Lists the rows that later equations need, and then those of G. Gives their number."""
     cursor, starts, columns, status = front.cursor, pattern.starts, pattern.columns, front.status
     coming, count, exit = cursor[EQUATION], 0, pattern.slices[cursor[AFTER], FORWARD]
@@ -103,7 +103,7 @@ def _pivot_on_largest(row: Array, start: int, stop: int) -> tuple[int, Any]:
 
 
 @summing_in_place
-def _constrain(pattern: Pattern, front: Front, scale: float) -> None:
+def _constrain(pattern: Pattern, front: Solutions, scale: float) -> None:
     """Keeps the combinations for which the scratch row, a sum of terms of this scale, is 0."""
     waves, cursor = front.waves, front.cursor
     low, split, high = cursor[LOW], cursor[SPLIT], cursor[HIGH]
@@ -136,7 +136,7 @@ def _reduce(block: Array, rows: int, pivots: Array, ledger: Ledger) -> float:
 
 
 @allocating
-def _renormalize(pattern: Pattern, front: Front, keeps_echo: bool) -> None:
+def _renormalize(pattern: Pattern, front: Solutions, keeps_echo: bool) -> None:
     """Makes the solutions independent and of size 1, and measures what their growth has cost."""
     waves, cursor, live, numbers = front.waves, front.cursor, front.live, front.ledger.numbers
     count, solutions = _live_rows(pattern, front), cursor[HIGH] - cursor[SPLIT]
@@ -156,10 +156,8 @@ def _renormalize(pattern: Pattern, front: Front, keeps_echo: bool) -> None:
         for j in range(width):
             waves[live[i], last - j] = work[j, i]
     rebalance(front.ledger, waves, live[:rows], (cursor[LOW], cursor[SPLIT], cursor[HIGH]))
-    log_size, lost = (
-        2 * numbers[amplitudes.LOG_OUT],
-        np.log(EPSILON * np.sqrt(numbers[SIZE]) / least),
-    )
+    log_size = 2 * numbers[amplitudes.LOG_OUT]
+    lost = np.log(EPSILON * np.sqrt(numbers[SIZE]) / least)
     if log_size < 2 * _NO_ECHO and not keeps_echo:
         cursor[LOW] = cursor[SPLIT]
     if log_size > -np.inf or not least > 0:
@@ -184,7 +182,7 @@ def _eliminate(rest: Array, block: Array, pivots: Array) -> None:
 
 
 @summing_in_place
-def _sign_of(pattern: Pattern, front: Front, row: int) -> int:
+def _sign_of(pattern: Pattern, front: Solutions, row: int) -> int:
     """-1 if an odd number of new orbitals stand before this one."""
     sign = 1
     for place in (OWN, AFTER):
@@ -197,7 +195,7 @@ def _sign_of(pattern: Pattern, front: Front, row: int) -> int:
 
 
 @summing_in_place
-def _set_free(pattern: Pattern, front: Front, row: int) -> None:
+def _set_free(pattern: Pattern, front: Solutions, row: int) -> None:
     waves, cursor = front.waves, front.cursor
     column = cursor[HIGH]
     for place in (BEFORE, OWN, AFTER):
@@ -209,35 +207,29 @@ def _set_free(pattern: Pattern, front: Front, row: int) -> None:
 
 
 @compiled_into_caller
-def _equations(pattern: Pattern, front: Front, settings: Settings, bonds: Array) -> bool:
+def _equations(pattern: Pattern, front: Solutions, settings: Settings, bonds: Array) -> bool:
     """Of the middle slice. It pauses, and gives False, when the solutions have grown too much."""
     rows, factors, status, cursor = front.terms, front.factors, front.status, front.cursor
-    starts, columns, waves, numbers = (
-        pattern.starts,
-        pattern.columns,
-        front.waves,
-        front.ledger.numbers,
-    )
-    own, base, earlier = (
-        pattern.slices[cursor[OWN]],
-        cursor[ROWS + OWN],
-        front.bonds[: cursor[BONDS]],
-    )
+    starts = pattern.starts
+    columns = pattern.columns
+    waves = front.waves
+    numbers = front.ledger.numbers
+    table = pattern.slices[cursor[OWN]]
+    base = cursor[ROWS + OWN]
+    earlier = front.bonds[: cursor[BONDS]]
     blocks = (
-        (own[sparse.INNER], base, earlier),
-        (own[sparse.BACKWARD], cursor[ROWS + BEFORE], earlier),
+        (table[sparse.INNER], base, earlier),
+        (table[sparse.BACKWARD], cursor[ROWS + BEFORE], earlier),
         (pattern.slices[cursor[AFTER], FORWARD], cursor[ROWS + AFTER], bonds),
     )
-    for i in range(cursor[EQUATION], own[ORBITALS]):
+    for i in range(cursor[EQUATION], table[ORBITALS]):
         if status[base + i] == MISSING:
             continue
         count = 0
         for block, first, changes in blocks:
             for entry in range(starts[block + i], starts[block + i + 1]):
-                rows[count], factors[count] = (
-                    first + columns[entry],
-                    value_of(pattern, entry, changes),
-                )
+                rows[count] = first + columns[entry]
+                factors[count] = value_of(pattern, entry, changes)
                 count += status[rows[count]] != MISSING
         factors[0] -= front.shifts[base + i]
         pivot, best, largest, new = -1, 0.0, 0.0, 0
@@ -279,12 +271,14 @@ def _equations(pattern: Pattern, front: Front, settings: Settings, bonds: Array)
         numbers[SIZE] = max(numbers[SIZE], size)
         if size > settings.growth**2:
             return False
-    cursor[EQUATION] = own[ORBITALS]
+    cursor[EQUATION] = table[ORBITALS]
     return True
 
 
 @compiled_into_caller
-def _append(pattern: Pattern, front: Front, settings: Settings, after: int, change: Change) -> None:
+def _append(
+    pattern: Pattern, front: Solutions, settings: Settings, after: int, change: Change
+) -> None:
     """Takes the equations of the last slice, now that it is known what follows it."""
     cursor, (shifts, missing, bonds) = front.cursor, change
     cursor[AFTER], cursor[EQUATION], base = after, 0, cursor[ROWS + AFTER]
@@ -306,7 +300,7 @@ def _append(pattern: Pattern, front: Front, settings: Settings, after: int, chan
 
 
 @summing_in_place
-def _record(lead: Array, front: Front, scale: float, waves: Array) -> None:
+def _record(lead: Array, front: Solutions, scale: float, waves: Array) -> None:
     """The contact's unknowns are the scale times φ."""
     cursor, size = front.cursor, len(lead)
     for i in range(len(waves)):
@@ -318,7 +312,7 @@ def _record(lead: Array, front: Front, scale: float, waves: Array) -> None:
 @summing_in_place
 def run(
     pattern: Pattern,
-    fronts: tuple[Front, Front],
+    fronts: tuple[Solutions, Solutions],
     settings: tuple[Settings, float],
     program: Array,
     stretch: Stretch,
@@ -338,8 +332,10 @@ def run(
             is_end = step[0] == sparse.RECORD
             ideal = Change(change.shifts[:0], pattern.absent, change.bonds[:0])
             for repeat in range(1 if is_end else step[1]):
-                own = ideal if is_end else change_of(pattern, change, step, repeat)
-                _append(pattern, front, settings[0], sparse.TO_CONTACT if is_end else step[0], own)
+                of_slice = ideal if is_end else change_of(pattern, change, step, repeat)
+                _append(
+                    pattern, front, settings[0], sparse.TO_CONTACT if is_end else step[0], of_slice
+                )
             if is_end:
                 assign(out[0][step[1]], front.row, out[0].shape[1])
                 _record(pattern.lead, front, settings[1], out[1][step[1]])
