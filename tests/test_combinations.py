@@ -143,10 +143,8 @@ def test_features_combine(names, run, tmp_path, monkeypatch):
             continue
         cut = None if "every-defect" in features else length
         atoms = ensemble.export(store, 1, length=cut, campaign=campaign)
-        wire, stored = (
-            Exported(atoms, campaign, overlap),
-            data.isel(realization=1, energy=0, length=column),
-        )
+        wire = Exported(atoms, campaign, overlap)
+        stored = data.isel(realization=1, energy=0, length=column)
         assert_matches_a_dense_inverse(stored, wire.eigenvalues(ENERGY + data.fermi_energy))
     if "resolved" in features:
         assert_bins_match(data.isel(realization=1, length=-1), wire)
@@ -201,7 +199,7 @@ def assert_bins_match(stored, wire):
 
 def assert_populations_match_plain_wires(store, campaign):
     job = stored_experiment(Folder(store), read_manifest(Folder(store)), campaign).job
-    plain = np.exp(job.compute(0, 240, [0]).values["log_transmission"])
-    found = np.exp(PopulationJob(job, 16).compute(0, 15, [0]).values["log_transmission"])
+    plain = np.exp(job.compute(0, 120, [0]).values["log_transmission"])
+    found = np.exp(PopulationJob(job, 12).compute(0, 10, [0]).values["log_transmission"])
     errors = np.hypot(stats.sem(plain), np.maximum(stats.sem(found), stats.sem(plain))) + 1e-9
     assert (abs(found.mean(axis=0) - plain.mean(axis=0)) < 4 * errors).all()

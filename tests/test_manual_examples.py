@@ -18,7 +18,16 @@ from ensemble.models.pi import PiModel
 from ensemble.observables import OBSERVABLES
 from ensemble.spec.defects import DEFECTS
 from ensemble.spec.wires import WIRES
+from tests.dense import Exported
 from tests.support import REFERENCE, ROOT, atoms_transmission
+from tests.test_combinations import (
+    ENERGY,
+    assert_bins_match,
+    assert_matches_a_dense_inverse,
+    assert_populations_match_plain_wires,
+    campaign_of,
+    term,
+)
 
 FEW = {"realizations": 3, "energies": [0.4], "lengths": 2}
 
@@ -55,6 +64,23 @@ def test_a_disorder_term(example, run, tmp_path):
     assert set(shifts) == {0, 0.5} and (shifts > 0).mean() == pytest.approx(0.25, abs=0.025)
     expected = np.log(atoms_transmission(atoms, PiModel(), 0.4))
     assert float(data.log_transmission[0, 1, 0, -1]) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+def test_disorder_off_the_diagonal(example, run, tmp_path):
+    example("extending.md", "Disorder off the diagonal")
+    campaign = campaign_of(["rare", "resolved"], **term(kind="weak-bonds", share=0.2, strength=0.6))
+    stored, store = run(campaign).load().isel(realization=1, length=-1), tmp_path / "store.zarr"
+    atoms = ensemble.export(store, 1)
+    assert set(atoms.arrays["coupling_h"].ravel()) == {0.6, 1}
+    wire = Exported(atoms, campaign, 0.0)
+    assert_matches_a_dense_inverse(stored, wire.eigenvalues(ENERGY))
+    assert_bins_match(stored, wire)
+    assert_populations_match_plain_wires(store, campaign)
+    alone = ensemble.transmit(atoms, ENERGY).log_transmission
+    assert alone.item() == pytest.approx(stored.log_transmission.item())
+    assert ensemble.verify(store, samples=1).passed
 
 
 def test_an_observable(example, run):
