@@ -64,7 +64,7 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
     realizations, energies = campaign.sampling.realizations, len(experiment.energies)
     memory = worker_memory(experiment)
     limits.check_memory(campaign, "A worker", memory, memory_remedy(experiment))
-    setup, per_wire, forecasts, channels = trial = try_out(experiment, samples)
+    setup, per_wire, forecasts, channels, _ = trial = try_out(experiment, samples)
     added = {key: _added(load) for key, load in loads(experiment, trial).items()}
     row_bytes = (
         experiment.bytes_per_result(channels)

@@ -11,6 +11,7 @@ import numpy as np
 from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
 from ensemble.analysis import bins
+from ensemble.averages import populations
 from ensemble.averages.bins import nodes_for
 from ensemble.core.moments import MOMENTS
 from ensemble.disorder.placing import Disorder
@@ -20,6 +21,7 @@ from ensemble.experiment.job import Job
 from ensemble.planning.pilot import Forecast, forecast
 
 _TRIAL_SECONDS, _REPEATED_SECONDS = 0.03, 3.0
+_TRIAL_WIRES = 4  # of a population
 _SET_UPS = 9  # for each bin
 _ZEROS = 1.2e-6  # s for each node and length, to find the resonances
 _USUAL_REACH = 15.0  # kT
@@ -30,6 +32,7 @@ class Trial(NamedTuple):
     per_wire: float  # s, for each realization at each energy
     forecasts: tuple[Forecast, ...]
     channels: int  # the most that were met
+    energy: int  # the last that was timed
 
 
 class Load(NamedTuple):
@@ -45,9 +48,28 @@ class Load(NamedTuple):
 def of_populations(experiment: Experiment, trial: Trial, realizations: int) -> Load:
     size = estimates.population_size(experiment, realizations)
     rows, leads = estimates.population_count(realizations, size), experiment.system.leads
-    per_wire = 1.2 * size * trial.per_wire * (1 + leads)
+    per_wire, job = 1.2 * trial.per_wire * (1 + leads), experiment.job
+    if not all(term.is_local for _, term in job.disorders[0].terms):
+        per_wire = max(per_wire, _seconds_in_stages(job, trial.energy))
     values = len(experiment.lengths) * (leads or 1) ** 2
-    return Load(rows, len(experiment.energies), trial.setup, per_wire, 16 * values)
+    return Load(rows, len(experiment.energies), trial.setup, size * per_wire, 16 * values)
+
+
+def _seconds_in_stages(job: Job, energy: int) -> float:
+    """For a wire of a population. Where each is drawn by itself, its stages cost the most."""
+    if (circuit := job.solver(energy, selects=True).circuit) is None:
+        return 0.0
+
+    def grow(share: float) -> None:
+        arms = [(_shortened(arm, share), job.sites(arm.arm)) for arm in job.disorders]
+        populations.means(circuit, arms, np.ones(1, np.uint64), _TRIAL_WIRES)
+
+    share = min(1.0, 4 / min(disorder.layers for disorder in job.disorders))
+    with one_thread():
+        grow(share)  # compiles
+        while (seconds := _timed(grow, share)[0]) < 20 * _TRIAL_SECONDS and share < 1:
+            share = min(1.0, 4 * share)
+    return seconds / share / _TRIAL_WIRES
 
 
 def of_bins(experiment: Experiment, trial: Trial, realizations: int) -> Load:
@@ -78,7 +100,7 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
     job = experiment.job
     spread = evenly_spread(np.argsort(experiment.energies), 5)
     forecasts, setups, costs = [], [], list[float]()
-    channels = 1
+    channels, timed = 1, 0
     with one_thread():
         for number, energy in enumerate(dict.fromkeys(spread[[2, 0, 4, 1, 3]])):
             if number >= samples and costs:
@@ -86,6 +108,7 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
             seconds, solver = _timed(job.solver, energy)
             channels = max(channels, int(solver.channels.max()))
             if np.any(solver.channels):
+                timed = energy
                 costs.append(_realization_seconds(job, solver))
                 setups.append(seconds + (solver.first.deferred_seconds if solver.first else 0))
             is_disordered = job.disorders[0].terms or job.disorders[0].mean_count
@@ -94,7 +117,7 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
                 forecasts.append(forecast(experiment, energy, quickest))
     forecasts.sort(key=lambda one: one.energy)
     setup = float(np.median(setups or [seconds]))
-    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(forecasts), channels)
+    return Trial(setup, float(np.mean(costs or [1e-5])), tuple(forecasts), channels, timed)
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
