@@ -16,7 +16,7 @@ import numpy as np
 from ensemble.core.blocks import Array
 
 IDEAL = -1  # the ideal layer's index among `Wire.pieces`
-SITES_AT_ONCE = 1 << 18  # in a stretch; bounds the memory
+SITES_AT_ONCE = 1 << 17  # in a stretch; bounds the memory
 
 
 @dataclass(frozen=True, eq=False)

@@ -163,18 +163,15 @@ def _draw(
         if is_copy[i] and len(rules.spans) > 1:
             _redraw(rules, cursor, source)
         budget, count, trailing, first = steps[i // size], 0, 0, len(stops)
-        horizon = _horizon(rules.stops, cursor[LAYER], budget) if rules.by_layers else _NEVER
+        horizon = cursor[LAYER] + budget if rules.by_layers else _NEVER
         while budget and cursor[STOP] < limits[0] and len(stops) - first < limits[1]:
             start, stop = cursor[LAYER] + cursor[GAP], cursor[STOP]
-            end = (
-                rules.stops[stop]
-                if len(rules.stops)
-                else cursor[LAYER]
-                if cursor[DONE] > stop
-                else _NEVER
-            )
+            if len(rules.stops):
+                end = rules.stops[stop]
+            else:
+                end = cursor[LAYER] if cursor[DONE] > stop else _NEVER
             is_due = end < start + rules.pieces[cursor[NEXT], 0]
-            layers = min(start, end, horizon) - cursor[LAYER]
+            layers = max(min(start, end, horizon) - cursor[LAYER], 0)  # a defect may overshoot
             _pass(rules, cursor, IDEAL, layers)
             trailing, cursor[GAP] = trailing + layers, cursor[GAP] - layers
             if is_due and min(start, end) <= horizon:
@@ -194,15 +191,6 @@ def _draw(
         stops.append((count, trailing, lengths[0], lengths[1]))
         offsets[0, i + 1], offsets[1, i + 1] = len(defects) - 1, len(stops) - 1
     return np.array(defects)[1:].T.copy(), np.array(stops)[1:].T.copy(), offsets
-
-
-@compiled
-def _horizon(stops: Array, layer: int, budget: int) -> int:
-    """Where a stage ends: at a length if one is near, because the wire is closed there anyway."""
-    passed = np.searchsorted(stops, layer + 3 * budget // 2, "right")
-    return (
-        stops[passed - 1] if passed and stops[passed - 1] > layer + budget // 2 else layer + budget
-    )
 
 
 @compiled_into_caller
