@@ -155,5 +155,5 @@ def test_auto_plans_a_length_for_defects_and_refuses_a_count():
     disorder = {"cells": None, "length": "auto"}
     (point,) = ensemble.plan(small(disorder=disorder | DILUTE)).points
     assert 2 < point.length / max(each.localization_length for each in point.estimates) < 12
-    with pytest.raises(InputError, match="fixed count"):
+    with pytest.raises(InputError, match="fixed `count`"):
         small(disorder=disorder)

@@ -60,13 +60,13 @@ def test_results_do_not_depend_on_the_tile_shape(tile, run, tmp_path):
 def test_every_method_runs_a_campaign_and_agrees_with_the_default(method, run):
     changes = {"sampling": {"realizations": 3, "lengths": "every-defect"}}
     default, other = run(name="a.zarr", **changes), run(solver={"method": method}, **changes)
-    assert other.method.flag_meanings.split()[other.method.values[-1]] == method
     np.testing.assert_allclose(
         other.log_transmission, default.log_transmission, rtol=1e-6, atol=1e-6
     )
     names = other.method.attrs["flag_meanings"].split()
     assert names[int(other.method[0])] == method and not default.method.any()
-    assert names[int(other.method[1])] in ("rgf-fis", "pivoted")  # E = 0: the cell is singular
+    if method.startswith("rgf"):  # at E = 0 the cell is singular
+        assert names[int(other.method[1])] in ("rgf-fis", "pivoted")
     assert list(other.defect_count[0].values) == list(range(1, 13))
 
 

@@ -209,9 +209,9 @@ class Bloch(Engine):
             amplitudes = amplitudes._replace(
                 determinant=np.sqrt(amplitudes.determinant), power=amplitudes.power / 2
             )
-        logs = np.where(
-            out.faults < kernel.BROKEN, amplitudes.log_transmission - np.log(copies), np.nan
-        )
+        # The kernel's own, where it has one: so ln T is the same with and without observables.
+        logs = amplitudes.log_transmission if left.channels * copies > p else out.logs
+        logs = np.where(out.faults < kernel.BROKEN, logs - np.log(copies), np.nan)
         return amplitudes._replace(log_transmission=logs, is_trusted=out.faults == 0)
 
     def _scattering(

@@ -362,6 +362,7 @@ def _record(work: Work, state: Array, out: Stops, stop: int) -> None:
         assign(out.ledgers[stop], work.row, out.ledgers.shape[1])
     if len(out.states):
         copy((out.states[stop], 0, 0), (state, 0, 0), top + p, p)
+    if len(ledger.q) > p:  # an arm's further ports
         return
     out.logs[stop], determinant = _close(state, ledger.q, numbers[LOG_OUT], work.small)
     if len(out.closings):
