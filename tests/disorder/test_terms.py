@@ -186,7 +186,7 @@ def test_a_longer_wire_begins_with_the_shorter_one_whatever_else_is_asked():
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_length():
     peaks = []
-    for cells in (50, 10_000, 100_000):
+    for cells in (50, 20_000, 100_000):
         experiment = wire_with(
             ROUGH,
             GAUSSIAN,
