@@ -69,7 +69,8 @@ def test_populations_do_not_depend_on_a_stores_history(anderson, run):
     grown, fresh = run(campaign(200, 8)), run(campaign(200, 8), "fresh.zarr")
     xr.testing.assert_equal(grown.log_population_transmission, fresh.log_population_transmission)
     coarse = run(campaign(200, 2), "coarse.zarr").log_population_transmission
-    xr.testing.assert_equal(grown.log_population_transmission.sel(length=coarse.length), coarse)
+    fine = grown.log_population_transmission.sel(length=coarse.length)
+    xr.testing.assert_allclose(fine, coarse, rtol=1e-12)  # a chain is rescaled at each length
 
 
 def test_a_length_that_the_pilot_found_takes_other_lengths(run):
