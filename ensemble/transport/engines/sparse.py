@@ -29,7 +29,7 @@ class Pattern(NamedTuple):
     slices: Array
     entries: Array  # [left, right]: the first slice of the piece `right`
     pieces: Array  # for each: its further slices' first, their count, and its sites
-    starts: Array  # of each row
+    starts: Array  # of each row. Indices are unsigned, which spares the kernels a test for each.
     sites: Array  # of each row of INNER, within its piece
     columns: Array
     bonds: Array  # of each entry
@@ -103,8 +103,8 @@ def _pattern_of(wire: Wire, with_bonds: bool) -> Pattern:
             entries[a, b] = known[first]
     counts, *indices, h, s = map(np.concatenate, zip(*rows.parts, strict=True))
     tables = np.array(rows.slices), entries, np.array([further[piece] for piece in wire.pieces])
-    row_sites, columns, bonds = (index.astype(np.int64) for index in indices)
-    starts = np.append(0, np.cumsum(counts))
+    row_sites, columns, bonds = (index.astype(np.uint32) for index in indices)
+    starts = np.append(0, np.cumsum(counts)).astype(np.uint32)
     return Pattern(*tables, starts, row_sites, columns, bonds, h, s, np.argsort(order), sites)
 
 

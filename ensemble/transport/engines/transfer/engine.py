@@ -58,7 +58,7 @@ class Transfer(LayerEngine):
         storage = Storage(dtype, (ports, count), graded, *parts)
         scratch = (
             np.zeros(shape[0], int),
-            np.zeros(3 * most + 4, int),
+            np.zeros(3 * most + 4, np.uint32),
             np.zeros(3 * most + 4, dtype),
         )
         front, spare = (
