@@ -57,6 +57,6 @@ def junction(python: str) -> str:
     fast, plain = alternating((partial(per_realization, each, 20, 1) for each in jobs), 3)
     return (
         f"A realization of `workflows/t-junction.toml` takes {seconds(fast)} with all its lengths, "
-        f"and in real space {seconds(plain)}. All nine entries of ln T are within "
+        f"and by `rgf-rda` {seconds(plain)}. All nine entries of ln T are within "
         f"{difference:.0e} of Kwant's."
     )
