@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.analysis.moments import ArithmeticMean
+from ensemble.analysis.moments import GroupedMean
 from ensemble.core.blocks import Array
 
 _DILUTE = 0.1 * (1 + 1e-9)  # defects in a layer
 _NEIGHBOURS = 2.0  # times that: how much interference between neighbouring defects may change ℓ
 _LONGEST_STEP = 2.5  # in ℓ, between two lengths. Beyond it, rare wires carry the mean.
+_DEEPEST = 300.0  # ln R. No length that counts comes near it, and R must not overflow.
 _NO_SCATTERING = 1e-9  # in N/T
 
 
@@ -69,18 +70,21 @@ class Ohm:
         is_dilute = wire.density * wire.layer <= _DILUTE
         self._of_a_defect = of_a_defect if is_dilute else np.nan
         self._of_one_spin = max(1.0, channels / wire.spins)
-        self._resistance, self._growth = ArithmeticMean(len(lengths)), ArithmeticMean(len(lengths))
+        self._resistance, self._growth = GroupedMean(len(lengths)), GroupedMean(len(lengths))
         self._cut = np.zeros(len(lengths), bool)
 
     def add(self, logs: Array) -> None:
         """(realizations, lengths)"""
         if np.isnan(self._of_a_defect):
-            self._cut |= (is_cut := np.isneginf(logs)).any(axis=0)
-            log_r = np.log(self._channels) - np.where(is_cut, np.nan, logs)
-            rate = _steepening(self._of_one_spin)
-            self._resistance.add(log_r)
-            log_x = log_r + np.log(rate + (1 - rate) * np.exp(-log_r))
-            self._growth.add(np.diff(log_x, prepend=0))
+            resistance = np.log(self._channels) - logs
+            np.exp(np.minimum(resistance, _DEEPEST, out=resistance), out=resistance)
+            if (is_cut := logs == -np.inf).any():
+                self._cut |= is_cut.any(axis=0)
+                resistance[is_cut] = np.nan
+            self._resistance.add(resistance)
+            x = resistance * (rate := _steepening(self._of_one_spin)) + (1 - rate)
+            x[:, 1:] = x[:, 1:] / x[:, :-1]
+            self._growth.add(x)
 
     def results(self) -> dict[str, Any]:
         if self._channels == 0:
@@ -98,7 +102,7 @@ class Ohm:
             return _result(PathStatus.SOME_WIRES_ARE_CUT)
         if self._growth.count[0] < 2:
             return _result(PathStatus.TOO_FEW_REALIZATIONS)
-        resistance = np.exp(self._resistance.log_mean)
+        resistance = self._resistance.mean
         if abs(resistance - 1).max() < _NO_SCATTERING:
             return _result(PathStatus.NO_SCATTERING)
         contact = self._contact(resistance)
@@ -108,10 +112,10 @@ class Ohm:
         rate, assumed = _steepening(channels), _steepening(self._of_one_spin)
         # The growth of x in each step, with the wire's own channels in place of the leads'. The
         # first row is of all wires, and each other one leaves out a group of them.
-        logs = np.vstack([self._growth.log_mean, self._growth.log_means_without_each_group])
+        growth = np.vstack([self._growth.mean, self._growth.means_without_each_group])
         before = np.append(contact, resistance[:-1])
         ratio = (1 + assumed * (before - 1)) / (1 + rate * (before / contact - 1).clip(0))
-        rises = np.expm1(logs) / assumed * (rate / contact) * (1 if contact == 1 else ratio)
+        rises = (growth - 1) / assumed * (rate / contact) * (1 if contact == 1 else ratio)
         s = np.log1p(rises[0]) / rate
         if first := int(not self._wire.matches_leads):  # that step holds the contacts too
             s[0] = without_interference(resistance[0] / contact, channels)

@@ -25,21 +25,22 @@ class Moments:
         self._sums = np.zeros((powers, *shape))
 
     def add(self, values: Array) -> None:
-        finite = np.isfinite(values)
         if (fresh := self.count == 0).any():
-            first = np.take_along_axis(values, finite.argmax(axis=0)[None], axis=0)[0]
+            first = np.take_along_axis(values, np.isfinite(values).argmax(axis=0)[None], axis=0)[0]
             self._origin = np.where(fresh & np.isfinite(first), first, self._origin)
         offsets = values - self._origin
-        if finite.all():
+        if np.isfinite(total := offsets.sum(axis=0)).all():
             self.count += len(values)
         else:
-            offsets[~finite] = 0
+            offsets[~np.isfinite(values)] = 0
+            total = offsets.sum(axis=0)
             self.count += (~np.isnan(values)).sum(axis=0)
             self._infinite |= np.isinf(values).any(axis=0)
+        self._sums[0] += total
         power = offsets
-        for index in range(len(self._sums)):
-            power = power * offsets if index else power
-            self._sums[index] += power.sum(axis=0)
+        for index in range(1, len(self._sums)):
+            power = power * offsets if index > 1 else power
+            self._sums[index] += np.einsum("i...,i...->...", power, offsets)
 
     def scale(self, factor: Array) -> None:
         """As if every value so far had been multiplied."""
@@ -67,26 +68,55 @@ class Moments:
         return np.sqrt(np.maximum(fourth - self.variance**2 * (n - 3) / (n - 1), 0) / n)
 
 
+class GroupedMean:
+    """With the means that leave out one group of the realizations, for the jackknife."""
+
+    def __init__(self, size: int) -> None:
+        self.sums, self._counts = np.zeros((2, JACKKNIFE_GROUPS, size))
+
+    def add(self, values: Array) -> None:
+        for group in range(JACKKNIFE_GROUPS):
+            rows = values[group::JACKKNIFE_GROUPS]
+            if np.isnan(total := rows.sum(axis=0)).any():
+                total = np.nansum(rows, axis=0)
+                self._counts[group] -= np.isnan(rows).sum(axis=0)
+            self.sums[group] += total
+            self._counts[group] += len(rows)
+
+    @property
+    def count(self) -> Array:
+        return self._counts.sum(axis=0)
+
+    @property
+    def mean(self) -> Array:
+        return self.sums.sum(axis=0) / self.count
+
+    @property
+    def means_without_each_group(self) -> Array:
+        is_used = self._counts.any(axis=1)
+        others = 1 - np.eye(is_used.sum())
+        sums, counts = (
+            np.einsum("gh,hl->gl", others, x[is_used]) for x in (self.sums, self._counts)
+        )
+        return sums / counts
+
+
 class ArithmeticMean:
     """Of exp(values), held relative to the largest so far, so that it cannot underflow."""
 
     def __init__(self, size: int) -> None:
         self._moments = Moments((size,))
         self._log_unit = np.full(size, -1e300)
-        self._groups = np.zeros((2, JACKKNIFE_GROUPS, size))  # sums and counts
+        self._groups = GroupedMean(size)
 
     def add(self, logs: Array) -> None:
         unit = np.fmax(self._log_unit, np.fmax.reduce(logs, axis=0))
         factor = np.exp(self._log_unit - unit)
         self._log_unit = unit
         self._moments.scale(factor)
-        self._groups[0] *= factor
+        self._groups.sums *= factor
         self._moments.add(values := np.exp(logs - unit))
-        known = ~np.isnan(values)
-        values[~known] = 0
-        for group in range(JACKKNIFE_GROUPS):
-            rows = slice(group, None, JACKKNIFE_GROUPS)
-            self._groups[:, group] += values[rows].sum(axis=0), known[rows].sum(axis=0)
+        self._groups.add(values)
 
     @property
     def count(self) -> Array:
@@ -94,8 +124,7 @@ class ArithmeticMean:
 
     @property
     def log_mean(self) -> Array:
-        sums, counts = self._groups.sum(axis=1)
-        return np.log(sums / counts) + self._log_unit
+        return np.log(self._groups.mean) + self._log_unit
 
     @property
     def relative_error(self) -> Array:
@@ -109,7 +138,4 @@ class ArithmeticMean:
 
     @property
     def log_means_without_each_group(self) -> Array:
-        groups = self._groups[:, self._groups[1].any(axis=1)]
-        others = 1 - np.eye(groups.shape[1])
-        sums, counts = np.einsum("gh,phl->pgl", others, groups)
-        return np.log(sums / counts) + self._log_unit
+        return np.log(self._groups.means_without_each_group) + self._log_unit

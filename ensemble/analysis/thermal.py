@@ -20,6 +20,7 @@ SPACING = 0.25  # kT between its energies
 BIAS_STEPS = 5  # a bias counts as so many kT, where it sets the scale
 _PANELS = np.r_[0, 2.0 ** np.arange(7), -(2.0 ** np.arange(7))]  # kT from where g is largest
 _GAUSS = np.polynomial.legendre.leggauss(6)
+_HEADROOM = 200.0  # ln of how far a sum's terms may exceed its unit
 
 
 class Window(NamedTuple):
@@ -125,7 +126,7 @@ def _of_straight_lines(grid: Array, window: Window) -> Weights:
 
 
 class Integral:
-    """Σ weights T(E) for a block of realizations, relative to its largest term."""
+    """Σ weights T(E) for a block of realizations, relative to one of its large terms."""
 
     def __init__(self, weights: Weights, shape: tuple[int, ...]) -> None:
         self._weights, self._log_unit = weights, np.full(shape, -1e300)
@@ -134,12 +135,11 @@ class Integral:
     def add(self, energy: int, log_transmission: Array) -> None:
         if (log_weight := self._weights.logs[energy]) > -np.inf:
             logs = log_transmission + log_weight
-            unit = np.maximum(self._log_unit, logs)  # NaN stays NaN
-            term = np.exp(logs - unit)
-            self._sums *= np.exp(self._log_unit - unit)
-            self._sums[0] += term
-            self._sums[1] += self._weights.levers[energy] * term
-            self._log_unit = unit
+            if (is_larger := (term := logs - self._log_unit) > _HEADROOM).any():
+                self._sums *= np.exp(np.where(is_larger, -term, 0))
+                self._log_unit, term[is_larger] = np.where(is_larger, logs, self._log_unit), 0
+            self._sums[0] += np.exp(term, out=term)
+            self._sums[1] += np.multiply(term, self._weights.levers[energy], out=term)
 
     @property
     def log_conductance(self) -> Array:

@@ -56,6 +56,7 @@ def _reduction(store: Path, realizations: int = 50_000) -> list[str]:
     manifest = storing.new_manifest(experiment, (5000, 1), 0)
     results = storing.prepare(Folder(store), manifest, experiment, realizations)
     storing.count_defects(results, results.inventory(), experiment)
+    results.arrays["channels"].fill_in(np.ones(50, int), np.arange(50))
     for row, energy in np.ndindex(realizations // 5000, 50):
         indices = 5000 * row + np.arange(5000), np.array([energy])
         results.arrays["log_transmission"].fill_in(walk, *indices, is_new=True)
