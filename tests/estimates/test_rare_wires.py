@@ -16,7 +16,6 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.systems.building import build
 from tests.campaigns import assert_same_results, chunks
 from tests.estimates.references import CHAIN, random_phase_mean
-from tests.support import thorough_but
 
 pytestmark = pytest.mark.slow
 
@@ -119,7 +118,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", thorough_but(CASES, "count", "probability", "anderson", "end"))
+@pytest.mark.parametrize("name", CASES)
 def test_the_mean_is_that_of_a_large_plain_sample_at_every_length(name):
     tables = dict(CASES[name])
     job = job_of(

@@ -161,7 +161,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", thorough_but(CASES, "dftb"))
+@pytest.mark.parametrize(
+    "name", thorough_but(CASES, "dftb", "anderson-and-defects", "field-and-terms")
+)
 def test_each_tubes_conductance_is_that_of_the_plain_solver_integrated(name, run, request):
     if name == "dftb":
         request.getfixturevalue("skf")
