@@ -357,7 +357,8 @@ def _record(work: Work, state: Array, out: Stops, stop: int) -> None:
     for i in range(p):
         growth += abs(state[top + i, i]) + abs(ledger.q[i, i])
     is_near_a_pole = not growth < GROWTH_LIMIT * max(1.0, -numbers[LOG_OUT])
-    out.faults[stop], numbers[LOG_IN] = max(numbers[FAULT], is_near_a_pole), numbers[LOG_OUT]
+    out.faults[stop] = max(numbers[FAULT], DOUBTFUL if is_near_a_pole else 0)
+    numbers[LOG_IN] = numbers[LOG_OUT]
     if len(out.ledgers):
         assign(out.ledgers[stop], work.row, out.ledgers.shape[1])
     if len(out.states):
