@@ -66,8 +66,12 @@ def _audit_sample(
         used = _methods_used(job, results, index, energy)
         by_layer = bool(disorders[0].terms) or "rgf-rda" in used
         lengths = int((_costs(experiment, draws, by_layer) < deadline - time.monotonic()).sum())
-        if not lengths or outcome["samples"] == asked.samples:
+        # Up to its first defect a wire is ideal, and that checks nothing either.
+        has_disorder = np.sum([x.counts[0] for x in draws], axis=0) + len(disorders[0].terms) > 0
+        fewest = 1 + int(has_disorder.argmax())
+        if lengths < (fewest if outcome["samples"] else 1) or outcome["samples"] == asked.samples:
             break
+        lengths = max(lengths, fewest)
         again = _by_another_method(job, energy, [drawn.up_to(lengths) for drawn in draws], used)
         if again is None:
             outcome["unchecked"] += 1

@@ -166,3 +166,13 @@ def test_a_damaged_name_in_a_packed_store_is_an_error(name, is_everywhere, run, 
     for call in (ensemble.open, ensemble.status, ensemble.verify):
         with pytest.raises(InputError, match="is damaged"):
             call(path)
+
+
+def test_an_audit_with_little_time_still_reaches_a_defect(run, tmp_path, monkeypatch):
+    """The first of so many lengths is ideal wire, where any two methods agree to the last bit."""
+    sampling = {"realizations": 2, "energies": [0.3], "lengths": 100}
+    run(small(disorder={"cells": 1000, "count": 2}, sampling=sampling))
+    costs = np.append(0, np.full(99, np.inf))
+    monkeypatch.setattr("ensemble.experiment.audit._costs", lambda *_: costs)
+    report = ensemble.verify(tmp_path / "store.zarr", samples=1, seed=0).report
+    assert "passed" in report and "1 value " not in report and "is 0.0e+00" not in report
