@@ -150,7 +150,8 @@ def _realization_seconds(job: Job, solver: Any) -> float:
             # The solver may have finished its set-up on the way, which is paid only once.
             if seconds < _REPEATED_SECONDS or (solver.first and solver.first.deferred_seconds):
                 seconds = _timed(work, share, realizations)[0]
-            return seconds / share / realizations
+            if seconds >= _TRIAL_SECONDS / 2 or realizations >= 4096:
+                return seconds / share / realizations
         if share < 1:
             share = min(1.0, 4 * share)
         else:
