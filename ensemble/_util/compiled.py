@@ -110,7 +110,12 @@ def compiled_in_place(function: Function) -> Function:
     return compiled(function, _nrt=False, no_cfunc_wrapper=True, fastmath={"contract"})
 
 
+def compiled_step(function: Function, **options: Any) -> Function:
+    """As above, for one that Python never calls, and must not: that saves most of its compiling."""
+    options |= {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return compiled(function, fastmath={"contract"}, **options)
+
+
 def compiled_into_caller(function: Function) -> Function:
     """As above, for a step of an inner loop. A call would copy every array's description."""
-    options = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
-    return compiled(function, forceinline=True, **options)
+    return compiled_step(function, forceinline=True)

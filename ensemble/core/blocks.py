@@ -19,6 +19,7 @@ from ensemble.errors import InputError
 Array = NDArray[Any]
 Potential = Callable[[int, int], Array]  # (first site, count) -> their energies, in eV
 _ROUNDING = 1e-14  # entries that a symmetry forbids
+_LARGE = 200  # rows, from which on a pass over a dense block costs more than a sparse sum
 
 
 def dagger(matrix: Array) -> Array:
@@ -26,6 +27,8 @@ def dagger(matrix: Array) -> Array:
 
 
 def largest(matrix: Array) -> float:
+    if matrix.size > 4096 and matrix.dtype.kind == "f":  # without a copy
+        return float(max(matrix.max(), -matrix.min()))
     return float(np.abs(matrix).max(initial=0.0))
 
 
@@ -48,6 +51,8 @@ class Block:
         )
 
     def at(self, energy: float) -> Array:
+        if self.size > _LARGE:
+            return (energy * self.s - self.h).toarray()
         return energy * self.s.toarray() - self.h.toarray()
 
     @property
@@ -158,6 +163,17 @@ class Scatterer:
 
 
 @dataclass(frozen=True, eq=False)
+class Image:
+    """A scatterer as a symmetry of the ideal wire makes it from another, its *original*."""
+
+    original: int
+    is_flipped: bool
+    # For its left and its right: the orbitals of the layer there, from those of the two layers on
+    # the original's corresponding side, the nearer one first. Empty if it is the original.
+    sides: tuple[scipy.sparse.csr_array, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Electrode:
     """A lead of another kind than the wire, and its coupling to the wire's outermost layer."""
 
@@ -175,6 +191,9 @@ class Wire:
     # (left scatterer, right scatterer, right's rotations - left's) -> the coupling between them
     touching: dict[tuple[int, int, int], Block] = field(default_factory=dict)
     ends: tuple[Electrode | None, Electrode | None] = (None, None)  # None: the wire goes on
+    # A short cut for solvers: for each scatterer, how it follows from an original, or None.
+    originals: tuple[Scatterer, ...] = ()
+    images: tuple[Image | None, ...] = ()
 
     @cached_property
     def placements(self) -> Array:

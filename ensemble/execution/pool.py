@@ -20,7 +20,7 @@ from ensemble._util.memory import process_memory, shared_memory
 from ensemble.errors import InputError
 
 # Dask tells malloc to give memory back at once, and each fresh page then costs a fault.
-WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "67108864", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
 # Apple's Accelerate can be limited only before it is loaded.
 WORKER_ENVIRONMENT["VECLIB_MAXIMUM_THREADS"] = "1"
 _START_SECONDS = 4.0  # that local workers take to load their libraries

@@ -14,6 +14,7 @@ from ensemble.errors import WARNING, InputError
 from ensemble.models import slicing
 from ensemble.models.bands import band_structure, fermi_energy
 from ensemble.models.candidates import Candidates
+from ensemble.models.images import Origin, images_of
 from ensemble.models.model import Model, element_pairs
 from ensemble.models.system import System
 from ensemble.structures import symmetry
@@ -31,6 +32,7 @@ from ensemble.structures.lattice import (
 from ensemble.structures.symmetry import Defect
 
 _TAIL = 4.0  # Å beyond the cutoff
+_LARGE_LAYER = 64  # orbitals, from which on it pays to know a scatterer's images
 _LARGE_COUPLING, _SMALL_COUPLING = 0.25, 0.005  # eV. At 3 Å, carbon loses 0.05 to 0.22.
 
 
@@ -59,7 +61,8 @@ def build_system(
     while True:
         order = symmetry.rotation_order(matrices) if was_isotropic and step == 1 else 1
         lead = build_lead(cells, model, size, order)
-        patches, placed, classes = _placed(lattice, defects, matrices, lead.order, size * step)
+        origins, placed, classes = _placed(lattice, defects, matrices, lead.order, size * step)
+        patches = [origin.patch(lattice) for origin in origins]
         patches = [replace(patch, units=patch.units // step) for patch in patches]
         geometry = Geometry(cells, size, lead.order, tuple(patches), model.inert)
         fuller = candidates and _with_candidates(geometry, placed, candidates)
@@ -73,6 +76,11 @@ def build_system(
         before, after = _possible_neighbours(geometry, placed, model.cutoff)
         refuse_overlaps("A pair of touching defects", before, after)
     wire = _wire(geometry, model, lead, placed, touching)
+    if step == 1 and lead.size >= _LARGE_LAYER:
+        originals, images = images_of(
+            lattice, size, model, origins, lambda x: build_scatterer(lattice, size, model, x)[0]
+        )
+        wire = replace(wire, originals=originals, images=images)
     for index, defect in enumerate(defects):
         first = wire.scatterers[placed[classes.index(index)][0]]
         slicing.refuse_indefinite_overlap(f"The {defect.label}", lead, first)
@@ -242,17 +250,18 @@ def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
 
 def _placed(
     lattice: Lattice, defects: Sequence[Defect], matrices: list[Array], order: int, size: int
-) -> tuple[list[Patch], list[tuple[int, int]], list[int]]:
-    """Every position within a layer, padded to whole layers: patches, placements, classes."""
-    patches: list[Patch] = []
+) -> tuple[list[Origin], list[tuple[int, int]], list[int]]:
+    """Every position within a layer, padded to whole layers: scatterers, placements, classes."""
+    origins: list[Origin] = []
     placed, classes = [], []
     for index, defect in enumerate(defects):
         places = symmetry.positions(lattice, defect, matrices, order)
-        for (patch, rotations), offset in product(places, range(size)):
-            placed += [(len(patches), steps) for steps in rotations]
+        for (matrix, rotations), offset in product(places, range(size)):
+            placed += [(len(origins), steps) for steps in rotations]
             classes += [index] * len(rotations)
-            patches.append(lattice.padded(patch, offset, -(offset + patch.units) % size))
-    return patches, placed, classes
+            after = -(offset + defect.patch.units) % size
+            origins.append(Origin(defect.patch, matrix, offset, after))
+    return origins, placed, classes
 
 
 def _possible_neighbours(

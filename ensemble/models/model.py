@@ -90,8 +90,11 @@ class Model(ABC):
     def rotation(self, atoms: Atoms, matrix: Array) -> sparse.csr_array:
         """Its columns are the atoms' orbitals, rotated by `matrix`."""
         full = orbital_rotation(matrix[None], 9)[0]
-        blocks = [sparse.coo_array(full[:n, :n]) for n in self.counts(atoms) if n]
-        return sparse.csr_array(sparse.block_diag(blocks))
+        counts, (i, j) = self.counts(atoms), full.nonzero()
+        owners, entries = (np.maximum(i, j) < counts[:, None]).nonzero()
+        starts, shape = (np.cumsum(counts) - counts)[owners], (counts.sum(),) * 2
+        places = starts + i[entries], starts + j[entries]
+        return sparse.csr_array((full[i, j][entries], places), shape)
 
 
 def element_pairs(first: Array, second: Array) -> list[tuple[Array, int, int]]:

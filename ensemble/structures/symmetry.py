@@ -22,10 +22,17 @@ _FLIP = np.diag([1.0, 1.0, -1.0])
 
 def image(lattice: Lattice, patch: Patch, matrix: Array) -> Patch:
     """The operation acts about the middle of the patch."""
+    patch = patch if matrix[2, 2] > 0 else patch.from_far_side()
+    return patch.carried(motion(lattice, Patch(patch.atoms, patch.units), matrix))
+
+
+def motion(lattice: Lattice, patch: Patch, matrix: Array) -> Array:
+    """That which takes the patch's atoms to those of its `image`."""
     if matrix[2, 2] > 0:
-        return patch.carried(motion_of(matrix))
+        return motion_of(matrix)
     flip = motion_of(matrix, [0, 0, 2 * lattice.unit.positions[:, 2].mean()])
-    return patch.from_far_side().carried(flip).carried(lattice.screw(patch.units - 1))
+    back = np.eye(4) if patch.motion is None else np.linalg.inv(patch.motion)
+    return lattice.screw(patch.units - 1) @ flip @ back
 
 
 def operations(lattice: Lattice) -> list[Array]:
@@ -84,8 +91,8 @@ class Defect:
 
 def positions(
     lattice: Lattice, defect: Defect, matrices: list[Array], order: int
-) -> Iterator[tuple[Patch, list[int]]]:
-    """Each distinct position once: as a patch, and the rotations by 2π / `order` that it takes."""
+) -> Iterator[tuple[Array, list[int]]]:
+    """Each distinct position once: an operation, and the rotations by 2π / `order` after it."""
     marker = defect.marker or defect.patch
     seen = list[Atoms]()
     for matrix in matrices:
@@ -100,7 +107,7 @@ def positions(
             elif not step and order > 1:
                 break  # all that was seen was seen at every rotation
         if rotations:
-            yield image(lattice, defect.patch, matrix), rotations
+            yield matrix, rotations
 
 
 def _coincide(atoms: Atoms, other: Atoms) -> bool:

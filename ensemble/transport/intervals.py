@@ -59,16 +59,18 @@ class Interval:
         self._half_width = (nodes[-1].energy - nodes[0].energy) / np.ptp(
             chebyshev.chebpts1(len(nodes))
         )
-        self.channels, self._leads = (p := self._middle.channels), []
-        for side in zip(*(node.leads for node in nodes), strict=True):
-            parts = zip(
-                *([x.outgoing[:, :p], x.outgoing[:, p:], x.incoming] for x in side), strict=True
-            )
+        self.channels, self._leads = self._middle.channels, []
+        for side in zip(*(node.leads for node in nodes), strict=True) if self._uses_leads else ():
+            parts = zip(*(_columns(contact) for contact in side), strict=True)
             self._leads.append(
                 [smooth([_like(x, part[len(part) // 2]) for x in part]) for part in parts]
             )
         turns = [np.prod([_turn(sector) for sector in node.modes]) for node in nodes]
         self._waves = abs(coefficients(np.unwrap(np.angle(turns)))[1])
+
+    @property
+    def _uses_leads(self) -> bool:
+        return True
 
     def phase(self, layers: int, counts: Array) -> float:
         """How far the determinant's phase turns across it, with so many of each scatterer."""
@@ -78,12 +80,18 @@ class Interval:
         return self._engine(self.wire_at(x), self._tolerance)
 
     def wire_at(self, x: float) -> OpenWire:
-        """Its `modes` remain those of the middle."""
+        """Its `modes` remain those of the middle; and all of it, if the leads are not used."""
+        if not self._leads:
+            return self._middle
         wire, is_real = copy(self._middle), self._middle.leads[0].is_real
         Chain.__init__(wire, wire.wire, wire.energy + x * self._half_width)
         sides = ([value(series, x) for series in side] for side in self._leads)
         wire.contacts = [Contact.of_waves(np.hstack(out), into, is_real) for *out, into in sides]
         return wire
+
+
+def _columns(lead: Contact) -> list[Array]:
+    return [*np.hsplit(lead.outgoing, [lead.channels]), lead.incoming]
 
 
 def _like(columns: Array, reference: Array) -> Array:

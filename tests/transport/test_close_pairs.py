@@ -33,13 +33,13 @@ def dense(realizations=3, **tables):
 @pytest.fixture
 def combined(monkeypatch):
     """The gap, the scatterers and the rotation of each pair that is made."""
-    made, combine = [], pairs.Pairs._combined
+    made, combine = [], pairs._combine
 
-    def counted(self, row, *key):
-        made.append(key)
-        return combine(self, row, *key)
+    def counted(*arguments):
+        made.extend(map(tuple, arguments[-2].tolist()))
+        return combine(*arguments)
 
-    monkeypatch.setattr(pairs.Pairs, "_combined", counted)
+    monkeypatch.setattr(pairs, "_combine", counted)
     return made
 
 

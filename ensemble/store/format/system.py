@@ -5,9 +5,11 @@ and {"type": name, member: value, ...} for one of the types below. Their names a
 of the format, whatever the classes are called.
 """
 
+import hashlib
 import io
 import json
 from collections.abc import Callable
+from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 from ase import Atoms
 from scipy.sparse import csr_array
 
-from ensemble.core.blocks import Array, Block, Lead, Scatterer, Wire
+from ensemble.core.blocks import Array, Block, Image, Lead, Scatterer, Wire
 from ensemble.models.system import Junction, System
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of
@@ -37,11 +39,23 @@ def _record(cls: type, members: str, **attributes: str) -> _Type:
     )
 
 
+def _parts(matrix: csr_array) -> tuple[Array, ...]:
+    """In order, so that nothing sorts in place what two matrices share."""
+    (matrix := matrix.copy()).sum_duplicates()
+    return matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+
+
 _TYPES = {
     "Block": _record(Block, "h s"),
     "Lead": _record(Lead, "onsite coupling turn order sites", turn="rotation"),
     "Scatterer": _record(Scatterer, "slices couplings layers sites"),
-    "Wire": _record(Wire, "lead scatterers turned contacts", turned="placed", contacts="touching"),
+    "Image": _record(Image, "original is_flipped sides"),
+    "Wire": _record(
+        Wire,
+        "lead scatterers turned contacts originals images",
+        turned="placed",
+        contacts="touching",
+    ),
     "System": _record(
         System,
         "wire fermi_energy bands period cells_per_layer labels classes weights geometry notes "
@@ -63,7 +77,7 @@ _TYPES = {
     ),
     "sparse": _Type(
         csr_array,
-        {"parts": attrgetter("data", "indices", "indptr"), "shape": attrgetter("shape")},
+        {"parts": _parts, "shape": attrgetter("shape")},
         lambda parts, shape: csr_array(parts, shape),
     ),
     "dict": _Type(dict, {"items": lambda pairs: list(pairs.items())}, lambda items: dict(items)),
@@ -71,22 +85,23 @@ _TYPES = {
 
 
 def pack(system: System | Junction) -> bytes:
-    arrays: dict[str, Any] = {}
+    arrays: dict[Any, tuple[str, Any]] = {}
     tree = json.dumps(_encode(system, arrays)).encode()
     buffer = io.BytesIO()
-    np.savez(buffer, tree=np.frombuffer(tree, np.uint8), **arrays)
+    np.savez(buffer, tree=np.frombuffer(tree, np.uint8), **dict(arrays.values()))
     return buffer.getvalue()
 
 
 def unpack(packed: bytes) -> System | Junction:
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        return _decode(json.loads(arrays["tree"].tobytes()), arrays)
+        return _decode(json.loads(arrays["tree"].tobytes()), cache(arrays.__getitem__))
 
 
-def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+def _encode(value: Any, arrays: dict[Any, tuple[str, Any]]) -> Any:
     if isinstance(value, np.ndarray):
-        arrays[name := str(len(arrays))] = value
-        return {"array": name}
+        # Equal ones are stored once, as the places of the entries of H and of S mostly are.
+        key = value.dtype.str, value.shape, hashlib.sha1(value.tobytes()).digest()
+        return {"array": arrays.setdefault(key, (str(len(arrays)), value))[0]}
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
     for name, (cls, members, _) in _TYPES.items():
@@ -95,12 +110,12 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(node: Any, arrays: Any) -> Any:
+def _decode(node: Any, arrays: Callable[[str], Array]) -> Any:
     if isinstance(node, list):
         return tuple(_decode(item, arrays) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return arrays[node["array"]]
+        return arrays(node["array"])
     build = _TYPES[node.pop("type")].build
     return build(**{member: _decode(item, arrays) for member, item in node.items()})

@@ -11,9 +11,11 @@ A complex wire is taken as a real one of twice the size: [[Re A, -Im A], [Im A, 
 another basis. Both parts transmit equally.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg as la
@@ -54,9 +56,26 @@ class Basis:
         opened = x[:, :p] + 1j * y[:, :p]
         return np.hstack([opened, x[:, p:]]), np.hstack([opened.conj(), y[:, p:]])
 
+    def runs(self, first: int, stop: int) -> list[slice]:
+        """These columns, cut where their sector changes."""
+        changes = np.diff(abs(self.angles[first:stop]), prepend=-1, append=-1).nonzero()[0]
+        return [slice(*ends) for ends in pairwise((first + changes).tolist())]
+
+    def steps(self) -> Iterator[tuple[slice, Array]]:
+        """Λ as blocks along its diagonal. The first is complex, and for the open channels."""
+        n, p = len(self.factors), self.channels
+        first, columns, whole = n - len(self.dense), np.arange(n), np.zeros((n, n))
+        whole[columns, columns + self.partners] = self.factors.imag
+        whole[columns, columns], whole[first:, first:] = self.factors.real, self.dense
+        yield slice(0, p), np.diag(self.factors[:p])
+        for run in self.runs(p, first) + self.runs(first, n):
+            yield run, whole[run, run]
+
     def ordered(self, order: Array) -> "Basis":
-        """`order` keeps partners together, and moves evanescent modes only."""
-        return replace(self, **{name: getattr(self, name)[..., order] for name in _BY_COLUMN})
+        """`order` keeps partners together, and moves evanescent modes only. It may end early."""
+        kept = slice((order >= len(self.factors) - len(self.dense)).sum())
+        columns = {name: getattr(self, name)[..., order] for name in _BY_COLUMN}
+        return replace(self, dense=self.dense[kept, kept], **columns)
 
 
 def real_basis(modes: list[Modes]) -> Basis:
@@ -129,8 +148,13 @@ def closed_part(modes: Modes, vectors: Array, factors: Array, dense: Array) -> B
         np.column_stack([angles, -angles]).ravel(),
         np.tile([1, -1], len(factors)),
         0,
-        np.kron(dense.real, np.eye(2)) + np.kron(dense.imag, [[0, 1], [-1, 0]]),
+        as_real(dense),
     )
+
+
+def as_real(matrix: Array) -> Array:
+    """One of a paired sector, for the partners' amplitudes."""
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, 1], [-1, 0]])
 
 
 def _diagonalize(decay: Array) -> tuple[Array, Array, Array]:
@@ -149,7 +173,8 @@ def diagonalized(decay: Array, bound: float) -> tuple[Array, Array, Array]:
     except la.LinAlgError:
         raise Breakdown("the bound splits a cluster of modes") from None
     factors, eigenvectors = np.linalg.eig(form[:slow, :slow])
-    vectors = la.block_diag(eigenvectors, np.eye(len(form) - slow))
+    vectors = np.eye(len(form), dtype=np.result_type(eigenvectors, form))
+    vectors[:slow, :slow] = eigenvectors
     if 0 < slow < len(form):
         head, tail = form[:slow, :slow], form[slow:, slow:]
         vectors[:slow, slow:] = la.solve_sylvester(head, -tail, -form[:slow, slow:])

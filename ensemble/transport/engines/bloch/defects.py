@@ -13,21 +13,26 @@ Near a pole, and for defects that touch, it comes from a `Relation`, at three ti
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgetrf, dgetri
 
-from ensemble._util.compiled import vectorized
 from ensemble.core.blocks import Array, Lead, Scatterer, Wire, largest
 from ensemble.core.draws import IDEAL
 from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.engines.bloch.basis import Basis
+from ensemble.transport.engines.bloch.couplings import Coupling
+from ensemble.transport.engines.bloch.gauge import open_part
+from ensemble.transport.engines.bloch.images import Images
 from ensemble.transport.wire import Chain, Link
 
 _ORTHONORMAL_EVERY = 8  # blocks. Through a long defect, the equations would grow parallel.
 _POLE = 1e3  # an entry of G, times the scale. Products with G lose digits as its square.
-_SPARSE = 0.25  # the share of a coupling's entries up to which a loop beats BLAS
+_HALF, _SAFER = 64, 30.0  # the least size of half a block, and its further distance from a pole
 _WIDEST = 3  # slices that may be joined to step over a pole
 
 
@@ -50,15 +55,37 @@ def k_matrices(wire: Wire, energy: float, scale: float, basis: Basis) -> list[Ar
                 return _between(*ends, scatterer, energy, scale)
         return solved(equations(wire.lead, scatterer, energy, scale), basis)
 
-    return [of(scatterer) for scatterer in wire.scatterers]
+    matrices, originals = [], cache(lambda index: of(wire.originals[index]))
+    images = Images(wire.lead, energy, scale, basis) if wire.originals else None
+    for scatterer, image in zip_longest(wire.scatterers, wire.images):
+        with suppress(Breakdown):
+            if images and image:
+                matrices.append(images.matrix(originals(image.original), image))
+                continue
+        matrices.append(of(scatterer))
+    return matrices
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Array, scale: float = 1.0) -> Array:
     factors, pivots, is_singular = dgetrf(matrix.T)
     inverse = dgetri(factors, pivots, 64 * len(matrix), True)[0].T
-    if is_singular or not largest(inverse) < _POLE:
+    if is_singular or not scale * largest(inverse) < _POLE:
         raise Breakdown("a block is nearly singular")
     return inverse
+
+
+def _symmetric_inverse(matrix: Array, scale: float) -> Array:
+    """In two halves where that is safe, which takes half the time."""
+    if (half := len(matrix) // 2) >= _HALF:
+        with suppress(Breakdown):
+            first, link = _inverse(matrix[:half, :half], _SAFER * scale), matrix[half:, :half]
+            bridge, inverse = link @ first, np.empty_like(matrix)
+            inverse[half:, half:] = _inverse(matrix[half:, half:] - bridge @ link.T, scale)
+            inverse[half:, :half] = across = -inverse[half:, half:] @ bridge
+            inverse[:half, half:], inverse[:half, :half] = across.T, first - bridge.T @ across
+            if scale * largest(inverse) < _POLE:
+                return inverse
+    return _inverse(matrix, scale)
 
 
 def _cut_leads(a0: Array, basis: Basis) -> tuple[_Side, _Side]:
@@ -79,55 +106,54 @@ def _cut_lead(psi_in: Array, force_in: Array, psi_out: Array, force_out: Array) 
 
 
 def _between(left: _Side, right: _Side, scatterer: Scatterer, energy: float, scale: float) -> Array:
-    def self_energy(inward: Array, front: _Side) -> Array:
-        return _times(inward, _times(inward, front.green).T)
-
-    entry, *onward = (block.at(energy) / scale for block in scatterer.couplings)
-    front, matrix, joined = left, None, 0
-    for index, (block, exit) in enumerate(zip(scatterer.slices, onward, strict=True)):
-        onsite, size = block.at(energy) / scale, block.size
+    """The blocks are not divided by the scale, so the leads' G is."""
+    left, right = (x._replace(green=x.green / scale) for x in (left, right))
+    couplings = (block.at(energy) for block in scatterer.couplings)
+    entry, front, matrix, joined = next(couplings), left, None, 0
+    for index, (block, exit) in enumerate(zip(scatterer.slices, couplings, strict=True)):
+        onsite, size = block.at(energy), block.size
         if matrix is None:
-            matrix = onsite - self_energy(entry.T, front)
-            sources = _times(entry.T, front.ports)
+            matrix, inward = onsite, Coupling(entry)
+            matrix -= inward.self_energy(front.green)
+            sources = inward.carried(front.ports)
         else:  # the slice before has a pole by itself, and is inverted together with this one
             matrix = np.block([[matrix, entry], [entry.T, onsite]])
             sources = np.pad(sources, [(0, size), (0, 0)])
         entry = np.pad(exit, [(len(matrix) - size, 0), (0, 0)]) if joined else exit
-        if is_last := index + 1 == len(onward):
-            matrix -= self_energy(entry, right)
+        if is_last := index + 1 == len(scatterer.slices):
+            inward = Coupling(entry.T)
+            matrix -= inward.self_energy(right.green)
         try:
-            green = _inverse(matrix)
+            green = _symmetric_inverse(matrix, scale)
         except Breakdown:
             if is_last or (joined := joined + 1) == _WIDEST:
                 raise
             continue
-        ports = -(green @ sources)
-        front, matrix, joined = _Side(green, ports, front.reflection + sources.T @ ports), None, 0
-    sources = _times(entry, right.ports)
-    t, back = sources.T @ front.ports, right.reflection - sources.T @ (front.green @ sources)
-    return np.block([[_symmetric(front.reflection), t.T], [t, _symmetric(back)]])
+        ports = _product(green, sources, -1.0)
+        reflection = _product(sources.T, ports, 1 / scale, front.reflection)
+        front, matrix, joined = _Side(green, ports, reflection), None, 0
+    sources = inward.carried(right.ports)
+    t = _product(sources.T, front.ports, 1 / scale)
+    back = _product(sources.T, front.green @ sources, -1 / scale, right.reflection)
+    n, k = len(t), np.empty((2 * len(t),) * 2)
+    k[:n, :n], k[:n, n:], k[n:, :n], k[n:, n:] = (
+        _symmetric(front.reflection),
+        t.T,
+        t,
+        _symmetric(back),
+    )
+    return k
+
+
+def _product(left: Array, right: Array, factor: float, added: Array | None = None) -> Array:
+    """added + factor × left right, in one pass."""
+    is_flipped = not left.flags.c_contiguous
+    rest = () if added is None else (1.0, added.T)
+    return dgemm(factor, right.T, left if is_flipped else left.T, *rest, trans_b=is_flipped).T
 
 
 def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
-
-
-def _times(coupling: Array, matrix: Array) -> Array:
-    if coupling.size < 1000 or np.count_nonzero(coupling) > _SPARSE * coupling.size:
-        return coupling @ matrix
-    return _sparse_product(np.ascontiguousarray(coupling), np.ascontiguousarray(matrix))
-
-
-@vectorized
-def _sparse_product(coupling: Array, matrix: Array) -> Array:
-    result = np.zeros((len(coupling), matrix.shape[1]))
-    for i in range(len(coupling)):
-        for k in range(len(matrix)):
-            factor = coupling[i, k]
-            if factor:
-                for j in range(matrix.shape[1]):
-                    result[i, j] += factor * matrix[k, j]
-    return result
 
 
 class Relation(NamedTuple):
@@ -199,26 +225,6 @@ def solved(equations: Array, basis: Basis) -> Array:
     if not largest(k - k.T) < 1e-8 * max(1.0, largest(k)):
         raise Breakdown("a defect's K matrix does not conserve flux")
     return _symmetric(k)
-
-
-def shifted(k: Array, phases: Array) -> Array:
-    """K in the basis `basis.shifted(phases)`: (a, b) ← (a cos - b sin, b cos + a sin)."""
-    if not phases.any():
-        return k
-    n, k = len(k) // 2, k.copy()
-    # K gives b from a on the left, and a from b on the right: hence the two signs.
-    for index, angle in (*enumerate(phases), *enumerate(-phases, start=n)):
-        cos, sin, column = np.cos(angle), np.sin(angle), k[index].copy()
-        pivot = cos - sin * column[index]
-        k += np.outer(sin / pivot * column, column)
-        k[index] = k[:, index] = column / pivot
-        k[index, index] = (cos * column[index] + sin) / pivot
-    return k
-
-
-def open_part(k: Array, channels: int) -> Array:
-    opened = np.r_[:channels, len(k) // 2 : len(k) // 2 + channels]
-    return k[np.ix_(opened, opened)]
 
 
 def eigenvalues(k: Array, channels: int) -> Array:

@@ -14,15 +14,18 @@ from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import LOG_OUT, POWER, Amplitudes, Ledger, Wanted, closed
 from ensemble.transport.contacts import LEFT, RIGHT, Contact, standing_phases
 from ensemble.transport.engine import Engine, Needs, States
-from ensemble.transport.engines.bloch import defects, kernel
+from ensemble.transport.engines.bloch import defects, state
 from ensemble.transport.engines.bloch.basis import Basis, doubled, embedded, extracted, real_basis
+from ensemble.transport.engines.bloch.closing import Stops
+from ensemble.transport.engines.bloch.gaps import modes_across
 from ensemble.transport.engines.bloch.pairs import Pairs
 from ensemble.transport.engines.bloch.prepared import Prepared, cluster, prepared
-from ensemble.transport.modes import Modes, lead_modes
+from ensemble.transport.engines.bloch.sweep import Bench, Pieces, SplitDefects, sweep
+from ensemble.transport.modes import Modes, lead_modes, wronskian
 from ensemble.transport.wire import Chain, OpenWire
 
 _FINER = 1e-3  # times the tolerance, for a wire that magnifies errors
-_NO_PAIRS = kernel.SplitDefects.none()
+_NO_PAIRS = SplitDefects.none()
 _FINEST = 1e-18  # a tolerance below rounding
 
 
@@ -42,10 +45,14 @@ class Bloch(Engine):
         basis = real_basis(modes)
         basis = basis.shifted(standing_phases(basis.channels, 1))
         matrices = defects.k_matrices(real, wire.energy, wire.scale, basis)
-        ready = prepared(basis, matrices, tolerance, bool(real.touching) or wire.is_arm)
-        self._use(wire, real, ready, tolerance)
-        self._pairs = Pairs(ready, real)
+        self._whole = basis, matrices
+        self._use(wire, real, self._prepared(wire, real, tolerance), tolerance)
+        self._pairs = Pairs(self.prepared, real)
         self._finer = [(max(_FINER * tolerance, _FINEST), 0), (_FINEST, 7)]
+
+    def _prepared(self, wire: OpenWire, real: Wire, tolerance: float, gauge: int = 0) -> Prepared:
+        any_wave = bool(real.touching) or wire.is_arm
+        return prepared(*self._whole, real, tolerance, any_wave, gauge)
 
     def _use(self, wire: OpenWire, real: Wire, ready: Prepared, tolerance: float) -> None:
         Engine.__init__(self, wire, tolerance)
@@ -77,9 +84,8 @@ class Bloch(Engine):
         """The last one drops nothing that a double can hold, and has its poles elsewhere."""
         if not self._finer:
             return None
-        ((tolerance, gauge), *later), ready, other = self._finer, self.prepared, copy(self)
-        any_wave = bool(self._real.touching) or self.wire.is_arm
-        ready = prepared(ready.basis, list(ready.matrices), tolerance, any_wave, gauge)
+        ((tolerance, gauge), *later), other = self._finer, copy(self)
+        ready = self._prepared(self.wire, self._real, tolerance, gauge)
         other._use(self.wire, self._real, ready, tolerance)
         other._finer = later
         return other
@@ -105,8 +111,7 @@ class Bloch(Engine):
     def ports_across(self, layers: Array) -> Array:
         gaps = self.prepared.gaps
         counts = [
-            kernel.modes_across(gaps, m + 1)[1] if m >= 0 else gaps.channels
-            for m in layers.tolist()
+            modes_across(gaps, m + 1)[1] if m >= 0 else gaps.channels for m in layers.tolist()
         ]
         return np.array(counts) // self._copies
 
@@ -115,34 +120,43 @@ class Bloch(Engine):
 
     def _begin(self, left: Contact, wanted: Wanted) -> tuple[Any, Array]:
         ports, p = left.channels * self._copies, self.prepared.gaps.channels
-        work, storage = kernel.workspace(self._real.lead.size, ports, p, ports * wanted.eigenvalues)
-        return (work, storage, left, wanted), work.row[None].copy()
+        modes = len(self.prepared.gaps.reach)
+        work, storage = state.workspace(modes, ports, p, ports * wanted.eigenvalues)
+        return (Bench.around(work, storage), storage, left, wanted), work.row[None].copy()
 
     def advance(self, states: States, stretch: Stretch) -> Any:
         """With the wire's own lead as the right contact, ln T is known as soon as a stop is."""
-        (work, storage, _, wanted), count = states.work, len(stretch.counts)
-        out = kernel.Stops(
+        (bench, storage, _, wanted), count, ready = states.work, len(stretch.counts), self.prepared
+        closings = count * (wanted.determinant > wanted.amplitudes)
+        out = Stops(
+            np.empty(count),
             np.empty(count),
             np.empty(count),
             np.empty((count * any(wanted), storage.ledger_size)),
-            np.empty((count * wanted.amplitudes, *work.aside.shape)),
-            np.empty(
-                (count * (wanted.determinant > wanted.amplitudes), work.small[0].size + 1), complex
-            ),
+            np.empty((count * wanted.amplitudes, *bench.work.aside.shape)),
+            np.empty((closings, ready.gaps.channels**2 + 1), complex),
         )
-        ready, (old, parents, new) = self.prepared, states.renewed(stretch)
+        old, parents, new = states.renewed(stretch)
         paired = self._pairs.rows_for(stretch) if self._pairs else np.full(len(stretch.gaps), -1)
         split = self._pairs.split if self._pairs else _NO_PAIRS
-        wire = ready.gaps, ready.matrices, ready.factors, self._real.placements, split
-        kernel.sweep(work, wire, stretch, paired, (old, parents, new), out)
+        lone = ready.matrices, ready.factors, self._real.placements
+        sweep(
+            bench,
+            Pieces(ready.gaps, *lone, ready.local, split, paired),
+            stretch,
+            (old, parents, new),
+            out,
+        )
         ends = stretch.stop_offsets[1:] - 1
-        for index in np.flatnonzero(out.faults[ends] == kernel.BROKEN) if stretch.is_last else ():
+        for index in np.flatnonzero(out.faults[ends] == state.BROKEN) if stretch.is_last else ():
             with suppress(Breakdown):
                 merged, matrices, placements = self._merged(stretch, int(index))
-                wire = ready.gaps, matrices, np.ones(len(matrices)), placements, split
+                unpaired = np.full(len(merged.gaps), -1)
+                clusters = matrices, np.ones(len(matrices)), placements
+                pieces = Pieces(ready.gaps, *clusters, ready.local, split, unpaired)
                 starts = old, np.full(len(merged.before), parents[index]), new
-                part = kernel.Stops(*(x[stretch.stop_offsets[index] :] for x in out))
-                kernel.sweep(work, wire, merged, np.full(len(merged.gaps), -1), starts, part)
+                part = Stops(*(x[stretch.stop_offsets[index] :] for x in out))
+                sweep(bench, pieces, merged, starts, part)
         return out, states.work
 
     def _clusters(
@@ -192,7 +206,8 @@ class Bloch(Engine):
 
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         (out, (_, storage, left, wanted)), copies = stops, self._copies
-        amplitudes, p = Amplitudes(out.logs, out.faults), self.prepared.gaps.channels
+        own, p = np.log(out.sizes * (4 / copies)) + 2 * out.log_sigmas, self.prepared.gaps.channels
+        amplitudes = Amplitudes(own, out.faults)
         if wanted.amplitudes:
             amplitudes = self._scattering(
                 storage.ledgers(out.ledgers), out.states, (left, right), wanted
@@ -210,8 +225,8 @@ class Bloch(Engine):
                 determinant=np.sqrt(amplitudes.determinant), power=amplitudes.power / 2
             )
         # The kernel's own, where it has one: so ln T is the same with and without observables.
-        logs = amplitudes.log_transmission if left.channels * copies > p else out.logs
-        logs = np.where(out.faults < kernel.BROKEN, logs - np.log(copies), np.nan)
+        logs = amplitudes.log_transmission - np.log(copies) if left.channels * copies > p else own
+        logs[out.faults == state.BROKEN] = np.nan
         return amplitudes._replace(log_transmission=logs, is_trusted=out.faults == 0)
 
     def _scattering(
@@ -230,16 +245,15 @@ class Bloch(Engine):
         if amplitudes.log_sizes is not None:  # a doubled wire has each singular value twice
             amplitudes = amplitudes._replace(log_sizes=amplitudes.log_sizes[:, :: self._copies])
         # The phases of the ideal layers before the first defect, and behind the last.
-        has_none = numbers[:, [kernel.FIRST_STEPS]] < 0
-        steps = numbers[:, [kernel.FIRST_STEPS, kernel.STEPS]] + has_none
-        frames, bases = numbers[:, [kernel.FIRST_FRAME, kernel.FRAME]], []
+        has_none = numbers[:, [state.FIRST_STEPS]] < 0
+        steps = numbers[:, [state.FIRST_STEPS, state.STEPS]] + has_none
+        frames, bases = numbers[:, [state.FIRST_FRAME, state.FRAME]], []
         for side, contact in enumerate(contacts):
             into, out = self._coordinates(contact, side)
-            phases = np.zeros((len(states), len(into)))
-            phases[:, :p] = np.outer(steps[:, side], gaps.log_factors[:p].imag)
-            phases[:, :p] += np.outer(frames[:, side], gaps.angles[:p])
-            turns = np.exp(1j * phases)
-            turns[:, :p] *= np.exp(1j * np.outer(steps[:, side], gaps.detuning[:p]))
+            turns = np.ones((len(states), len(into)), complex)
+            turns[:, :p] = gaps.turns[frames[:, side].astype(int), :p]
+            for wave_numbers in gaps.log_factors[:, :p].imag:
+                turns[:, :p] *= np.exp(1j * np.outer(steps[:, side], wave_numbers))
             bases.append((turns[..., None] * into, out * turns[:, None]))
         return amplitudes.in_basis(bases[LEFT], bases[RIGHT])
 
@@ -249,7 +263,9 @@ class Bloch(Engine):
             count, waves = contact.channels, self.basis.shifted(self._gauge).waves
             columns = np.hstack(waves if side == LEFT else waves[::-1])
             states = np.hstack([contact.incoming, contact.outgoing[:, :count]])
-            weights = np.linalg.solve(columns, embedded(states) if self._copies > 1 else states)
+            states = embedded(states) if self._copies > 1 else states
+            # The basis may lack fast modes, but those have no Wronskian with the others.
+            weights = np.linalg.solve(wronskian(columns, columns), wronskian(columns, states))
             into, out = (half[: count * self._copies] for half in np.vsplit(weights, 2))
             self._bases[contact] = into[:, :count], np.linalg.pinv(out[:, count:])
         return self._bases[contact]

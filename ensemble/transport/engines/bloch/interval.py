@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import linear_sum_assignment
 
-from ensemble.core.blocks import Array
+from ensemble.core.blocks import Array, Wire
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import Amplitudes
 from ensemble.transport.contacts import Contact, standing_phases
@@ -34,12 +34,17 @@ from ensemble.transport.engines.bloch.basis import (
 )
 from ensemble.transport.engines.bloch.defects import k_matrices
 from ensemble.transport.engines.bloch.engine import Bloch, real_form
+from ensemble.transport.engines.bloch.gaps import powers_of
+from ensemble.transport.engines.bloch.gauge import calm_shift, open_columns, shifted
+from ensemble.transport.engines.bloch.grading import graded
+from ensemble.transport.engines.bloch.local import LocalDefects
 from ensemble.transport.engines.bloch.prepared import Prepared, truncate
 from ensemble.transport.intervals import Interval, coefficients, smooth, value
 from ensemble.transport.modes import Modes
 from ensemble.transport.wire import OpenWire
 
 _TOLERANCE = 1e-6  # of the modes that are dropped. They are the same ones throughout.
+_GRADED = 1e-10  # less, because a resonance elsewhere in the interval may excite them far more
 _GAUGES = 12
 _EQUAL = 1e-10  # λ of modes that symmetry makes equal
 
@@ -49,37 +54,40 @@ class BlochInterval(Interval):
         super().__init__(engine, nodes, tolerance)
         (self.real, *_), modes = zip(*map(real_form, nodes), strict=True)
         bases, self.loses_sign = _aligned_bases(modes), nodes[0].wire.is_complex
-        n, p = len(bases[0].factors), bases[0].channels
+        p = bases[0].channels
         bases = [x.shifted(standing_phases(p, 1)) for x in bases]
-        self._opened = np.r_[:p, n : n + p]
-        matrices = (
-            k_matrices(self.real, x.energy, x.scale, basis)
-            for x, basis in zip(nodes, bases, strict=True)
-        )
-        forms = [_outgoing(np.reshape(k, (-1, 2 * n, 2 * n)), self._opened) for k in matrices]
+        bases, forms = _reduced_forms(self.real, nodes, bases)
+        n = len(bases[0].factors)
         s, u, v = (smooth(list(values), 1.0) for values in zip(*forms, strict=True))
         self._delays = coefficients(
             np.unwrap([np.angle(np.linalg.det(x[0])) for x in forms], axis=0) / 2
         )
         middle, factors = bases[len(bases) // 2], np.array([basis.factors for basis in bases])
         sizes = [
-            abs(c) + _around(abs(a), abs(b), self._opened)
+            abs(c) + _around(abs(a), abs(b), open_columns(2 * n, p))
             for a, b, c in zip(s[0], u[0], v[0], strict=True)
         ]
         weakest = max(np.linalg.svd(s[0][:, p:, :p], compute_uv=False)[:, 0].min(initial=1), 1e-4)
         slowest = replace(middle, factors=abs(factors).max(axis=0))
         cut = truncate(slowest, sizes, _TOLERANCE * weakest, nodes[0].is_arm)
         both, ordered = np.r_[cut.order, cut.order + n], middle.ordered(cut.order)
+        self._opened = open_columns(len(both), p)
         self._s, self._u = s, np.ascontiguousarray(u[..., both])
         self._v = np.ascontiguousarray(v[..., both, :][..., both])
         self.states = coefficients(np.array([[x.x, x.y] for x in bases]))[..., cut.order]
         is_zero = abs(ordered.factors) <= 1e-300
         ratios = factors[:, cut.order] / np.where(is_zero, 1, ordered.factors)
         self._changes = coefficients(np.log(np.where(is_zero | (ratios == 0), 1, ratios)))
-        self._dense = coefficients(np.array([basis.dense for basis in bases]))
+        dense = slice(cut.dense_powers.shape[1])
+        self._dense = coefficients(np.array([basis.dense[dense, dense].T for basis in bases]))
         # Every mode that is kept also bounces: dropping that would depend on the gauge.
-        gaps = cut.gaps(ordered, np.inf)._replace(bounce_reach=cut.reach)
-        self._prepared = Prepared(ordered, self._v, gaps, self._v, cut)
+        gaps = cut.gaps(ordered, self.real.lead.order, np.inf)._replace(bounce_reach=cut.reach)
+        self._prepared = Prepared(ordered, self._v, gaps, self._v, cut, LocalDefects.none())
+
+    @property
+    def _uses_leads(self) -> bool:
+        """A plain wire is closed in the engine's own modes."""
+        return self._middle.is_arm
 
     def phase(self, layers: int, counts: Array) -> float:
         ideal = max(
@@ -100,11 +108,11 @@ class BlochInterval(Interval):
             1j * standing_phases(len(self._opened) // 2, 1) * np.arange(_GAUGES)[:, None]
         )
         turns = np.hstack([gauges, gauges.conj()])[:, None]
-        shifted = (np.eye(len(self._opened)) + turns[..., None] * s * turns[..., None, :]) / 2
+        halves = (np.eye(len(self._opened)) + turns[..., None] * s * turns[..., None, :]) / 2
         # No singular value exceeds 1, so none is below the determinant.
-        determinants = np.linalg.det(shifted)
+        determinants = np.linalg.det(halves)
         best = abs(determinants).min(axis=1, initial=1).argmax()
-        inverse = np.linalg.inv(shifted[best])  # 1 - iK_oo
+        inverse = np.linalg.inv(halves[best])  # 1 - iK_oo
         u = turns[best, ..., None] * u
         mixed = (inverse @ u).real
         k = value(self._v, x) + mixed.mT @ np.ascontiguousarray(u.imag)
@@ -121,8 +129,10 @@ class BlochInterval(Interval):
         powers = np.empty_like(gaps.dense_powers)
         for step in range(len(powers)):
             powers[step] = powers[step - 1] @ dense if step else np.eye(len(dense))
-        logs, detuning = gaps.log_factors + change.real, change.imag.copy()
-        gaps = gaps._replace(log_factors=logs, dense_powers=powers, detuning=detuning)
+        logs = np.array([gaps.log_factors[0], change])
+        gaps = gaps._replace(
+            log_factors=logs, powers=powers_of(logs, gaps.reach), dense_powers=powers
+        )
         ready = self._prepared._replace(matrices=matrices, gaps=gaps, factors=factors)
         return _Interpolated(self, x, ready, gauge)
 
@@ -148,6 +158,27 @@ class _Interpolated(Bloch):
             if amplitudes.through is None
             else amplitudes
         )
+
+
+def _reduced_forms(
+    wire: Wire, nodes: list[OpenWire], bases: list[Basis]
+) -> tuple[list[Basis], list[tuple[Array, Array, Array]]]:
+    """Each node's basis, and its S, U and V. The middle one grades the dense block for all."""
+    middle, p, grading = len(nodes) // 2, bases[0].channels, None
+    reduced, forms = list(bases), {}
+    for i in sorted(range(len(nodes)), key=lambda i: i != middle):
+        matrices = k_matrices(wire, nodes[i].energy, nodes[i].scale, bases[i])
+        if i == middle and len(bases[i].dense) and matrices and not nodes[i].is_arm:
+            shift = calm_shift(matrices, p)
+            grading = graded(bases[i], [shifted(k, shift) for k in matrices], _GRADED)
+        if grading:
+            reduced[i], matrices = (
+                grading.of_basis(bases[i]),
+                list(map(grading.of_matrix, matrices)),
+            )
+        n = len(reduced[i].factors)
+        forms[i] = _outgoing(np.reshape(matrices, (-1, 2 * n, 2 * n)), open_columns(2 * n, p))
+    return reduced, [forms[i] for i in range(len(nodes))]
 
 
 def _outgoing(k: Array, opened: Array) -> tuple[Array, Array, Array]:

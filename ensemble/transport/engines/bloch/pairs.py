@@ -13,22 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble._util.compiled import compiled_in_place
-from ensemble.core.blocks import Array, Wire, largest
+from ensemble._util.compiled import compiled
+from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Stretch
 from ensemble.transport.amplitudes import LOG_OUT
-from ensemble.transport.engines.bloch import kernel
-from ensemble.transport.engines.bloch.kernel import (
-    Gaps,
-    Kept,
-    SplitDefects,
-    cross_gap,
-    modes_across,
-)
+from ensemble.transport.engines.bloch.gaps import Gaps, cross_gap, modes_across
 from ensemble.transport.engines.bloch.prepared import Prepared
+from ensemble.transport.engines.bloch.scattering import cross_defect
+from ensemble.transport.engines.bloch.state import ECHO, Kept, Work, is_within, workspace
+from ensemble.transport.engines.bloch.sweep import SplitDefects
 from ensemble.transport.engines.linalg import copy
 
-_MOST_BYTES = 150e6
+_MOST_BYTES, _FEWEST_BYTES = 300e6, 20e6
 _FEWEST_MODES = 24  # in a layer. With fewer, a step's cost is not in its arithmetic.
 _FEWEST_PAIRS = 5  # in a realization, for it to use them
 _LONGEST_GAP = 4  # layers
@@ -37,10 +33,11 @@ _UNKNOWN, _APART = -2, -1
 
 
 def most_bytes(wire: Wire) -> float:
-    """That its pairs can take."""
+    """That its pairs can take. The more its K matrices need, the less is left for them."""
     modes = wire.lead.size * (1 + wire.is_complex)
     count = _LONGEST_GAP * len(wire.scatterers) * len(wire.placements) * (1 + wire.is_complex)
-    return min(_MOST_BYTES, 32.0 * count * modes**2) * (modes >= _FEWEST_MODES)
+    room = max(_FEWEST_BYTES, _MOST_BYTES - 240 * len(wire.scatterers) * modes**2)
+    return min(room, 32.0 * count * modes**2) * (modes >= _FEWEST_MODES)
 
 
 class _Through(NamedTuple):
@@ -70,10 +67,10 @@ class Pairs:
 
     def __init__(self, prepared: Prepared, wire: Wire) -> None:
         self._prepared, self._placements, self._order = prepared, wire.placements, wire.lead.order
-        self.split = SplitDefects.none()
+        self.split, self._most_bytes = SplitDefects.none(), most_bytes(wire)
         self._rows = np.zeros((0, 0, 0, 0), np.int64)  # by gap, both scatterers and the rotation
         self._is_set_up = False
-        self._seconds: list[float] = []  # for each that was made
+        self.made, self._seconds = 0, list[float]()  # of a pair, in each batch that was made
 
     @property
     def seconds_for_all(self) -> float:
@@ -83,7 +80,7 @@ class Pairs:
     def rows_for(self, batch: Stretch) -> Array:
         """For each defect, the row of its pair with the next one, or -1. Missing ones are made."""
         rows = np.full(len(batch.gaps), _APART)
-        if self._prepared.matrices.shape[1] < 2 * _FEWEST_MODES:
+        if self._prepared.matrices.shape[1] < 2 * _FEWEST_MODES or len(self._prepared.local.rows):
             return rows
         if not self._is_set_up and len(_close(batch, _LONGEST_GAP)):
             self._set_up()
@@ -93,10 +90,17 @@ class Pairs:
             self._placements[batch.placements[j]].T for j in (first, first + 1)
         )
         keys = (batch.gaps[first + 1] - 1, a, b, (turns - more) % self._order)
-        for key in np.unique(np.transpose(keys)[self._rows[keys] == _UNKNOWN], axis=0).tolist():
-            began = time.perf_counter()
-            self._rows[*key] = self._combined(len(self._seconds), *key)
-            self._seconds.append(time.perf_counter() - began)
+        missing = np.unique(
+            np.ravel_multi_index(keys, self._rows.shape)[self._rows[keys] == _UNKNOWN]
+        )
+        wanted = np.column_stack(np.unravel_index(missing, self._rows.shape))
+        for left in np.unique(wanted[:, 1]):
+            began, own = time.perf_counter(), wanted[wanted[:, 1] == left]
+            shared = self._prepared.gaps, self._prepared.matrices[left], self.split, _LARGEST
+            are_sound = _combine(self._works[left], *shared, own, self.made)
+            self._rows[*own.T] = np.where(are_sound, self.made + np.arange(len(own)), _APART)
+            self.made += len(own)
+            self._seconds.append((time.perf_counter() - began) / len(own))
         rows[first] = self._rows[keys]
         return rows
 
@@ -107,36 +111,23 @@ class Pairs:
         n, most = prepared.matrices.shape[1] // 2, counts[:, 1].max()
         turns = np.unique(self._placements[:, 1])
         for_a_gap = len(waves) ** 2 * len(np.unique((turns[:, None] - turns) % self._order))
-        fitting = min(_LONGEST_GAP, int(_MOST_BYTES / (for_a_gap * 32 * most**2)))
+        fitting = min(_LONGEST_GAP, int(self._most_bytes / (for_a_gap * 32 * most**2)))
         paired_cost = np.mean([_cost(count) for count in counts])
         longest = sum(
             _cost(modes_across(prepared.gaps, gap + 1)) > 2 * paired_cost for gap in range(fitting)
         )
         if not longest:
             return
-        entrances, exits = prepared.matrices.copy(), np.zeros((len(waves), n, most))
+        entrances, exits = prepared.matrices.copy(), np.zeros((len(waves), 2, n, n))
         entrances[:, n:] = entrances[:, :, n:] = 0
         for entrance, exit, (u, v, _) in zip(entrances, exits, waves, strict=True):
             kept = u.shape[1]
-            entrance[:n, n : n + kept], entrance[n : n + kept, :n], exit[:, :kept] = v, v.T, u
+            entrance[:n, n : n + kept], entrance[n : n + kept, :n] = v, v.T
+            exit[0, :, :kept], exit[1, :kept] = u, u.T
         pairs = np.zeros((longest * for_a_gap, 2 * most, 2 * most))
         self.split = SplitDefects(counts, entrances, exits, pairs)
         self._rows = np.full((longest, len(waves), len(waves), self._order), _UNKNOWN)
-        self._works = [kernel.workspace(n, kept, 1)[0] for kept in counts[:, 1]]
-
-    def _combined(self, row: int, steps: int, a: int, b: int, rotations: int) -> int:
-        split, work = self.split, self._works[a]
-        left, right, target = len(work.ledger.q), int(split.counts[b, 1]), split.pairs[row]
-        exit, gap = (self._prepared.matrices[a], split.exits[a]), (steps + 1, rotations)
-        if not _combine(work, self._prepared.gaps, exit, gap, split.entrances[b], (right, right)):
-            return _APART
-        middle, top = len(target) // 2, left + 1
-        t = np.exp(work.ledger.numbers[LOG_OUT]) * work.state[:left, :right]
-        inner, back = slice(middle, middle + right), work.state[top : top + right, :right]
-        target[:left, :left] = (work.ledger.q + work.ledger.q.T) / 2
-        target[inner, inner] = (back + back.T) / 2
-        target[:left, inner], target[inner, :left] = t, t.T
-        return row if largest(target) < _LARGEST else _APART
+        self._works = [workspace(n, kept, 1)[0] for kept in counts[:, 1]]
 
 
 def _cost(modes: Kept) -> float:
@@ -152,25 +143,40 @@ def _close(batch: Stretch, longest: int) -> Array:
     return second[np.repeat(counts >= _FEWEST_PAIRS, counts)] - 1
 
 
-@compiled_in_place
+@compiled
 def _combine(
-    work: kernel.Work,
-    gaps: Gaps,
-    exit: tuple[Array, Array],
-    gap: tuple[int, int],
-    entrance: Array,
-    after: Kept,
-) -> bool:
-    """A short wire whose left lead is the first defect's through-waves."""
-    (k, u), ports = exit, len(work.ledger.q)
-    n, modes = len(u), modes_across(gaps, gap[0])
-    work.ledger.numbers[LOG_OUT] = 0.0
-    for i in range(ports):
-        for j in range(n):
-            work.state[i, j], work.state[ports, j] = u[j, i], 0.0
-        for j in range(ports):
-            work.ledger.q[i, j] = 0.0
-    copy((work.state, ports + 1, 0), (k, n, n), modes[0], modes[1])
-    return cross_gap(work, gaps, gap[0], gap[1], modes, True) and kernel.cross_defect(
-        work, entrance, modes, after, _LARGEST
-    )
+    work: Work, gaps: Gaps, k: Array, split: SplitDefects, limit: float, keys: Array, first: int
+) -> Array:
+    """Pairs that begin with this K, into the rows from `first` on. Gives which of them are sound.
+
+    Each is a short wire whose left lead is the first defect's through-waves.
+    """
+    state, q, numbers = work.state, work.ledger.q, work.ledger.numbers
+    n, left, middle = len(k) // 2, len(q), split.pairs.shape[1] // 2
+    are_sound = np.zeros(len(keys), np.bool_)
+    for index in range(len(keys)):
+        steps, a, b, rotations = keys[index]
+        modes, right, pair = (
+            modes_across(gaps, steps + 1),
+            split.counts[b, 1],
+            split.pairs[first + index],
+        )
+        numbers[LOG_OUT], numbers[ECHO] = 0.0, 1.0
+        q.fill(0.0)
+        state[left].fill(0.0)
+        copy((state, 0, 0), (split.exits[a, 1], 0, 0), left, n)
+        copy((state, left + 1, 0), (k, n, n), modes[0], modes[1])
+        is_sound = cross_gap(work, gaps, steps + 1, rotations, modes, steps >= 0)
+        magnification = cross_defect(work, split.entrances[b], modes, (right, right))
+        is_sound &= is_within(magnification, limit, numbers)
+        sigma = np.exp(numbers[LOG_OUT])
+        for i in range(left):
+            for j in range(left):
+                pair[i, j] = (q[i, j] + q[j, i]) / 2
+            for j in range(right):
+                pair[i, middle + j] = pair[middle + j, i] = sigma * state[i, j]
+        copy((pair, middle, middle), (state, left + 1, 0), right, right)
+        for entry in pair.ravel():
+            is_sound &= abs(entry) < limit
+        are_sound[index] = is_sound
+    return are_sound

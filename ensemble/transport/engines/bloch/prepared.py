@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.core.blocks import Array, largest
+from ensemble.core.blocks import Array, Wire, largest
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.contacts import standing_phases
 from ensemble.transport.engines.bloch import defects
 from ensemble.transport.engines.bloch.basis import Basis
-from ensemble.transport.engines.bloch.kernel import Gaps
+from ensemble.transport.engines.bloch.gaps import Gaps, powers_of
+from ensemble.transport.engines.bloch.gauge import calm_shift, open_columns, shifted
+from ensemble.transport.engines.bloch.grading import graded
+from ensemble.transport.engines.bloch.local import LocalDefects, local_defects
 
-_GAUGES = 6
-_LARGEST_OPEN, _LARGEST_CLOSED = 30.0, 1e8  # entries of K
+_LARGEST = 1e8  # an entry of K
 _LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
 _SENSITIVITY = (2e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
 _MOST_POWERS = 200
+_LOCAL = 0.1  # times the tolerance: the error of each entry of a K that is taken to be of low rank
 
 
 class Prepared(NamedTuple):
@@ -30,25 +32,37 @@ class Prepared(NamedTuple):
     gaps: Gaps
     factors: Array  # of each scatterer, for the determinant
     cut: "Truncation"
+    local: LocalDefects
     eigenvalues: Array | None = None  # of each scatterer
 
 
 def prepared(
-    basis: Basis, matrices: list[Array], tolerance: float, any_wave: bool, first_gauge: int = 0
+    basis: Basis,
+    matrices: list[Array],
+    wire: Wire,
+    tolerance: float,
+    any_wave: bool,
+    first_gauge: int = 0,
 ) -> Prepared:
     """In a gauge where no K is near a pole. See `truncate` for `any_wave`."""
-    n, p = len(basis.factors), basis.channels
-    shift = _calm_shift(matrices, p, first_gauge)
-    basis, matrices = basis.shifted(shift), [defects.shifted(k, shift) for k in matrices]
+    p, limit = basis.channels, float(np.clip(2e-7 / tolerance, *_SENSITIVITY))
+    shift = calm_shift(matrices, p, first_gauge)
+    basis, matrices = basis.shifted(shift), [shifted(k, shift) for k in matrices]
     eigenvalues = np.reshape([_checked(k, p, _LEAST_TRANSMISSION) for k in matrices], (-1, p))
-    cut = truncate(
-        basis, matrices, tolerance * np.sqrt(eigenvalues[:, 0].min(initial=1.0)), any_wave
-    )
-    both, ordered = np.r_[cut.order, cut.order + n], np.empty((len(matrices), 2 * n, 2 * n))
+    tolerance *= np.sqrt(eigenvalues[:, 0].min(initial=1.0))
+    if len(basis.dense) and matrices and not any_wave:
+        grading = graded(basis, matrices, tolerance)
+        basis, matrices = grading.of_basis(basis), [grading.of_matrix(k) for k in matrices]
+    cut = truncate(basis, matrices, tolerance, any_wave)
+    both = np.r_[cut.order, cut.order + len(basis.factors)]
+    ordered = np.empty((len(matrices), len(both), len(both)))
     for target, k in zip(ordered, matrices, strict=True):
-        k[both].take(both, axis=1, out=target)
-    basis, limit = basis.ordered(cut.order), float(np.clip(2e-7 / tolerance, *_SENSITIVITY))
-    return Prepared(basis, ordered, cut.gaps(basis, limit), np.ones(len(ordered)), cut, eigenvalues)
+        k[both].take(both, axis=1, out=target, mode="clip")  # the default mode copies twice
+    basis = basis.ordered(cut.order)
+    gaps = cut.gaps(basis, wire.lead.order, limit)
+    layers = [scatterer.layers for scatterer in wire.scatterers]
+    local = local_defects(basis, ordered, layers, _LOCAL * tolerance)
+    return Prepared(basis, ordered, gaps, np.ones(len(ordered)), cut, local, eigenvalues)
 
 
 def cluster(equations: Array, basis: Basis) -> Array:
@@ -57,17 +71,9 @@ def cluster(equations: Array, basis: Basis) -> Array:
     return k
 
 
-def _calm_shift(matrices: list[Array], channels: int, first_gauge: int) -> Array:
-    """The first gauge that keeps the open channels' K small, or else the best."""
-    shifts = [standing_phases(channels, first_gauge + index) for index in range(_GAUGES)]
-    opened = [defects.open_part(k, channels) for k in matrices]
-    sizes = [max((largest(defects.shifted(k, s)) for k in opened), default=0.0) for s in shifts]
-    return shifts[np.argmin(np.maximum(sizes, _LARGEST_OPEN))]
-
-
 def _checked(k: Array, channels: int, least: float) -> Array:
     """Its transmission eigenvalues."""
-    if not largest(k) < _LARGEST_CLOSED:
+    if not largest(k) < _LARGEST:
         raise Breakdown("a defect holds a bound state at this energy")
     eigenvalues = defects.eigenvalues(k, channels)
     if not eigenvalues[0] > least:
@@ -76,25 +82,27 @@ def _checked(k: Array, channels: int, least: float) -> Array:
 
 
 class Truncation(NamedTuple):
-    order: Array  # of the modes, by falling reach
+    order: Array  # of the modes that cross any gap, by falling reach
     reach: Array  # in that order
     bounce_reach: Array
-    dense_powers: Array  # N^m of the dense block, for every m within its reach
+    dense_powers: Array  # Nᵀ^m of the dense block N, for every m within its reach
     strengths: Array  # how strongly a defect excites each mode: on its left, then on its right
     reflections: Array  # likewise, how strongly it reflects each
     tolerance: float
 
-    def gaps(self, ordered: Basis, limit: float) -> Gaps:
-        logs = np.log(np.maximum(abs(ordered.factors), 1e-300)) + 1j * np.angle(ordered.factors)
-        modes = ordered.channels, logs, ordered.angles, ordered.partners
-        return Gaps(*modes, self.reach, self.bounce_reach, self.dense_powers, limit, 0 * logs.real)
+    def gaps(self, ordered: Basis, rotations: int, limit: float) -> Gaps:
+        logs = np.zeros((2, len(self.order)), complex)
+        logs[0] = np.log(np.maximum(abs(ordered.factors), 1e-300)) + 1j * np.angle(ordered.factors)
+        turns = np.exp(1j * np.outer(np.arange(rotations), ordered.angles))
+        modes = ordered.channels, logs, powers_of(logs, self.reach), turns, ordered.partners
+        return Gaps(*modes, self.reach, self.bounce_reach, self.dense_powers, limit)
 
 
 def truncate(basis: Basis, matrices: list[Array], tolerance: float, any_wave: bool) -> Truncation:
     """`any_wave` allows for a cluster or a centre, which may excite modes that no defect does."""
     n, p, dense = len(basis.factors), basis.channels, len(basis.dense)
     matrices = [*matrices, np.ones((2 * n, 2 * n))] if any_wave else matrices
-    opened = np.r_[:p, n : n + p]
+    opened = open_columns(2 * n, p)
     partner = np.arange(n) + basis.partners
     both = np.r_[partner, partner + n]
     strength, reflection = np.zeros(2 * n), np.zeros(2 * n)
@@ -115,24 +123,40 @@ def truncate(basis: Basis, matrices: list[Array], tolerance: float, any_wave: bo
         reach[closed] = np.log((u * v)[closed] / tolerance) / rate
         bounced = np.maximum(u * u * at_left, v * v * at_right)
         bounce[closed] = np.log(bounced[closed] / tolerance) / (2 * rate)
-    powers = _powers(
-        basis.dense, np.linalg.norm(u[n - dense :]) * np.linalg.norm(v[n - dense :]) / tolerance
+    last = slice(n - dense, n)
+    powers, reach[last], bounce[last] = _dense_reaches(
+        basis.dense, u[last], v[last], at_left[last], at_right[last], tolerance
     )
-    reach[n - dense :] = bounce[n - dense :] = len(powers) - 1
     order = np.r_[:p, p + np.argsort(-reach[closed], kind="stable"), n - dense : n]
     reach, bounce = (
-        np.maximum.accumulate(distances[order][::-1])[::-1] for distances in (reach, bounce)
+        np.maximum.accumulate(np.maximum(distances, distances[partner])[order][::-1])[::-1]
+        for distances in (reach, bounce)
     )
+    count = int((reach >= 0).sum())
+    order, reach, dense = order[:count], reach[:count], max(0, count - n + dense)
     sizes = np.r_[v[order], u[order]], np.r_[at_left[order], at_right[order]]
+    opened = open_columns(2 * count, p)
     sizes[0][opened] = np.maximum(sizes[0][opened], 1.0)
-    return Truncation(order, reach.copy(), np.minimum(bounce, reach), powers, *sizes, tolerance)
+    reaches = reach.copy(), np.minimum(bounce[:count], reach)
+    return Truncation(order, *reaches, powers[:, :dense, :dense].copy(), *sizes, tolerance)
 
 
-def _powers(block: Array, weight: float) -> Array:
-    powers, power = [], np.eye(len(block))
-    while weight * largest(power) > 1:
+def _dense_reaches(
+    block: Array, u: Array, v: Array, at_left: Array, at_right: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The powers of Nᵀ, and each mode's reach and bounce reach.
+
+    N mixes the modes. So from one step on, either all that are kept bounce, or none does.
+    """
+    powers, power = list[Array](), np.eye(len(block))
+    reach, bounce = np.full((2, len(block)), -1.0)
+    for steps in range(_MOST_POWERS):
+        arriving, taken = u @ abs(power), abs(power) @ v
+        if not (is_needed := np.maximum(v * arriving, u * taken) > tolerance).any():
+            return np.reshape(powers, (len(powers), *block.shape)), reach, bounce
+        reach[is_needed] = steps
+        bounces = np.maximum(arriving**2 * at_left, taken**2 * at_right) > tolerance
+        bounce[bounces.any() if steps else bounces] = steps
         powers.append(power)
-        power = power @ block
-        if len(powers) > _MOST_POWERS:
-            raise Breakdown("slowly decaying modes have no stable basis")
-    return np.array(powers).reshape(len(powers), *block.shape)
+        power = power @ block.T
+    raise Breakdown("slowly decaying modes have no stable basis")
