@@ -43,7 +43,7 @@ def worker_memory(experiment: Experiment) -> float:
     data = (
         _whole_wire_bytes(experiment)
         + sum(solvers)
-        + 3 * len(experiment.packed)
+        + 2 * len(experiment.packed)  # as it was sent, and unpacked
         + 6 * _TILE_BYTES
         + defects
     )
