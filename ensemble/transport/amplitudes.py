@@ -204,23 +204,25 @@ def orthonormalize(rows: Array, columns: int, logs: Array, mixing: Array, resolv
 def closed(
     ledger: Ledger, waves: Array, right: Contact, wanted: Wanted, standing: int | None = None
 ) -> Amplitudes:
-    """`waves` is [[P, W], [·, G]] for each stop.
+    """`waves` is [[P, W], [·, G]] for each stop. Without P, nothing more returns to the left.
 
     A real engine's first `standing` ports are standing waves, a cos + b sin. Then what comes in is
     (a - ib) / 2, and what leaves is (a + ib) / 2.
     """
     (conditions, leaving, factor), p = right.equations, right.channels
-    (ports, sources), size = ledger.q.shape[1:], conditions.shape[1]
+    ports, size = ledger.q.shape[1], conditions.shape[1]
+    sources = waves.shape[2] - size // 2
     states, seen = waves[:, :size], waves[:, size:]
     log_out, log_in = ledger.numbers[:, LOG_OUT], ledger.numbers[:, LOG_IN]
     echo = np.exp(log_out + log_in)[:, None, None]
     misfits = _applied(conditions, states)
-    drive = np.broadcast_to(conditions @ right.incoming, (len(waves), size // 2, p))
+    drive = np.broadcast_to(right.drive, (len(waves), size // 2, p))
     matrices = [misfits[..., sources:]]
     # Columns: for the waves from the right, and for those from the left.
     c = solve_each(matrices[0], np.concatenate([drive, -misfits[..., :sources]], axis=-1))
-    b = seen[..., sources:] @ c
-    back, q = b[:, :ports, :p], ledger.q + echo * (b[..., p:] + seen[..., :sources])[:, :ports]
+    b = _times(seen[..., sources:], c)
+    back, q = b[:, :ports, :p], ledger.q
+    q = q + echo * (b[..., p:] + seen[..., :sources])[:, :ports] if sources else q
     amplitudes, returning = Amplitudes(log_out, log_out, back, log_out), np.eye(ports)
     if wanted.amplitudes:
         sent = _applied(leaving, states)
@@ -233,8 +235,9 @@ def closed(
     if standing is not None:
         is_open = np.arange(ports) < standing
         matrices.append(np.eye(ports) - q * 1j * is_open)
-        returning = solve_each(matrices[1], np.eye(ports)[None])
-        back, turns = returning @ back, np.where(is_open, 1j, 1)[:, None]
+        if wanted.amplitudes:
+            returning = solve_each(matrices[1], np.eye(ports)[None])
+        back, turns = solve_each(matrices[1], back), np.where(is_open, 1j, 1)[:, None]
         amplitudes = amplitudes._replace(back=turns * back)
         if wanted.amplitudes:
             q, bounced = returning @ q * (1 + is_open), amplitudes.through * 1j * is_open
@@ -256,11 +259,18 @@ def closed(
     return amplitudes._replace(log_transmission=logs, is_trusted=~np.isnan(logs))
 
 
+def _times(left: Array, right: Array) -> Array:
+    """left @ right for a complex `right`. The left one stays real if it is."""
+    if np.iscomplexobj(left):
+        return left @ right
+    return (left @ np.ascontiguousarray(right).view(float)).view(complex)
+
+
 def _applied(rows: Array, states: Array) -> Array:
     """rows @ states, which stay real if they are."""
     if np.iscomplexobj(states):
         return np.tensordot(states, rows, (1, 1)).mT
-    return (states.mT @ np.ascontiguousarray(rows.T, complex).view(float)).view(complex).mT
+    return _times(states.mT, rows.T.astype(complex, copy=False)).mT
 
 
 def log_singular_values(left: Array, logs: Array, right: Array, resolved: Array) -> Array:

@@ -56,7 +56,12 @@ class Contact:
         unitary, triangle = np.linalg.qr(self.outgoing, mode="complete")
         leaving = self.readout @ np.linalg.solve(triangle[:size], dagger(unitary[:, :size]))
         factor = np.linalg.det(unitary) * triangle.diagonal().prod()
-        return dagger(unitary[:, size:]), leaving, factor
+        return np.ascontiguousarray(unitary[:, size:].conj()).T, leaving, factor
+
+    @cached_property
+    def drive(self) -> Array:
+        """What the first of those rows give for the incoming states."""
+        return self.equations[0] @ self.incoming
 
     def explicit(self, pole: float) -> tuple[Array, Array, Array, Array]:
         """F, U, V and Q in φ = F ψ + U a, where the amplitudes V ψ + Q a leave.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Stretch
-from ensemble.transport.amplitudes import Amplitudes, Storage, Wanted, closed
+from ensemble.transport.amplitudes import Amplitudes, Ledger, Storage, Wanted, closed
 from ensemble.transport.contacts import Contact, standing_phases
 from ensemble.transport.engines import sparse
 from ensemble.transport.engines.sparse import LayerEngine, Work
@@ -19,6 +19,7 @@ from ensemble.transport.wire import OpenWire
 _MOST_GROWTH, _CAREFUL_GROWTH = 1e9, 1e3
 _GROWTH_FOR_POLES = 30.0  # rounding errors blur the narrowest resonances
 _AGE, _CAREFUL_AGE = 256, 32  # in slices
+_MANY_CHANNELS = 16
 _ALLOWED = 1e3  # times the tolerance: the estimated error, over max(1, |ln T|)
 
 
@@ -100,7 +101,7 @@ class Transfer(LayerEngine):
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         (ledger, waves, work), turns = stops, stops[2].settings[1]
         waves[ledger.numbers[:, ERROR] == np.inf] = np.nan
-        amplitudes = closed(
+        amplitudes = _closed(
             ledger, waves, right, work.wanted, None if turns is None else len(turns)
         )
         if turns is not None and work.wanted.amplitudes:
@@ -111,3 +112,18 @@ class Transfer(LayerEngine):
             np.exp(np.fmax(numbers[ERROR], numbers[NOISE] + logs)) + EPSILON * numbers[SIZE] ** 0.5
         )
         return amplitudes._replace(is_trusted=errors <= self._allowed * np.maximum(1, abs(logs)))
+
+
+def _closed(
+    ledger: Ledger, waves: Array, right: Contact, wanted: Wanted, standing: int | None
+) -> Amplitudes:
+    """Where the kernel has dropped P, half of the work is saved."""
+    sources = ledger.q.shape[2]
+    if sources < _MANY_CHANNELS or wanted.amplitudes:
+        return closed(ledger, waves, right, wanted, standing)
+    parts = []
+    for i, own in enumerate(waves[:, None]):
+        first = 0 if own[..., :sources].any() else sources
+        one = Ledger._make(part[i : i + 1] for part in ledger)
+        parts.append(closed(one, own[..., first:], right, wanted, standing))
+    return Amplitudes.mapped(lambda *values: np.concatenate(values), *parts)

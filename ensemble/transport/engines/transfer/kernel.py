@@ -14,6 +14,7 @@ from ensemble.core.draws import Change, Stretch
 from ensemble.transport import amplitudes
 from ensemble.transport.amplitudes import Ledger, abs2, assign, multiply_determinant, rebalance
 from ensemble.transport.engines import sparse
+from ensemble.transport.engines.linalg import subtract_product
 from ensemble.transport.engines.sparse import FORWARD, ORBITALS, Pattern, change_of, value_of
 from ensemble.transport.engines.transfer.rows import add_rows
 
@@ -27,7 +28,8 @@ BEFORE, OWN, AFTER, ROWS, EQUATION, BONDS, LOW, SPLIT, HIGH, AGE = 0, 1, 2, 3, *
 SIZE, NOISE, ERROR = range(amplitudes.OWN, amplitudes.OWN + 3)
 
 EPSILON = 2.0**-53
-_BLOCK = 24
+_BLOCK, _PANEL = 24, 6  # solutions that are eliminated from the others, and from each other
+_TILE = 32  # rows that are transposed together
 _NO_ECHO = -25.0  # ln |G|, below which nothing returns to the left lead any more
 _WEAK = 30.0  # an equation's largest entry over that of a new orbital, which is then no pivot
 _ELIMINATION_AGE = 16  # what a slice with eliminations counts for
@@ -143,18 +145,19 @@ def _renormalize(pattern: Pattern, front: Solutions, keeps_echo: bool) -> None:
     rows, width = count - (len(waves) - len(front.status) - 1), cursor[HIGH] - cursor[LOW]
     # Transposed, and in reverse, so that the columns of P come last and never serve as pivots.
     work, last = np.empty((width, count), waves.dtype), cursor[HIGH] - 1
-    for i in range(count):
-        for j in range(width):
-            work[j, i] = waves[live[i], last - j]
-    pivots, least = np.empty(_BLOCK, np.int64), 1.0
+    _exchange(waves, live[:count], last, work, True)
+    pivots, factors = np.empty(_BLOCK, np.int64), np.empty((width, _BLOCK), waves.dtype)
+    least = 1.0
     for start in range(0, solutions, _BLOCK):
         stop = min(start + _BLOCK, solutions)
-        least = min(least, _reduce(work[start:stop], rows, pivots, front.ledger))
-        if stop < width:
-            _eliminate(work[stop:], work[start:stop], pivots)
-    for i in range(count):
-        for j in range(width):
-            waves[live[i], last - j] = work[j, i]
+        for first in range(start, stop, _PANEL):
+            end = min(first + _PANEL, stop)
+            panel, own = work[first:end], pivots[first - start :]
+            least = min(least, _reduce(panel, rows, own, front.ledger))
+            _eliminate(work[start:first], panel, own, factors)
+            _eliminate(work[end:stop], panel, own, factors)
+        _eliminate(work[stop:], work[start:stop], pivots, factors)
+    _exchange(waves, live[:count], last, work, False)
     rebalance(front.ledger, waves, live[:rows], (cursor[LOW], cursor[SPLIT], cursor[HIGH]))
     log_size = 2 * numbers[amplitudes.LOG_OUT]
     lost = np.log(EPSILON * np.sqrt(numbers[SIZE]) / least)
@@ -167,15 +170,25 @@ def _renormalize(pattern: Pattern, front: Solutions, keeps_echo: bool) -> None:
     numbers[SIZE], cursor[AGE] = 1.0, 0
 
 
-@allocating
-def _eliminate(rest: Array, block: Array, pivots: Array) -> None:
-    factors = np.empty((len(rest), len(block)), rest.dtype)
+@summing_in_place
+def _exchange(waves: Array, live: Array, last: int, work: Array, is_fetched: bool) -> None:
+    """work[j, i] is waves[live[i], last - j]."""
+    for first in range(0, len(live), _TILE):
+        for j in range(len(work)):
+            own, column = work[j, first : first + _TILE], np.uint64(last - j)
+            for i in range(len(own)):
+                if is_fetched:
+                    own[i] = waves[np.uint64(live[first + i]), column]
+                else:
+                    waves[np.uint64(live[first + i]), column] = own[i]
+
+
+@summing_in_place
+def _eliminate(rest: Array, block: Array, pivots: Array, factors: Array) -> None:
     for i in range(len(rest)):
         for k in range(len(block)):
             factors[i, k] = rest[i, pivots[k]]
-    flat, change = rest.ravel(), np.dot(factors, block).ravel()
-    for i in range(len(flat)):
-        flat[i] -= change[i]
+    subtract_product(rest, factors, block)
     for i in range(len(rest)):
         for k in range(len(block)):
             rest[i, pivots[k]] = 0
