@@ -96,7 +96,8 @@ def allocating(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """For one that returns views, whose references its caller may or may not count."""
+    """For one that returns views, whose references its caller may or may not count. Or for a long
+    one with one caller, which would otherwise be optimized twice."""
     return compiled(function, inline="always")
 
 

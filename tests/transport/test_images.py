@@ -60,7 +60,7 @@ def test_an_images_matrix_is_the_one_that_its_own_blocks_give(name, skf, solved_
     solver, wire = case.job.solver(0), case.job.system.wire
     assert 0 < len(wire.originals) < len(wire.scatterers) and solver.method == "bloch"
     assert len(solved_scatterers) <= len(wire.originals) + wire.images.count(None)
-    (arm,), (basis, found) = solver.arms, solver.first._whole
+    (arm,), (basis, found) = solver.arms, solver.first.untruncated
     alone = replace(wire, originals=(), images=())
     for k, own in zip(found, defects.k_matrices(alone, arm.energy, arm.scale, basis), strict=True):
         np.testing.assert_allclose(k, own, atol=1e-8 * max(1, abs(own).max()))

@@ -4,30 +4,53 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import CASES, WORKFLOWS, alternating, megabytes, per_realization, seconds, times, tube
+from common import (
+    CASES,
+    CONVERGED,
+    CONVERGED_MODEL,
+    WORKFLOWS,
+    alternating,
+    campaign,
+    megabytes,
+    per_realization,
+    seconds,
+    times,
+    tube,
+)
 from pages import table
 from peer import Device, first_wire, wire_device
 
 from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
+from ensemble.experiment.job import Job
 from ensemble.systems.building import build
 
+# With 24 GB, Kwant holds no longer one.
+_LONGEST = 4000, 40
 
-def _tube(python: str, case: str, n: int) -> tuple[list[str], str]:
-    job = tube(n, *CASES[case])
+
+def _tube(python: str, job: Job, what: list[str], rounds: int = 3) -> tuple[list[str], str]:
     solver, first = job.solver(0), first_wire(job)
     with wire_device(solver.arms[0], first[0]).in_kwant(python) as solve:
-        rounds = [(solve(), per_realization(job, repeats=1)) for _ in range(3)]
-    ours, theirs = np.median([(own, peer["seconds"]) for peer, own in rounds], axis=0)
-    peer, own = rounds[-1][0], solver.solve(first).log_transmission.item()
+        runs = [(solve(), per_realization(job, repeats=4 - rounds)) for _ in range(rounds)]
+    ours, theirs = np.median([(own, peer["seconds"]) for peer, own in runs], axis=0)
+    peer, own = runs[-1][0], solver.solve(first).log_transmission.item()
     difference = abs(np.log(peer["transmission"][0][0]) - own)
     assert difference < 1e-6, f"Kwant's ln T differs by {difference}"
     found = seconds(ours), seconds(theirs), times(theirs / ours), megabytes(peer["memory"])
-    return [str(CASES[case][1]), f"({n},{n})", *found, f"{difference:.0e}"], peer["version"]
+    return [*what, *found, f"{difference:.0e}"], peer["version"]
 
 
 def tubes(python: str) -> str:
-    rows, versions = zip(*(_tube(python, case, n) for case in "BC" for n in (4, 10)), strict=True)
+    found = [
+        _tube(python, tube(n, *CASES[case]), [f"{CASES[case][1]} in 1,000 cells", f"({n},{n})"])
+        for case in "BC"
+        for n in (4, 10)
+    ]
+    converged = campaign(10, *_LONGEST, model=CONVERGED_MODEL, defects=CONVERGED)
+    what = ["{1} in {0:,} cells, converged".format(*_LONGEST), "(10,10)"]
+    found.append(_tube(python, Experiment.of(converged, build(converged)).job, what, 1))
+    rows, versions = zip(*found, strict=True)
     header = (
         f"Defects | Tube | ensemble | {versions[0]} | Gain | Kwant's memory | Difference in ln T"
     )
@@ -40,8 +63,8 @@ def headline(text: str) -> str:
 
 
 def junction(python: str) -> str:
-    campaign = Campaign.from_file(WORKFLOWS / "t-junction.toml")
-    job = Experiment.of(campaign, system := build(campaign)).job
+    tee = Campaign.from_file(WORKFLOWS / "t-junction.toml")
+    job = Experiment.of(tee, system := build(tee)).job
     solver = job.solver(0)
     arms = first_wire(job)
     energy = system.fermi_energy + job.energies[0]

@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -24,7 +26,7 @@ RELEASE, COMMIT = "0.2.0", "757dd6d"
 # It uses only what both have. A tile is of the plain sample, of populations, or of bins.
 _MEASURE = """
 import json, os, sys
-from functools import cache
+from functools import lru_cache
 import numpy as np
 from common import build, timed
 from ensemble import Campaign
@@ -33,9 +35,9 @@ from ensemble.experiment.experiment import Experiment
 
 os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])  # cores may differ in speed
 
-@cache
-def tile(line):
-    tables, kind, rows = json.loads(line)
+@lru_cache(maxsize=1)
+def job_of(text):
+    tables, kind = json.loads(text)
     campaign = Campaign.from_file(tables) if isinstance(tables, str) else Campaign(**tables)
     job = Experiment.of(campaign, build(campaign)).job
     energies = range(min(2, len(job.energies)))
@@ -44,10 +46,12 @@ def tile(line):
     elif kind == "bins":
         job, energies = estimates.BinJob(job, job.energies + 0.008, 0.016), [0]
     job.compute(0, 1, [0])
-    return lambda: timed(lambda: job.compute(0, rows, energies)) / len(energies)
+    return job, energies
 
 for line in sys.stdin:
-    print(tile(line)(), flush=True)
+    *what, rows = json.loads(line)
+    job, energies = job_of(json.dumps(what))
+    print(timed(lambda: job.compute(0, rows, energies)) / len(energies), flush=True)
 """
 
 
@@ -117,7 +121,7 @@ def _environment(root: Path) -> dict[str, str]:
     return os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": paths}
 
 
-def _row(what: str, measure: Callable[[int], float], least_seconds: float = 10.0) -> list[str]:
+def _row(what: str, measure: Callable[[int], float], least_seconds: float = 4.0) -> list[str]:
     """`measure` is given 0 for the release or 1 for this checkout."""
     rounds = [(measure(0), measure(1))]
     deadline = time.monotonic() + least_seconds  # the first round has compiled
@@ -129,18 +133,29 @@ def _row(what: str, measure: Callable[[int], float], least_seconds: float = 10.0
     return row
 
 
-def _solving(roots: list[Path], names: Sequence[str]) -> Iterator[list[str]]:
+@contextmanager
+def _roots() -> Iterator[list[Path]]:
+    """Of the release, and of this checkout."""
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=WORKFLOWS.parent)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        yield [Path(release), WORKFLOWS.parent]
+
+
+@contextmanager
+def side_by_side() -> Iterator[Callable[[int, tuple], float]]:
+    """A function that times a tile: given 0 in the release, and given 1 in this checkout."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     line = [sys.executable, "-c", _MEASURE]
-    then, now = (subprocess.Popen(line, cwd=r, env=_environment(r), **pipes) for r in roots)
-    with then, now:
-        for name in names:
 
-            def measure(which: int, name: str = name) -> float:
-                print(json.dumps(TILES[name]), file=(then, now)[which].stdin, flush=True)
-                return float((then, now)[which].stdout.readline())
+    def measure(which: int, tile: tuple) -> float:
+        print(json.dumps(tile), file=(then, now)[which].stdin, flush=True)
+        return float((then, now)[which].stdout.readline())
 
-            yield _row(name, measure)
+    with _roots() as roots:
+        then, now = (subprocess.Popen(line, cwd=r, env=_environment(r), **pipes) for r in roots)
+        with then, now:
+            yield measure
 
 
 def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
@@ -167,11 +182,10 @@ def _commands(roots: list[Path], folder: Path) -> Iterator[list[str]]:
 
 def compared(words: Sequence[str] = ()) -> str:
     names = [name for name in TILES if not words or any(word in name for word in words)]
-    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as scratch:
-        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=WORKFLOWS.parent)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        roots = [Path(release), WORKFLOWS.parent]
-        rows = [*_solving(roots, names), *([] if words else _commands(roots, Path(scratch)))]
+    with side_by_side() as measure:
+        rows = [_row(name, partial(measure, tile=TILES[name])) for name in names]
+    with _roots() as roots, tempfile.TemporaryDirectory() as scratch:
+        rows += [] if words else _commands(roots, Path(scratch))
     return table(f"What | Release {RELEASE} | This one | Ratio", rows)
 
 

@@ -25,7 +25,9 @@ from ensemble.systems.building import build
 
 WORKFLOWS = Path(__file__).resolve().parent.parent
 DOCS = WORKFLOWS.parent / "docs"
-CASES = {"B": (1000, 10), "C": (1000, 100), "D": (10_000, 100)}
+CASES = {"A": (100, 10), "B": (1000, 10), "C": (1000, 100), "D": (10_000, 100), "E": (10_000, 1000)}
+CONVERGED = {"kind": "divacancy", "relax": "dftb", "relax_margin": "converged"}
+CONVERGED_MODEL = {"kind": "dftb", "cutoff": 5.0, "charges": "dftb3"}
 ENERGY = 0.1  # eV from the Fermi level
 
 

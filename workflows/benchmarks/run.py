@@ -12,6 +12,8 @@ import against_kwant
 import against_release
 import common
 import others
+import paper
+import realistic
 import scale
 import solver
 from pages import fill_in
@@ -31,8 +33,9 @@ if __name__ == "__main__":
         "junction": partial(against_kwant.junction, arguments.kwant),
         "release": against_release.compared,
         "profile": solver.profile,
-        "methods": solver.methods,
-        "converged": solver.converged_defects,
+        "converged": realistic.converged,
+        "forward": realistic.over_the_forward_iteration,
+        "paper": paper.both,
         "length": solver.with_length,
         "diameter": solver.with_diameter,
         "workers": scale.workers,

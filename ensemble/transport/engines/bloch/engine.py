@@ -45,14 +45,14 @@ class Bloch(Engine):
         basis = real_basis(modes)
         basis = basis.shifted(standing_phases(basis.channels, 1))
         matrices = defects.k_matrices(real, wire.energy, wire.scale, basis)
-        self._whole = basis, matrices
+        self.untruncated = basis, matrices
         self._use(wire, real, self._prepared(wire, real, tolerance), tolerance)
         self._pairs = Pairs(self.prepared, real)
         self._finer = [(max(_FINER * tolerance, _FINEST), 0), (_FINEST, 7)]
 
     def _prepared(self, wire: OpenWire, real: Wire, tolerance: float, gauge: int = 0) -> Prepared:
         any_wave = bool(real.touching) or wire.is_arm
-        return prepared(*self._whole, real, tolerance, any_wave, gauge)
+        return prepared(*self.untruncated, real, tolerance, any_wave, gauge)
 
     def _use(self, wire: OpenWire, real: Wire, ready: Prepared, tolerance: float) -> None:
         Engine.__init__(self, wire, tolerance)

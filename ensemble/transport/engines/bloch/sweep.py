@@ -118,10 +118,8 @@ def _step_in_lanes(bench: Bench, pieces: Pieces, stretch: Stretch, out: Stops) -
             defect = cursors[lane, DEFECT]
             scatterer, frame = pieces.placements[stretch.placements[defect]]
             lanes.steps[lane, 0] = int(numbers[STEPS, lane]) + stretch.gaps[defect] - 1
-            lanes.steps[lane, 1], lanes.steps[lane, 2] = (
-                int(numbers[FRAME, lane]) - frame,
-                scatterer,
-            )
+            lanes.steps[lane, 1] = int(numbers[FRAME, lane]) - frame
+            lanes.steps[lane, 2] = scatterer
             lanes.determinant[0, lane] *= pieces.factors[scatterer]
             numbers[STEPS, lane], numbers[FRAME, lane], cursors[lane, DEFECT] = 0, frame, defect + 1
         else:
