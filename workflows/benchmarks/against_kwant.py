@@ -25,7 +25,7 @@ from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.systems.building import build
 
-# With 24 GB, Kwant holds no longer one.
+# Kwant needs 17 GB for it.
 _LONGEST = 4000, 40
 
 

@@ -78,7 +78,7 @@ def _case(n: int, case: str) -> list[str]:
     fis, rda = alternating(methods, 3 if n**3 * CASES[case][0] < 1e6 else 1)
     default = per_realization(job, 100 if case == "E" else 1000, 1)
     found = seconds(fis), seconds(rda), f"{1 - rda / fis:.0%}"
-    paper = "67 to 80%" if case in "BD" else "about none"
+    paper = "67 to 80%" if case in "BD" else "about 5%"
     return [f"({n},{n})", case, *found, paper, seconds(default), times(rda / default)]
 
 

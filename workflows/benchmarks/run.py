@@ -9,7 +9,6 @@ import sys
 from functools import partial
 
 import against_kwant
-import against_release
 import common
 import others
 import paper
@@ -31,7 +30,6 @@ if __name__ == "__main__":
         "machine": common.machine,
         "kwant": partial(against_kwant.tubes, arguments.kwant),
         "junction": partial(against_kwant.junction, arguments.kwant),
-        "release": against_release.compared,
         "profile": solver.profile,
         "converged": realistic.converged,
         "forward": realistic.over_the_forward_iteration,
