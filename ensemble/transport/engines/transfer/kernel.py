@@ -29,6 +29,7 @@ SIZE, NOISE, ERROR = range(amplitudes.OWN, amplitudes.OWN + 3)
 
 EPSILON = 2.0**-53
 _BLOCK, _PANEL = 24, 6  # solutions that are eliminated from the others, and from each other
+_SHORT_ROWS = 160  # up to which a whole block stays in the cache, and panels gain nothing
 _TILE = 32  # rows that are transposed together
 _NO_ECHO = -25.0  # ln |G|, below which nothing returns to the left lead any more
 _WEAK = 30.0  # an equation's largest entry over that of a new orbital, which is then no pivot
@@ -147,11 +148,11 @@ def _renormalize(pattern: Pattern, front: Solutions, keeps_echo: bool) -> None:
     work, last = np.empty((width, count), waves.dtype), cursor[HIGH] - 1
     _exchange(waves, live[:count], last, work, True)
     pivots, factors = np.empty(_BLOCK, np.int64), np.empty((width, _BLOCK), waves.dtype)
-    least = 1.0
+    least, height = 1.0, _PANEL if count > _SHORT_ROWS else _BLOCK
     for start in range(0, solutions, _BLOCK):
         stop = min(start + _BLOCK, solutions)
-        for first in range(start, stop, _PANEL):
-            end = min(first + _PANEL, stop)
+        for first in range(start, stop, height):
+            end = min(first + height, stop)
             panel, own = work[first:end], pivots[first - start :]
             least = min(least, _reduce(panel, rows, own, front.ledger))
             _eliminate(work[start:first], panel, own, factors)
