@@ -239,8 +239,7 @@ def build_lead(lattice: Lattice, model: Model, size: int, order: int) -> Lead:
     active = layer[model.counts(layer) > 0]
     targets = matching(moved(active, rotation), active, 1e-9)
     if order > 1 and targets is not None:
-        starts = np.searchsorted(sites, np.arange(len(active)))
-        rows = starts[targets[sites]] + np.arange(len(sites)) - starts[sites]
+        rows = model.orbitals_of(active, targets)
         orbitals = sparse.csr_array(model.rotation(layer, rotation)[np.argsort(rows)])
         blocks = (onsite.h, onsite.s, coupling.h, coupling.s)
         if all(largest((orbitals @ block - block @ orbitals).data) < 1e-11 for block in blocks):

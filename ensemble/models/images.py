@@ -108,7 +108,5 @@ def _rows(model: Model, atoms: Atoms, among: Atoms) -> Array | None:
     own, other = (
         np.array([x.numbers, x.arrays["onsite"], potentials_of(x)]) for x in (atoms, among[same])
     )
-    if not max(distances.max(), largest(own - other)) < _EXACT:
-        return None
-    counts, starts = model.counts(atoms), np.r_[0, np.cumsum(model.counts(among))]
-    return np.repeat(starts[same] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    is_same = max(distances.max(), largest(own - other)) < _EXACT
+    return model.orbitals_of(among, same) if is_same else None

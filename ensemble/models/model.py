@@ -48,6 +48,12 @@ class Model(ABC):
         counts = self.counts(atoms)
         return np.repeat(np.arange((counts > 0).sum()), counts[counts > 0])
 
+    def orbitals_of(self, atoms: Atoms, chosen: Array) -> Array:
+        """The indices of the orbitals of the chosen atoms, in that order."""
+        counts = self.counts(atoms)
+        starts, counts = (np.cumsum(counts) - counts)[chosen], counts[chosen]
+        return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
     def diagonal(self, atoms: Atoms) -> Array:
         counts = self.counts(atoms)
         energies = np.repeat(atoms.arrays.get("onsite", np.zeros(len(atoms))), counts)

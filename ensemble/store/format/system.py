@@ -5,7 +5,6 @@ and {"type": name, member: value, ...} for one of the types below. Their names a
 of the format, whatever the classes are called.
 """
 
-import hashlib
 import io
 import json
 from collections.abc import Callable
@@ -17,6 +16,7 @@ import numpy as np
 from ase import Atoms
 from scipy.sparse import csr_array
 
+from ensemble._util import hashing
 from ensemble.core.blocks import Array, Block, Image, Lead, Scatterer, Wire
 from ensemble.models.system import Junction, System
 from ensemble.structures.geometry import Geometry
@@ -100,7 +100,7 @@ def unpack(packed: bytes) -> System | Junction:
 def _encode(value: Any, arrays: dict[Any, tuple[str, Any]]) -> Any:
     if isinstance(value, np.ndarray):
         # Equal ones are stored once, as the places of the entries of H and of S mostly are.
-        key = value.dtype.str, value.shape, hashlib.sha1(value.tobytes()).digest()
+        key = value.dtype.str, value.shape, hashing.of_bytes(value.tobytes())
         return {"array": arrays.setdefault(key, (str(len(arrays)), value))[0]}
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
