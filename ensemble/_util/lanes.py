@@ -170,6 +170,34 @@ def larger(_context: Any, a: Any, b: Any) -> Any:
     return _REAL(a, b), _generator(formula)
 
 
+def _shuffled(builder: Any, value: Any, partner: int) -> Any:
+    """Lane i gets lane i XOR partner."""
+    order = ir.Constant(ir.VectorType(cgutils.int32_t, LANES), [i ^ partner for i in range(LANES)])
+    return builder.shuffle_vector(value, value, order)
+
+
+@intrinsic
+def times_i(_context: Any, value: Any) -> Any:
+    """For four complex numbers, as they lie in an array."""
+
+    def formula(builder: Any, a: list[Any]) -> list[Any]:
+        signs = ir.Constant(_VECTOR, [-1.0, 1.0] * (LANES // 2))
+        return [builder.fmul(signs, _shuffled(builder, *a, 1))]
+
+    return _REAL(value), _generator(formula)
+
+
+@intrinsic
+def sum_of(_context: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        total = builder.extract_value(arguments[0], 0)
+        for partner in (4, 2, 1):
+            total = builder.fadd(total, _shuffled(builder, total, partner))
+        return builder.extract_element(total, cgutils.int32_t(0))
+
+    return types.float64(value), generate
+
+
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Of each part of array[row, column]. Neither may be negative."""
     kind, (array, row, column, *_) = signature.args[0], arguments
@@ -217,6 +245,19 @@ def load_one(_context: Any, array: Any, _row: Any, _column: Any) -> Any:
 def _first(builder: Any, count: Any) -> Any:
     numbers = ir.Constant(ir.VectorType(count.type, LANES), list(range(LANES)))
     return builder.icmp_signed("<", numbers, _spread(builder, count))
+
+
+@intrinsic
+def only_first(_context: Any, _value: Any, _count: Any) -> Any:
+    """So many lanes. The others become 0."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        mask, values = _first(builder, arguments[1]), builder.extract_value(arguments[0], 0)
+        return cgutils.pack_array(
+            builder, [builder.select(mask, values, ir.Constant(_VECTOR, 0.0))]
+        )
+
+    return _REAL(_REAL, types.int64), generate
 
 
 @intrinsic

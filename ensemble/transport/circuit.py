@@ -42,11 +42,7 @@ def along(engine: Engine, left: Contact, draws: Draws, mask: Array, wanted: Want
         amplitudes = engine.close(engine.advance(states, stretch), engine.contacts[RIGHT])
         parts.append(amplitudes.at(slice(count)))
         states = None if stretch.is_last else states
-    return _chained(parts)
-
-
-def _chained(parts: list[Amplitudes]) -> Amplitudes:
-    return parts[0] if len(parts) == 1 else Amplitudes.mapped(lambda *x: np.concatenate(x), *parts)
+    return Amplitudes.chained(parts)
 
 
 class Circuit:
@@ -99,13 +95,13 @@ class Circuit:
                 parts.append(self.joined(ends))
                 index[rows] = done + np.cumsum(mask[rows]).reshape(len(rows), -1) - 1
                 done += mask[rows].sum()
-        return _chained(parts), index
+        return Amplitudes.chained(parts), index
 
     def joined(self, arms: Sequence[Amplitudes]) -> Amplitudes:
         """From each arm's, between its ports and its lead, along the same stops."""
         step = max(1, _AT_ONCE // sum(arm.left.shape[1] for arm in arms) ** 2)
         parts = (slice(first, first + step) for first in range(0, len(arms[0].left), step))
-        return _chained([self._joined([arm.at(part) for arm in arms]) for part in parts])
+        return Amplitudes.chained([self._joined([arm.at(part) for arm in arms]) for part in parts])
 
     def _joined(self, arms: list[Amplitudes]) -> Amplitudes:
         sizes = [arm.left.shape[1] for arm in arms]

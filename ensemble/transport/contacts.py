@@ -63,6 +63,16 @@ class Contact:
         """What the first of those rows give for the incoming states."""
         return self.equations[0] @ self.incoming
 
+    @cached_property
+    def solved_equations(self) -> tuple[Array, Array, Array, Array]:
+        """The same conditions as state[pivots] + X state[others]. Gives those, X, and the drive."""
+        conditions = self.equations[0]
+        pivots, others = np.split(la.qr(conditions, mode="r", pivoting=True)[1], 2)
+        both = np.linalg.solve(
+            conditions[:, pivots], np.hstack([conditions[:, others], self.drive])
+        )
+        return pivots, others, *map(np.asfortranarray, np.hsplit(both, [len(others)]))  # type: ignore[return-value]
+
     def explicit(self, pole: float) -> tuple[Array, Array, Array, Array]:
         """F, U, V and Q in φ = F ψ + U a, where the amplitudes V ψ + Q a leave.
 

@@ -9,7 +9,7 @@ import ensemble
 from ensemble.core.blocks import Block, Lead, Scatterer, Wire
 from ensemble.core.draws import Batch, Draws
 from ensemble.observables.fano import FANO
-from ensemble.transport.amplitudes import log_singular_values
+from ensemble.transport.closing import log_singular_values
 from tests.estimates.references import chain_transmission
 from tests.support import (
     METHODS,

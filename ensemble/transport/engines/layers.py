@@ -13,22 +13,21 @@ import numpy as np
 from ensemble._util.compiled import allocating, compiled_in_place, compiled_into_caller
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Change, Stretch
-from ensemble.transport.amplitudes import (
-    OWN,
-    Amplitudes,
-    Ledger,
-    Storage,
-    Wanted,
-    abs2,
-    assign,
-    closed,
-    multiply_determinant,
-    rebalance,
-)
+from ensemble.transport.amplitudes import Amplitudes, Wanted
+from ensemble.transport.closing import closed
 from ensemble.transport.contacts import LEFT, Contact
 from ensemble.transport.engines import sparse
 from ensemble.transport.engines.linalg import divide_plainly, lapack_divide
 from ensemble.transport.engines.sparse import LayerEngine, Pattern, Work, change_of, value_of
+from ensemble.transport.ledger import (
+    OWN,
+    Ledger,
+    Storage,
+    abs2,
+    assign,
+    multiply_determinant,
+    rebalance,
+)
 from ensemble.transport.wire import OpenWire
 
 _SIZE, _GROWTH = OWN, OWN + 1  # of the last block; the largest of an inverse times its block

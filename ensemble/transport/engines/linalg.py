@@ -36,7 +36,7 @@ _IN_CACHE = 1 << 14  # entries of a left factor, up to which BLAS gains nothing 
 _ROWS = 6  # whose sums fill the vector registers
 _TILE = 32
 _BLOCK = 2 * LANES
-_SIGNS = np.array([[-1, 1]], complex)  # their first halves are the real ones
+_SIGNS = np.array([[-1, 1]], complex)
 _UNIT = np.eye(_BLOCK)
 _TINY = 4  # unknowns, up to which plain loops are fastest
 _GROWTH_LIMIT = 1e3  # of a block or its inverse; an explicit inverse loses digits as its square
@@ -130,13 +130,14 @@ def subtract_product(out: Array, left: Array, right: Array) -> None:
     """Real or complex. `left` may be larger than the product needs."""
     if not len(out):
         return
-    plain, sizes = _ref(ord("N")), (_ref(out.shape[1]), _ref(len(out)), _ref(len(right)))
-    factors = _at(right, 0, 0), _ref(right.shape[1]), _at(left, 0, 0), _ref(left.shape[1])
-    minus, one, target = _at(_SIGNS, 0, 0), _at(_SIGNS, 0, 1), _at(out, 0, 0)
-    if out.itemsize == 8:
-        _dgemm(plain, plain, *sizes, minus, *factors, one, target, sizes[0])
+    if isinstance(out[0, 0], complex):
+        plain, sizes = _ref(ord("N")), (_ref(out.shape[1]), _ref(len(out)), _ref(len(right)))
+        factors = _at(right, 0, 0), _ref(right.shape[1]), _at(left, 0, 0), _ref(left.shape[1])
+        minus, one = _at(_SIGNS, 0, 0), _at(_SIGNS, 0, 1)
+        _zgemm(plain, plain, *sizes, minus, *factors, one, _at(out, 0, 0), sizes[0])
     else:
-        _zgemm(plain, plain, *sizes, minus, *factors, one, target, sizes[0])
+        shape = len(out), len(right), out.shape[1]
+        product((out, 0, 0), (left, 0, 0), (right, 0, 0), shape, -1.0, 1.0)
 
 
 @compiled_step

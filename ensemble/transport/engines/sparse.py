@@ -12,8 +12,9 @@ from scipy import sparse
 from ensemble._util.compiled import compiled_in_place, inlined
 from ensemble.core.blocks import Array, Block, Bonds, Scatterer, Slice, Wire
 from ensemble.core.draws import IDEAL, Change, Stretch
-from ensemble.transport.amplitudes import Ledger, Storage, Wanted
+from ensemble.transport.amplitudes import Wanted
 from ensemble.transport.engine import Engine, Needs, States
+from ensemble.transport.ledger import Ledger, Storage
 
 # Of a slice, the first row of each: the couplings of the block before, to this one; this one's own
 # entries, with the diagonal first; and its couplings backwards. Then its sizes.

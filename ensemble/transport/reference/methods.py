@@ -13,9 +13,11 @@ import numpy as np
 from ensemble.core.blocks import Array, Scatterer, Wire
 from ensemble.core.draws import IDEAL, Change, Stretch
 from ensemble.transport.algebra import Breakdown, Elimination
-from ensemble.transport.amplitudes import Amplitudes, Ledger, Wanted, closed
+from ensemble.transport.amplitudes import Amplitudes, Wanted
+from ensemble.transport.closing import closed
 from ensemble.transport.contacts import LEFT, RIGHT, Contact
 from ensemble.transport.engine import Engine, Needs, States
+from ensemble.transport.ledger import Ledger
 from ensemble.transport.reference import paper, pivoted
 from ensemble.transport.reference.links import Changes, IdealRun, Linker, between_stops
 from ensemble.transport.wire import Chain, OpenWire

@@ -21,8 +21,9 @@ import numpy as np
 
 from ensemble.core.blocks import Array, Lead, dagger, largest
 from ensemble.transport.algebra import Breakdown, Inverse, multiply
-from ensemble.transport.amplitudes import Ledger, Wanted, orthonormalize
+from ensemble.transport.amplitudes import Wanted
 from ensemble.transport.contacts import Contact
+from ensemble.transport.ledger import Ledger, orthonormalize
 from ensemble.transport.modes import coupling_scale
 from ensemble.transport.wire import Link, OpenWire
 
@@ -91,7 +92,7 @@ def absorb(front: Front, link: Link, log_size: float = 0.0) -> Front:
 
 
 def solutions(front: Front, scale: float) -> Array:
-    """[[P, W], [0, G]], as amplitudes.py has them."""
+    """[[P, W], [0, G]], as ledger.py has them."""
     size, sources = front.source.shape
     waves = np.zeros((2 * size + len(front.seen), sources + size), complex)
     np.fill_diagonal(waves[:size, sources:], 1)

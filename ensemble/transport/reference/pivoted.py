@@ -132,7 +132,7 @@ def absorb(front: Front, step: Link | Run, scale: float) -> Front:
 
 
 def solutions(front: Front) -> Array:
-    """[[P, W], [·, G]], as amplitudes.py has them."""
+    """[[P, W], [·, G]], as ledger.py has them."""
     rows = dagger(front.equations)
     states = np.hstack(
         [rows @ front.source, la.qr(rows, check_finite=False)[0][:, rows.shape[1] :]]

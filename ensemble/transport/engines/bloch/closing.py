@@ -21,7 +21,6 @@ from ensemble._util.lanes import (
     where_greater,
 )
 from ensemble.core.blocks import Array
-from ensemble.transport.amplitudes import LOG_OUT
 from ensemble.transport.engines.bloch.state import (
     DOUBTFUL,
     ECHO,
@@ -31,6 +30,7 @@ from ensemble.transport.engines.bloch.state import (
     first_of_r,
 )
 from ensemble.transport.engines.linalg import divide_in_lanes
+from ensemble.transport.ledger import LOG_OUT
 
 
 class Stops(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import IDEAL, Batch, Realization, Stretch
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.amplitudes import LOG_OUT, POWER, Amplitudes, Ledger, Wanted, closed
+from ensemble.transport.amplitudes import Amplitudes, Wanted
+from ensemble.transport.closing import closed
 from ensemble.transport.contacts import LEFT, RIGHT, Contact, standing_phases
 from ensemble.transport.engine import Engine, Needs, States
 from ensemble.transport.engines.bloch import defects, state
@@ -21,6 +22,7 @@ from ensemble.transport.engines.bloch.gaps import modes_across
 from ensemble.transport.engines.bloch.pairs import Pairs
 from ensemble.transport.engines.bloch.prepared import Prepared, cluster, prepared
 from ensemble.transport.engines.bloch.sweep import Bench, Pieces, SplitDefects, sweep
+from ensemble.transport.ledger import LOG_OUT, POWER, Ledger
 from ensemble.transport.modes import Modes, lead_modes, wronskian
 from ensemble.transport.wire import Chain, OpenWire
 

@@ -15,7 +15,6 @@ import numpy as np
 from ensemble._util.compiled import compiled_into_caller, compiled_step
 from ensemble._util.lanes import LANES, Lanes, floor, larger, load, spread, store, where_greater
 from ensemble.core.blocks import Array
-from ensemble.transport.amplitudes import LOG_OUT, Storage
 from ensemble.transport.engines.bloch.gaps import Gaps, factor_of
 from ensemble.transport.engines.bloch.state import (
     DOUBTFUL,
@@ -29,6 +28,7 @@ from ensemble.transport.engines.bloch.state import (
     rescale,
 )
 from ensemble.transport.engines.linalg import divide_in_lanes
+from ensemble.transport.ledger import LOG_OUT, Storage
 
 MOST_CHANNELS = 8  # With more, one wire fills the vectors by itself.
 

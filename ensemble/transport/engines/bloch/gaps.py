@@ -13,9 +13,9 @@ import numpy as np
 from ensemble._util.compiled import compiled, compiled_in_place, compiled_into_caller, compiled_step
 from ensemble._util.lanes import LANES, load_first, store_first
 from ensemble.core.blocks import Array
-from ensemble.transport.amplitudes import LOG_OUT
 from ensemble.transport.engines.bloch.state import ECHO, GROWTH_LIMIT, Kept, Work, first_of_r
 from ensemble.transport.engines.linalg import copy, product, transpose
+from ensemble.transport.ledger import LOG_OUT
 
 _BITS = 6
 _BASE = 1 << _BITS

@@ -16,15 +16,16 @@ import numpy as np
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Stretch
-from ensemble.transport.amplitudes import LOG_OUT
 from ensemble.transport.engines.bloch.gaps import Gaps, cross_gap, modes_across
 from ensemble.transport.engines.bloch.prepared import Prepared
 from ensemble.transport.engines.bloch.scattering import cross_defect
 from ensemble.transport.engines.bloch.state import ECHO, Kept, Work, is_within, workspace
 from ensemble.transport.engines.bloch.sweep import SplitDefects
 from ensemble.transport.engines.linalg import copy
+from ensemble.transport.ledger import LOG_OUT
 
 _MOST_BYTES, _FEWEST_BYTES = 300e6, 20e6
+_SCATTERER_BYTES = 240  # over the modes squared: its K matrices, and a long one's own blocks
 _FEWEST_MODES = 24  # in a layer. With fewer, a step's cost is not in its arithmetic.
 _FEWEST_PAIRS = 5  # in a realization, for it to use them
 _LONGEST_GAP = 4  # layers
@@ -33,10 +34,10 @@ _UNKNOWN, _APART = -2, -1
 
 
 def most_bytes(wire: Wire) -> float:
-    """That its pairs can take. The more its K matrices need, the less is left for them."""
+    """That its pairs can take. The more its scatterers need, the less is left for them."""
     modes = wire.lead.size * (1 + wire.is_complex)
     count = _LONGEST_GAP * len(wire.scatterers) * len(wire.placements) * (1 + wire.is_complex)
-    room = max(_FEWEST_BYTES, _MOST_BYTES - 240 * len(wire.scatterers) * modes**2)
+    room = max(_FEWEST_BYTES, _MOST_BYTES - _SCATTERER_BYTES * len(wire.scatterers) * modes**2)
     return min(room, 32.0 * count * modes**2) * (modes >= _FEWEST_MODES)
 
 
@@ -166,7 +167,8 @@ def _combine(
         state[left].fill(0.0)
         copy((state, 0, 0), (split.exits[a, 1], 0, 0), left, n)
         copy((state, left + 1, 0), (k, n, n), modes[0], modes[1])
-        is_sound = cross_gap(work, gaps, steps + 1, rotations, modes, steps >= 0)
+        turns = steps >= 0  # always; but for a literal True, Numba would compile the step again
+        is_sound = cross_gap(work, gaps, steps + 1, rotations, modes, turns)
         magnification = cross_defect(work, split.entrances[b], modes, (right, right))
         is_sound &= is_within(magnification, limit, numbers)
         sigma = np.exp(numbers[LOG_OUT])

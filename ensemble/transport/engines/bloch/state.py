@@ -18,7 +18,8 @@ import numpy as np
 
 from ensemble._util.compiled import compiled_step
 from ensemble.core.blocks import Array
-from ensemble.transport.amplitudes import (
+from ensemble.transport.engines.linalg import Buffers, buffers_for, compile_once
+from ensemble.transport.ledger import (
     LOG_OUT,
     OWN,
     Ledger,
@@ -26,7 +27,6 @@ from ensemble.transport.amplitudes import (
     multiply_determinant,
     orthonormalize,
 )
-from ensemble.transport.engines.linalg import Buffers, buffers_for, compile_once
 
 # Standing waves have poles. Passing one costs digits, but never more than the tolerance allows.
 GROWTH_LIMIT = 1e7

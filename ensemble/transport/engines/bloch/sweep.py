@@ -13,7 +13,6 @@ from ensemble._util.compiled import compiled_in_place, compiled_into_caller, com
 from ensemble._util.lanes import LANES
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Stretch
-from ensemble.transport.amplitudes import LOG_IN, LOG_OUT, Storage, assign
 from ensemble.transport.engines.bloch import far
 from ensemble.transport.engines.bloch.closing import Ends, Stops, close, join
 from ensemble.transport.engines.bloch.far import Far, far_workspace
@@ -35,6 +34,7 @@ from ensemble.transport.engines.bloch.state import (
     is_within,
 )
 from ensemble.transport.engines.linalg import copy
+from ensemble.transport.ledger import LOG_IN, LOG_OUT, Storage, assign
 
 WIRE, DEFECT, STOP = range(3)  # of a lane's cursor: its wire or -1, and what comes next there
 

@@ -4,22 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from ensemble._util.lanes import LANES
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Stretch
-from ensemble.transport.amplitudes import Amplitudes, Ledger, Storage, Wanted, closed
+from ensemble.transport.amplitudes import Amplitudes, Wanted
+from ensemble.transport.closing import closed
 from ensemble.transport.contacts import Contact, standing_phases
 from ensemble.transport.engines import sparse
+from ensemble.transport.engines.linalg import compile_once
 from ensemble.transport.engines.sparse import LayerEngine, Work
 from ensemble.transport.engines.transfer import kernel
 from ensemble.transport.engines.transfer.kernel import EPSILON, ERROR, NOISE, SIZE, Solutions
-from ensemble.transport.engines.transfer.rows import LANES
+from ensemble.transport.ledger import Storage
 from ensemble.transport.wire import OpenWire
 
 # One step in a wide wire may grow a hundredfold, so less would renormalize at every equation.
 _MOST_GROWTH, _CAREFUL_GROWTH = 1e9, 1e3
 _GROWTH_FOR_POLES = 30.0  # rounding errors blur the narrowest resonances
 _AGE, _CAREFUL_AGE = 256, 32  # in slices
-_MANY_CHANNELS = 16
 _ALLOWED = 1e3  # times the tolerance: the estimated error, over max(1, |ln T|)
 
 
@@ -38,6 +40,7 @@ class Transfer(LayerEngine):
         return careful if self.growth > careful.growth else None
 
     def _begin(self, left: Contact, wanted: Wanted) -> tuple[Any, Array]:
+        compile_once()
         wire, ports, turns = self.wire, left.channels, None
         sources, solutions, q = left.incoming, left.outgoing, left.direct
         if left.is_real and not (wire.on_sites or wire).wire.is_complex:
@@ -63,7 +66,8 @@ class Transfer(LayerEngine):
             np.zeros(3 * most + 4, dtype),
         )
         front, spare = (
-            Solutions._make([*x[:2], *x[2], *scratch]) for x in (storage.new(), storage.new())
+            Solutions(row, ledger, more[0].view(float), *more, *scratch)
+            for row, ledger, more in (storage.new(), storage.new())
         )
 
         psi, phi = np.vsplit(np.hstack([sources[:, :count], solutions]), 2)
@@ -101,7 +105,7 @@ class Transfer(LayerEngine):
     def close(self, stops: Any, right: Contact) -> Amplitudes:
         (ledger, waves, work), turns = stops, stops[2].settings[1]
         waves[ledger.numbers[:, ERROR] == np.inf] = np.nan
-        amplitudes = _closed(
+        amplitudes = closed(
             ledger, waves, right, work.wanted, None if turns is None else len(turns)
         )
         if turns is not None and work.wanted.amplitudes:
@@ -112,18 +116,3 @@ class Transfer(LayerEngine):
             np.exp(np.fmax(numbers[ERROR], numbers[NOISE] + logs)) + EPSILON * numbers[SIZE] ** 0.5
         )
         return amplitudes._replace(is_trusted=errors <= self._allowed * np.maximum(1, abs(logs)))
-
-
-def _closed(
-    ledger: Ledger, waves: Array, right: Contact, wanted: Wanted, standing: int | None
-) -> Amplitudes:
-    """Where the kernel has dropped P, half of the work is saved."""
-    sources = ledger.q.shape[2]
-    if sources < _MANY_CHANNELS or wanted.amplitudes:
-        return closed(ledger, waves, right, wanted, standing)
-    parts = []
-    for i, own in enumerate(waves[:, None]):
-        first = 0 if own[..., :sources].any() else sources
-        one = Ledger._make(part[i : i + 1] for part in ledger)
-        parts.append(closed(one, own[..., first:], right, wanted, standing))
-    return Amplitudes.mapped(lambda *values: np.concatenate(values), *parts)

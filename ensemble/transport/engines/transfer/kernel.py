@@ -9,14 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble._util.compiled import allocating, compiled_into_caller, summing_in_place
+from ensemble._util.lanes import LANES, Lanes, load, only_first, spread, store, sum_of, times_i
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Change, Stretch
-from ensemble.transport import amplitudes
-from ensemble.transport.amplitudes import Ledger, abs2, assign, multiply_determinant, rebalance
 from ensemble.transport.engines import sparse
 from ensemble.transport.engines.linalg import subtract_product
 from ensemble.transport.engines.sparse import FORWARD, ORBITALS, Pattern, change_of, value_of
-from ensemble.transport.engines.transfer.rows import add_rows
+from ensemble.transport.ledger import (
+    LOG_IN,
+    LOG_OUT,
+    Ledger,
+    abs2,
+    assign,
+    multiply_determinant,
+    rebalance,
+)
+from ensemble.transport.ledger import OWN as ENGINES_OWN
 
 NEW, KNOWN, MISSING = range(3)  # an orbital
 # The cursor: three slices in a row and their first rows; the next equation of the middle one, and
@@ -25,13 +33,13 @@ NEW, KNOWN, MISSING = range(3)  # an orbital
 BEFORE, OWN, AFTER, ROWS, EQUATION, BONDS, LOW, SPLIT, HIGH, AGE = 0, 1, 2, 3, *range(6, 12)
 # In the ledger: the largest squared row since then; ln of the rounding errors over |G|², and of the
 # largest relative error that they have caused.
-SIZE, NOISE, ERROR = range(amplitudes.OWN, amplitudes.OWN + 3)
+SIZE, NOISE, ERROR = range(ENGINES_OWN, ENGINES_OWN + 3)
 
 EPSILON = 2.0**-53
 _BLOCK, _PANEL = 24, 6  # solutions that are eliminated from the others, and from each other
 _SHORT_ROWS = 160  # up to which a whole block stays in the cache, and panels gain nothing
 _TILE = 32  # rows that are transposed together
-_NO_ECHO = -25.0  # ln |G|, below which nothing returns to the left lead any more
+_NO_ECHO = np.log(EPSILON)  # ln |G|², below which what returns to the left lead is lost in rounding
 _WEAK = 30.0  # an equation's largest entry over that of a new orbital, which is then no pivot
 _ELIMINATION_AGE = 16  # what a slice with eliminations counts for
 
@@ -39,6 +47,7 @@ _ELIMINATION_AGE = 16  # what a slice with eliminations counts for
 class Solutions(NamedTuple):
     row: Array  # holds all the others but the last three, which are scratch
     ledger: Ledger
+    doubles: Array  # the next one, as real numbers
     waves: Array  # a row for each orbital of three slices, one of scratch, and those of G
     status: Array
     shifts: Array
@@ -160,10 +169,10 @@ def _renormalize(pattern: Pattern, front: Solutions, keeps_echo: bool) -> None:
         _eliminate(work[stop:], work[start:stop], pivots, factors)
     _exchange(waves, live[:count], last, work, False)
     rebalance(front.ledger, waves, live[:rows], (cursor[LOW], cursor[SPLIT], cursor[HIGH]))
-    log_size = 2 * numbers[amplitudes.LOG_OUT]
+    log_size = 2 * numbers[LOG_OUT]
     lost = np.log(EPSILON * np.sqrt(numbers[SIZE]) / least)
-    if log_size < 2 * _NO_ECHO and not keeps_echo:
-        cursor[LOW] = cursor[SPLIT]
+    if log_size < _NO_ECHO and not keeps_echo:
+        cursor[LOW], numbers[LOG_IN] = cursor[SPLIT], -np.inf
     if log_size > -np.inf or not least > 0:
         numbers[NOISE] = max(numbers[NOISE], lost - log_size)
     if log_size > -np.inf or keeps_echo or not least > 0:
@@ -221,12 +230,39 @@ def _set_free(pattern: Pattern, front: Solutions, row: int) -> None:
 
 
 @compiled_into_caller
+def _term(factor: Any, values: Lanes) -> Lanes:
+    if isinstance(factor, complex):
+        return factor.real * values + factor.imag * times_i(values)
+    return factor * values
+
+
+@compiled_into_caller
+def _add_rows(
+    doubles: Array, target: int, span: tuple[int, int], rows: Any, factors: Any, keep: bool
+) -> float:
+    """The target row becomes keep × itself + the three others with their factors.
+
+    It clears some of the spare columns behind the span. Gives the squared norm.
+    """
+    squares = spread(0.0)
+    for j in range(span[0], span[1], LANES):
+        total = load(doubles, target, j) if keep else spread(0.0)
+        total += _term(factors[0], load(doubles, rows[0], j))
+        total += _term(factors[1], load(doubles, rows[1], j))
+        total += _term(factors[2], load(doubles, rows[2], j))
+        total = only_first(total, span[1] - j)
+        store(doubles, target, j, total)
+        squares += total * total
+    return sum_of(squares)
+
+
+@compiled_into_caller
 def _equations(pattern: Pattern, front: Solutions, settings: Settings, bonds: Array) -> bool:
     """Of the middle slice. It pauses, and gives False, when the solutions have grown too much."""
     rows, factors, status, cursor = front.terms, front.factors, front.status, front.cursor
     starts = pattern.starts
     columns = pattern.columns
-    waves = front.waves
+    doubles, parts = front.doubles, front.waves.itemsize // 8
     numbers = front.ledger.numbers
     table = pattern.slices[cursor[OWN]]
     base = cursor[ROWS + OWN]
@@ -272,10 +308,12 @@ def _equations(pattern: Pattern, front: Solutions, settings: Settings, bonds: Ar
                 _set_free(pattern, front, rows[k])
         for k in range(count, count + 3):  # terms come in threes
             rows[k], factors[k] = rows[0], 0
-        span, size = (cursor[LOW], cursor[HIGH]), 0.0
+        span, size = (parts * cursor[LOW], parts * cursor[HIGH]), 0.0
         for k in range(0, max(count, 1), 3):
             three = factors[k], factors[k + 1], factors[k + 2]
-            size = add_rows(waves, target, span, (rows[k], rows[k + 1], rows[k + 2]), three, k > 0)
+            size = _add_rows(
+                doubles, target, span, (rows[k], rows[k + 1], rows[k + 2]), three, k > 0
+            )
         cursor[EQUATION] = i + 1
         if target == len(status):
             _constrain(pattern, front, np.sqrt(largest))
