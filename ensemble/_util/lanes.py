@@ -182,7 +182,7 @@ def times_i(_context: Any, value: Any) -> Any:
 
     def formula(builder: Any, a: list[Any]) -> list[Any]:
         signs = ir.Constant(_VECTOR, [-1.0, 1.0] * (LANES // 2))
-        return [builder.fmul(signs, _shuffled(builder, *a, 1))]
+        return [builder.fmul(signs, _shuffled(builder, a[0], 1))]
 
     return _REAL(value), _generator(formula)
 

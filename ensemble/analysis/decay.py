@@ -12,11 +12,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ensemble.analysis.moments import ArithmeticMean, Moments
+from ensemble.analysis.ohmic import Line, Lines, slope_weights
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
 
 _STARTS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)  # of the whole length: where a fit may begin
 _LOCALIZED = -3.0  # ⟨ln T⟩ below which one channel is left, and the decay is a straight line
+_HOPPING = 2.0  # a margin, in ln T
 _FEW = 30  # effective realizations
 _COLLAPSED = 2.0  # effective wires in a population. Below it, their means are too skewed for a ±.
 
@@ -29,13 +31,18 @@ class Verdict(IntEnum):
     OUTSIDE_THE_ENERGY_WINDOW = 4
     NOT_RESOLVED = 5
     SOME_WIRES_ARE_CUT = 6
+    OHMIC = 7
+    DEPHASED = 8
 
 
 class Fits:
     """The candidate ranges, and for each the weights that give a least-squares slope."""
 
-    def __init__(self, lengths: Array, fit_range: tuple[float, float] | None) -> None:
-        self.lengths = lengths
+    def __init__(
+        self, lengths: Array, fit_range: tuple[float, float] | None, coherence: float | None = None
+    ) -> None:
+        """With a `coherence` length, even an infinite one, R is fitted too."""
+        self.lengths, self.coherence = lengths, coherence
         ranges = [(share * lengths[-1], lengths[-1]) for share in _STARTS]
         masks = [
             (lengths >= start * (1 - 1e-9)) & (lengths <= stop * (1 + 1e-9))
@@ -47,8 +54,8 @@ class Fits:
                 f"run from {lengths[0]:.4g} to {lengths[-1]:.4g} nm. Give a range with two or more."
             )
         self.masks = [mask for mask in masks if mask.sum() > 1]
-        rows = [np.where(mask, lengths - lengths[mask].mean(), 0) for mask in self.masks]
-        self.weights = np.reshape([row / (row @ row) for row in rows], (len(rows), len(lengths)))
+        rows = [slope_weights(lengths, mask) for mask in self.masks]
+        self.weights = np.reshape(rows, (len(rows), len(lengths)))
 
 
 class Decay:
@@ -60,11 +67,14 @@ class Decay:
         self._widening: Array | float = 1.0  # of the mean's error
         self._slopes = Moments((len(fits.weights),))  # of the wires that are not cut
         self._cut = np.zeros(size)
+        self._lines = Lines(fits.lengths, fits.masks) if fits.coherence else None
 
     def add(self, logs: Array) -> None:
         """(realizations, lengths)"""
         self.logs.add(logs)
         self._plain.add(logs)
+        if self._lines:
+            self._lines.add(logs)
         if (is_cut := np.isneginf(logs)).any():
             self._cut += is_cut.sum(axis=0)
             logs = np.where(is_cut.any(axis=1, keepdims=True), np.nan, logs)
@@ -117,10 +127,13 @@ class Decay:
             "running": running,
             "running_error": running * logs.error / depth,
         }
-        return results | self._localization(depth, density)
+        line = self._lines.best() if self._lines else Line()
+        return results | line._asdict() | self._localization(depth, density, line.slope > 0)
 
-    def _localization(self, depth: Array, density: float) -> dict[str, Array | float]:
-        fits, logs = self._fits, self.logs
+    def _localization(
+        self, depth: Array, density: float, is_linear: bool
+    ) -> dict[str, Array | float]:
+        fits, logs, coherence = self._fits, self.logs, self._fits.coherence or np.inf
         arithmetic = arithmetic_error = np.nan
         if fits.masks:
             straight = [logs.mean[mask][0] < _LOCALIZED for mask in fits.masks]
@@ -139,6 +152,11 @@ class Decay:
             verdict = Verdict.SOME_WIRES_ARE_CUT
         elif np.isneginf(logs.mean).any():
             verdict, rough = Verdict.NO_TRANSMISSION, np.nan
+        elif is_linear and coherence < np.inf:
+            verdict, rough = Verdict.OHMIC, np.nan
+        # A hop by way of a reservoir then carries as much as the coherent wave, in some wires.
+        elif rough < np.inf and np.log(coherence / rough) < 2 * stop / rough + _HOPPING:
+            verdict, rough = Verdict.DEPHASED, np.nan
         elif logs.count[-1] < 2:
             verdict, rough = Verdict.TOO_FEW_REALIZATIONS, np.nan
         elif stop < 2 * rough:

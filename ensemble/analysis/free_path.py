@@ -32,6 +32,7 @@ class PathStatus(IntEnum):
     TOO_FEW_REALIZATIONS = 3
     NO_SCATTERING = 4
     SOME_WIRES_ARE_CUT = 5
+    NOT_THE_BARE_WIRE = 6
 
 
 class Disordered(NamedTuple):
@@ -41,6 +42,7 @@ class Disordered(NamedTuple):
     layer: float = np.nan  # nm
     matches_leads: bool = False  # whether c is known to be 1
     spins: int = 1  # that the channels count
+    is_bare: bool = True  # coherent, and between ideal leads
 
 
 def _result(status: PathStatus, path: float = np.nan, error: float = np.nan) -> dict[str, Any]:
@@ -98,6 +100,8 @@ class Ohm:
         return _result(PathStatus.RELIABLE, path, path * _NEIGHBOURS * density * self._wire.layer)
 
     def _from_the_slope(self) -> dict[str, Any]:
+        if not self._wire.is_bare:
+            return _result(PathStatus.NOT_THE_BARE_WIRE)
         if self._cut[0]:
             return _result(PathStatus.SOME_WIRES_ARE_CUT)
         if self._growth.count[0] < 2:

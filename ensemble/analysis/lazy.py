@@ -28,6 +28,7 @@ _INPUTS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("channels", "defect_resistance", "has_energy"), ("energy",)),
     "defect_count": ("realization", "length"),
     **dict.fromkeys((*EDGES, "defect_density", "layer_length", "matches_leads"), ()),
+    "coherence_length": (),
     **dict.fromkeys(POPULATIONS, ("energy", "length")),
     **dict.fromkeys(bins.VARIABLES[:3], ("realization", "length")),
     **dict.fromkeys((*bins.VARIABLES[3:], "has_population"), ()),

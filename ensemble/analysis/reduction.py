@@ -73,7 +73,8 @@ def _disordered(wire: xr.Dataset, sampled_density: float) -> Disordered:
 
     density, spins = number("defect_density"), round(1 / conductance_per_transmission(wire))
     density = sampled_density if np.isnan(density) else density
-    return Disordered(density, number("layer_length"), number("matches_leads") == 1, spins)
+    is_bare = not number("coherence_length") < np.inf
+    return Disordered(density, number("layer_length"), number("matches_leads") == 1, spins, is_bare)
 
 
 def _along_energy(wire: xr.Dataset, name: str) -> Array:
@@ -101,7 +102,8 @@ def _pass(logs: xr.Variable, by_energy: list[list[Any]], averages: list[Average]
 def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr.Dataset:
     """For a dataset whose ln T has the dimensions CORE, with rising lengths."""
     logs = wire.log_transmission.transpose(*CORE).variable
-    energy_grid, fits = EnergyGrid.of(wire), Fits(wire.length.values, options.fit_range)
+    coherence = float(wire.coherence_length) if "coherence_length" in wire else None
+    energy_grid, fits = EnergyGrid.of(wire), Fits(wire.length.values, options.fit_range, coherence)
     energies, windows = energy_grid.energies, options.windows
     is_resolved, is_resampled = "bin" in wire.dims, "population" in wire.dims
     log_spin = np.log(conductance_per_transmission(wire))
@@ -155,6 +157,7 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
     collected = _collected(by_energy, {"energy": len(energies)}, wanted, methods)
     wanted = variables.THERMAL | (variables.RESOLVED if is_resolved else {})
     wanted |= variables.WIRE_THERMAL if with_localization else {}
+    wanted |= variables.OHMIC if coherence else {}
     collected |= _collected(list(by_window[:, 0]), grid, wanted, methods)
     if options.biases:
         sizes = grid | {"bias": len(options.biases)}

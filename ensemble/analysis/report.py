@@ -40,6 +40,9 @@ def report(summary: xr.Dataset) -> str:
     thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
     tables = [_table(some, by_energy, "")] if is_wire else []
     tables.append(_table(end, thermal, "thermal_" if is_wire else None))
+    if "resistivity" in end and end.resistivity.notnull().any():
+        lines = {"ρ (Ω/nm)": "resistivity", "contacts (Ω)": "contact_resistance"}
+        tables.append(_table(end, lines, None))
     if "mean_current" in end:
         currents = {"mean I (A)": "mean_current", "typical I (A)": "typical_current"}
         tables.append(_table(end, currents, None))

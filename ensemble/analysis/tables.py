@@ -72,6 +72,7 @@ def free_path_in_words(point: xr.Dataset) -> str:
         PathStatus.NO_TRANSMISSION: "none",
         PathStatus.TOO_FEW_REALIZATIONS: "needs more wires",
         PathStatus.SOME_WIRES_ARE_CUT: "none: wires are cut",
+        PathStatus.NOT_THE_BARE_WIRE: "needs the bare wire",
     }.get(
         PathStatus(int(status)),
         with_error(float(point.mean_free_path), float(point.mean_free_path_error)),
@@ -105,4 +106,6 @@ def localization_in_words(point: xr.Dataset, prefix: str = "") -> str:
         Verdict.TOO_FEW_REALIZATIONS: "not reliable: too few realizations",
         Verdict.OUTSIDE_THE_ENERGY_WINDOW: "none: outside the energy window",
         Verdict.NOT_RESOLVED: "not reliable: G is not resolved",
+        Verdict.OHMIC: "none: R grows linearly",
+        Verdict.DEPHASED: "none: dephasing lifts T",
     }.get(Verdict(int(status)), with_error(xi, error))

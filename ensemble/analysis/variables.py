@@ -77,6 +77,10 @@ THERMAL = {
     "grid_bias": Variable("grid_bias", "1", "fall of the last mean ln G with every second energy"),
 }
 
+OHMIC = {
+    "resistivity": Variable("resistivity", "ohm/nm", "resistance per length"),
+    "contact_resistance": Variable("contact", "ohm", "resistance of both contacts"),
+}
 RESOLVED = {
     "quadrature_error": Variable("quadrature", "1", "bound on the error of any one wire's ln G"),
 }

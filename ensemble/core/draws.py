@@ -133,6 +133,7 @@ class Draws:
     layer_sites: int = 1  # or as much memory in other numbers
     cap_layers: int = 0
     kept: dict[int, Any] | None = None  # stretches that serve many energies
+    lengths: Array | None = None  # in layers, as they were asked for; by default, of the pieces
 
     def of(self, rows: Array) -> Draws:
         """These realizations only, which must be distinct and in order."""
@@ -150,7 +151,15 @@ class Draws:
 
     def up_to(self, lengths: int) -> Draws:
         trailing = None if self.trailing is None else self.trailing[:, :lengths]
-        return replace(self, counts=self.counts[:, :lengths], trailing=trailing)
+        asked = None if self.lengths is None else self.lengths[:lengths]
+        return replace(self, counts=self.counts[:, :lengths], trailing=trailing, lengths=asked)
+
+    def lengths_in_layers(self, spans: Array) -> Array:
+        """(realizations, lengths)"""
+        if self.lengths is not None:
+            return np.tile(self.lengths + 0.0, (len(self.counts), 1))
+        more, firsts = np.append(0, np.cumsum(spans[self.batch.placements] - 1)), self.batch.offsets
+        return self.pieces + more[firsts[:-1, None] + self.counts] - more[firsts[:-1, None]] + 0.0
 
     @cached_property
     def pieces(self) -> Array:
@@ -196,6 +205,36 @@ class Draws:
             else:
                 stretch = self._whole(slice(rows.start, rows.stop), is_wanted)
             yield stretch, len(stretch.counts)
+
+    def sections(
+        self, row: int, sites: SiteDisorder | None, lows: Array, highs: Array, end: bool
+    ) -> Stretch:
+        """These ranges of one wire's pieces, as wires. Each begins behind an ideal layer.
+
+        They follow each other with nothing added, unless each is to `end` as the wire would there.
+        """
+        drawn = self.batch[row]
+        ends = np.append(0, np.cumsum(drawn.gaps + 1))
+        first, last = (np.searchsorted(ends, marks, "right") - 1 for marks in (lows, highs))
+        counts = last - first
+        offsets = np.append(0, np.cumsum(counts))
+        defects = np.repeat(first - offsets[:-1], counts) + np.arange(offsets[-1])
+        gaps = drawn.gaps[defects]
+        gaps[offsets[:-1][counts > 0]] -= (lows - ends[first])[counts > 0]
+        ranges = zip(lows.tolist(), highs.tolist(), strict=True) if end else [(lows[0], highs[-1])]
+        return Stretch(
+            np.full(len(lows), IDEAL),
+            drawn.placements[defects],
+            gaps,
+            offsets,
+            counts,
+            highs - np.maximum(ends[last], lows),
+            np.arange(len(lows) + 1),
+            True,
+            Change.joined([sites.within(*x) for x in ranges if x[1] > x[0]] if sites else []),
+            sites.behind(highs) if sites and end else Change(),
+            self.cap_layers + 1 if end else 0,
+        )
 
     def _whole(self, rows: slice, is_wanted: Array) -> Stretch:
         offsets, mask = self.batch.offsets[rows.start : rows.stop + 1], is_wanted[rows]

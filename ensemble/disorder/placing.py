@@ -35,7 +35,7 @@ class Disorder:
     layers: int
     spans: Array  # of each placement
     weights: Array
-    stops: Array | None  # the lengths at which T is wanted; None: after every defect
+    stops: Array | None  # where T is wanted, not in whole layers; None: after every defect
     count: int = 0
     density: float = 0.0
     min_gap: int = 1
@@ -89,7 +89,8 @@ class Disorder:
             draws = Draws(batch, np.tile(np.arange(1, self.count + 1), (len(batch), 1)))
         else:
             route = batch.placements, batch.gaps, batch.offsets
-            draws = Draws(batch, *_counts(*route, self.spans, self.stops))
+            counts, trailing = _counts(*route, self.spans, self.stops.astype(np.int64))
+            draws = Draws(batch, counts, trailing, lengths=self.stops)
         if not self.terms:
             return draws
         sites = table or SiteTable.of_a_chain(self.spans)

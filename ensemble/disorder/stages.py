@@ -59,7 +59,7 @@ class StagedDraws:
         elif disorder.density:
             rate = math.log1p(1 / disorder.mean_free) if disorder.mean_free else math.inf
         self.cursors[:, [LAST, GAP]], layers = (IDEAL, -1), np.append(disorder.spans, 1)
-        stops = np.zeros(0, np.int64) if disorder.stops is None else disorder.stops
+        stops = np.zeros(0, np.int64) if disorder.stops is None else disorder.stops.astype(np.int64)
         pieces = np.column_stack([layers, table.sizes if table else layers, np.append(kinds, 0)])
         tables = spans, order, np.cumsum(disorder.weights[order]), np.append(0, np.cumsum(shares))
         numbers = disorder.count, rate, disorder.layers, disorder.min_gap

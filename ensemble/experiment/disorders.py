@@ -21,6 +21,10 @@ def layers_in(arm: System, length: float) -> Fraction:
     return Fraction(10 * length / arm.period * (1 + 1e-12)) / Fraction(*arm.cells_per_layer)
 
 
+def _not_rounded_up(layers: Fraction) -> float:
+    return min(float(layers), math.nextafter(layers // 1 + 1, 0))
+
+
 def has_overlap(arms: Sequence[System]) -> bool:
     return any(arm.wire.has_overlap for arm in arms)
 
@@ -36,7 +40,9 @@ def of_arms(
     for index, (arm, (_, amount)) in enumerate(zip(arms, campaign.contents, strict=True)):
         per_layer = Fraction(*arm.cells_per_layer)
         total = grid.cells / per_layer if grid.cells and not index else layers_in(arm, length)
-        stops = np.array([total * i // grid.steps for i in range(1, grid.steps + 1)], np.int64)
+        stops = np.array(
+            [_not_rounded_up(total * i / grid.steps) for i in range(1, grid.steps + 1)]
+        )
         key, per_cell = (
             ("concentration", _host_atoms(arm)) if amount.concentration else ("probability", 1)
         )

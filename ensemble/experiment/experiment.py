@@ -24,6 +24,7 @@ from ensemble.spec.grids import length_count
 from ensemble.spec.tables import AUTO
 from ensemble.store.format.manifest import Grid
 from ensemble.store.format.system import pack, unpack
+from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.solver import DEFAULT_TOLERANCE
 
 _SAME_LENGTH = 1e-11  # relative
@@ -143,11 +144,17 @@ class Experiment:
     def job(self) -> Job:
         solver, parts = self.campaign.solver, self._parts()
         tolerance = solver.tolerance or DEFAULT_TOLERANCE
-        job = Job(
-            self.packed, parts, self.energies, solver.method, tolerance, tuple(self.observables)
-        )
+        settings = solver.method, tolerance, tuple(self.observables), self._inelastic(parts[0])
+        job = Job(self.packed, parts, self.energies, *settings)
         vars(job)["system"] = self.system  # spares this process a second copy
         return job
+
+    def _inelastic(self, part: Part) -> Inelastic | None:
+        if not (table := self.campaign.inelastic) or table.is_coherent:
+            return None
+        layer, is_spaced = self.arms[0].layer_length, table.spacing and part.disorders[0].terms
+        spacing = max(1, round((table.spacing or 0) / layer)) if is_spaced else 0
+        return Inelastic(layer / table.dephasing_length, layer / table.mean_free_path, spacing)
 
     def _parts(self) -> tuple[Part, ...]:
         parts, first = [], 0

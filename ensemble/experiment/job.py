@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -14,12 +14,14 @@ from ensemble.core.draws import Draws
 from ensemble.core.scattering import METHOD_NAMES, Scattering
 from ensemble.disorder.placing import Disorder
 from ensemble.disorder.sites import SiteTable
+from ensemble.experiment.spacing import PROBES, spacing_for
 from ensemble.models.site_tables import on_every_site, site_table
 from ensemble.models.system import Junction, System
 from ensemble.observables import OBSERVABLES
 from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.system import unpack
 from ensemble.store.results import Outcome
+from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.solver import Problem, Solver, solver_at
 
 _REUSED_DEFECTS = 1 << 20  # a tile of no more is drawn once for all its energies
@@ -49,6 +51,7 @@ class Job:
     method: str
     tolerance: float
     observables: tuple[str, ...] = ()
+    inelastic: Inelastic | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -67,16 +70,42 @@ class Job:
         on_sites = [on_every_site(*arm) for arm in arms] if first.terms else []
         spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
         mostly_touching = bool(first.min_gap == 0 and spare < 2)
-        return Problem(
-            [arm.wire for arm, _ in arms], on_sites, self.system.as_centre, mostly_touching
-        )
+        wires = [arm.wire for arm, _ in arms]
+        return Problem(wires, on_sites, self.system.as_centre, mostly_touching, self.inelastic)
+
+    @cached_property
+    def bare(self) -> "Job":
+        """The same wires, coherent and between ideal leads: those that ξ and ℓ belong to."""
+        if not self.inelastic:
+            return self
+        job = replace(self, inelastic=None)
+        vars(job)["system"] = self.system
+        return job
 
     def sites(self, arm: int) -> SiteTable:
         return site_table(self.system.arms[arm], bool(self.system.leads))
 
     def solver(self, energy: int, method: str | None = None, selects: bool = False) -> Solver:
         absolute = self.system.fermi_energy + self.energies[energy]
-        return solver_at(self.problem, absolute, method or self.method, self.tolerance, selects)
+        problem = self.problem
+        if self.inelastic and self.disorders[0].terms and not self.inelastic.spacing:
+            problem = replace(problem, inelastic=self._with_spacing(self.inelastic, energy))
+        return solver_at(problem, absolute, method or self.method, self.tolerance, selects)
+
+    def _with_spacing(self, inelastic: Inelastic, energy: int) -> Inelastic:
+        """It depends neither on the tile, nor on the length if that can grow."""
+        solver, (disorder,) = self.bare.solver(energy, "auto"), self.disorders
+        can_grow = not disorder.count and all(term.continues for _, term in disorder.terms)
+
+        def logs_at(stops: Array) -> Array:
+            layers = int(stops[-1]) + int(disorder.spans.max(initial=0)) if can_grow else None
+            probe = replace(disorder, stops=stops, layers=layers or disorder.layers)
+            batches = self.draws([probe], 0, PROBES)
+            return np.vstack([solver.solve(draws).log_transmission for _, draws in batches])
+
+        layers = np.inf if can_grow else disorder.layers
+        spacing = spacing_for(inelastic.coherence_length, int(solver.channels), layers, logs_at)
+        return inelastic._replace(spacing=spacing)
 
     def draws(
         self, disorders: Sequence[Disorder], start: int, stop: int, matrix_size: int = 1

@@ -126,7 +126,7 @@ def _free_path(per_nm: Array, shares: Array) -> float:
 def localization_layers(job: Job, energies: Sequence[int]) -> list[float]:
     """ξ in layers at each energy, or NaN where there is none within reach."""
     with one_thread():
-        return [_at(job, energy) for energy in energies]
+        return [_at(job.bare, energy) for energy in energies]
 
 
 def _at(job: Job, energy: int) -> float:

@@ -113,7 +113,8 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
                 setups.append(seconds + (solver.first.deferred_seconds if solver.first else 0))
             is_disordered = job.disorders[0].terms or job.disorders[0].mean_count
             if samples > 1 and is_disordered and not job.system.leads:
-                quickest = solver if job.method == "auto" else job.solver(energy, "auto")
+                serves = job.method == "auto" and job.bare is job
+                quickest = solver if serves else job.bare.solver(energy, "auto")
                 forecasts.append(forecast(experiment, energy, quickest))
     forecasts.sort(key=lambda one: one.energy)
     setup = float(np.median(setups or [seconds]))

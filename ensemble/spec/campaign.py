@@ -12,6 +12,7 @@ from ensemble.spec.combinations import refuse_conflicts
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.defects.base import DefectTable
 from ensemble.spec.field import FieldTable
+from ensemble.spec.inelastic import InelasticTable
 from ensemble.spec.junction import JunctionTable
 from ensemble.spec.models import AnyModel, PiTable
 from ensemble.spec.sweep import Sweep
@@ -40,6 +41,7 @@ class Campaign(Table):
     defects: Annotated[tuple[AnyDefect, ...], Listed] = ()
     disorder: DisorderTable
     field: FieldTable | None = None
+    inelastic: InelasticTable | None = None
     sampling: SamplingTable = SamplingTable()
     statistics: StatisticsTable = StatisticsTable()
     solver: SolverTable = SolverTable()
@@ -100,6 +102,10 @@ class Campaign(Table):
 
     def hamiltonian_terms(self, spin_degeneracy: int = 2) -> list[HamiltonianTerm]:
         return self.field.terms(self.body.has_atoms, spin_degeneracy) if self.field else []
+
+    @property
+    def is_coherent(self) -> bool:
+        return self.inelastic is None or self.inelastic.is_coherent
 
     @property
     def source(self) -> str:

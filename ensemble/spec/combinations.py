@@ -23,6 +23,10 @@ MATRICES = Feature("a wire of matrices", lambda c: not c.body.has_atoms)
 CHARGES = Feature("`model.charges`", lambda c: c.model.has_charges)
 AUTO_LENGTH = Feature('`length = "auto"`', lambda c: c.disorder.length == AUTO)
 EVERY_DEFECT = Feature('`lengths = "every-defect"`', lambda c: c.sampling.lengths == "every-defect")
+INELASTIC = Feature("`[inelastic]`", lambda c: c.inelastic)
+RARE_WIRES = Feature("`rare_wires`", lambda c: c.sampling.rare_wires)
+RESOLVED = Feature('`thermal = "resolved"`', lambda c: c.sampling.thermal == "resolved")
+OBSERVABLES = Feature("`observables`", lambda c: c.sampling.observables)
 
 # The two features, the cause and the remedy.
 REFUSED = (
@@ -46,12 +50,29 @@ REFUSED = (
         "Remove model.charges, or dope with [[defects]]",
     ),
     (
-        Feature("`rare_wires`", lambda c: c.sampling.rare_wires),
+        RARE_WIRES,
         Feature(
             "a disorder `function`", lambda c: not all(x.continues for x in c.disorder.terms or ())
         ),
         "a copied wire needs its rest drawn afresh, and a function draws the whole wire at once. "
         "Remove one of them",
+    ),
+    (JUNCTION, INELASTIC, "its reservoirs lie along one wire. Run one arm as a wire"),
+    (
+        INELASTIC,
+        RARE_WIRES,
+        "populations are of coherent wires, and with dephasing few are rare. Remove rare_wires",
+    ),
+    (
+        INELASTIC,
+        RESOLVED,
+        "that finds the resonances of coherent wires. Dephasing widens them, and the default grid "
+        "resolves them. Remove sampling.thermal",
+    ),
+    (
+        INELASTIC,
+        OBSERVABLES,
+        "they need the matrix t, which a wire with dephasing does not have. Remove one of them",
     ),
     (
         EVERY_DEFECT,

@@ -56,6 +56,9 @@ def _idle(campaign: Campaign) -> Iterator[tuple[str, str]]:
         yield "disorder.min_gap", "without defects. Add [[defects]]"
     if campaign.disorder.smooth and not campaign.disorder.has_smooth_term:
         yield "disorder.smooth", "without a smooth potential. Add a gaussian term"
+    has_terms = campaign.disorder.terms or campaign.disorder.anderson
+    if campaign.inelastic and campaign.inelastic.spacing and not has_terms:
+        yield "inelastic.spacing", "without disorder on every site. Add that"
     if sampling.thermal == "resolved" and not any(campaign.statistics.temperatures):
         yield "sampling.thermal", "at 0 K. Add statistics.temperatures"
     has_tolerance = solver.method in ("auto", "bloch", "transfer")

@@ -45,6 +45,11 @@ def completed(wire: xr.Dataset, campaign: dict[str, Any]) -> xr.Dataset:
     matches = all(kind in _MATCHING_TERMS for kind in terms)
     about = described("1 if the wire has the bands of its leads")
     wire = wire.assign(matches_leads=((), np.int8(matches), about))
+    if inelastic := campaign.get("inelastic"):
+        rates = 1 / inelastic["dephasing_length"], 1 / inelastic["mean_free_path"]
+        rate = max(sum(rates), 2 * rates[1])
+        about = described("length over which the coherent intensity falls by e", "nm")
+        wire = wire.assign(coherence_length=((), 1 / rate if rate else np.inf, about))
     if "defect_class" not in wire.dims or terms or disorder["anderson"] or _is_turned(campaign):
         return wire
     channels, alone = wire.channels.where(wire.channels > 0), wire.defect_transmission

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from ensemble.transport.dephasing.sections import Cutter
 from ensemble.transport.engine import Engine, Needs
 from ensemble.transport.engines.bloch.engine import Bloch
 from ensemble.transport.engines.bloch.interval import BlochInterval
+from ensemble.transport.engines.bloch.sections import BlochCutter
 from ensemble.transport.engines.layers import Layers
 from ensemble.transport.engines.transfer.engine import Transfer
 from ensemble.transport.intervals import Interval
@@ -15,10 +17,11 @@ class Method(NamedTuple):
     engine: type[Engine]
     takes_over: str | None = None  # where it breaks down
     interval: type[Interval] = Interval
+    cutter: type[Cutter | BlochCutter] = Cutter
 
 
 METHODS = {
-    "bloch": Method(Bloch, "rgf-rda", BlochInterval),
+    "bloch": Method(Bloch, "rgf-rda", BlochInterval, BlochCutter),
     "transfer": Method(Transfer, "anderson"),
     "anderson": Method(Layers, "pivoted"),
     "rgf-rda": Method(methods.DecimatedFis, "rgf-fis"),

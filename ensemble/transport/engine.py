@@ -39,6 +39,8 @@ class Needs(NamedTuple):
     closed_arm: bool = False  # of a junction, with no open channel
     selects: bool = False
     determinant: bool = False
+    sections: bool = False  # parts of a wire by themselves
+    removes: bool = False  # sites may be missing
 
 
 @dataclass
@@ -106,6 +108,10 @@ class Engine(ABC):
     def stricter(self) -> "Engine | None":
         """The same method with more care, for the wires that this one does not trust."""
         return None
+
+    def on(self, wire: OpenWire) -> "Engine":
+        """The same method, as strict, for another wire."""
+        return type(self)(wire, self.tolerance)
 
     def ports(self, count: int | None = None) -> Contact:
         """A left contact whose channels are all waves, or the first so many of them."""

@@ -18,9 +18,11 @@ from ensemble.core.scattering import Fallback, Scattering
 from ensemble.errors import InputError
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import Wanted
-from ensemble.transport.choice import METHODS, choose
+from ensemble.transport.choice import METHODS, Method, choose
 from ensemble.transport.circuit import Centre, Circuit
 from ensemble.transport.contacts import LEFT, RIGHT
+from ensemble.transport.dephasing.circuit import DephasedCircuit
+from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.engine import Engine, Needs
 from ensemble.transport.modes import lead_modes
 from ensemble.transport.reference.methods import eigenvalues_alone
@@ -39,6 +41,7 @@ class Problem:
     on_sites: Sequence[OnEverySite] = ()  # likewise
     centre: Centre | None = None
     mostly_touching: bool = False
+    inelastic: Inelastic | None = None
 
     @cached_property
     def needs(self) -> Needs:
@@ -49,6 +52,8 @@ class Problem:
             self.mostly_touching,
             all(wire.lead.size == 1 for wire in self.wires),
             any(any(wire.ends) for wire in self.wires),
+            sections=bool(self.inelastic),
+            removes=any(x.removes or x.absent.any() for x in self.on_sites),
         )
 
     def opened(self, energy: float, scales: Sequence[float] = ()) -> list[OpenWire]:
@@ -120,12 +125,18 @@ class Solver:
         """The methods that can be set up. Each is set up once, when it is first needed."""
         for name in self._names if self.channels.any() else ():
             if name not in self._circuits:
-                self._circuits[name], kind = None, METHODS[name].engine
+                self._circuits[name] = None
                 with suppress(Breakdown):
-                    engines = [kind(arm, self._tolerance, self._names[0]) for arm in self.arms]
-                    self._circuits[name] = Circuit(engines, self._problem.centre)
+                    self._circuits[name] = self._set_up(METHODS[name])
             if circuit := self._circuits[name]:
                 yield name, circuit
+
+    def _set_up(self, method: Method) -> Circuit:
+        engines = [method.engine(arm, self._tolerance, self._names[0]) for arm in self.arms]
+        # Only open channels lose their phase, so a wave that tunnels through a gap keeps it.
+        if self._problem.inelastic and self.arms[0].channels:
+            return DephasedCircuit(engines[0], method.cutter, self._problem.inelastic)
+        return Circuit(engines, self._problem.centre)
 
     def solve(self, draws: Sequence[Draws], amplitudes: bool = False) -> Scattering:
         """`draws` has an entry for each arm. With `amplitudes`, t and r are wanted too."""

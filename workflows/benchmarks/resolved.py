@@ -36,7 +36,8 @@ def resolved(n: int) -> tuple[float, int, float]:
     job.compute(0, 1, [0]), some.compute(0, 1, [0])
     on_grid = timed(lambda: found.append(job.compute(0, rows, sample))) / len(sample)
     window = thermal.Window(max(campaign.statistics.temperatures), 0.0)
-    weights = thermal.weights(job.energies[sample], *window)[0]
+    logs = thermal.weights(job.energies[sample], window).logs
+    weights = np.exp(logs - logsumexp(logs))
     least = logsumexp(found[0].values["log_transmission"][..., -1], axis=1, b=weights).min()
     count = len(bins.within([window], width, np.log(2 * 2 / bins.TAIL) - least))
     return (

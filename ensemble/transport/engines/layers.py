@@ -96,7 +96,7 @@ def _run(
             front, change = fronts[1], stretch.endings
         elif step[0] == sparse.RECORD:
             assign(out[0][step[1]], front.row, out[0].shape[1])
-            _record(pattern.lead, front.matrix, len(front.missing), out[1][step[1]])
+            _record(pattern.lead, front.matrix, front.missing, out[1][step[1]])
             front, change = fronts[0], stretch.change
         elif not _through_sites(pattern, front, scale, step, change):
             for repeat in range(step[1]):
@@ -105,15 +105,16 @@ def _run(
 
 
 @compiled_in_place
-def _record(lead: Array, matrix: Array, most: int, waves: Array) -> None:
-    """c is ψ, and φ = U a - Â ψ."""
+def _record(lead: Array, matrix: Array, missing: Array, waves: Array) -> None:
+    """c is ψ, and φ = U a - Â ψ. An orbital that is missing has ψ = 0 and any φ."""
+    most = len(missing)
     size, sources = len(lead), matrix.shape[1] - most
     for i in range(len(waves) - size):
         row, sign = (matrix[lead[i]], -1) if i < size else (matrix[most + i - size], 1)
         for j in range(sources + size):
             waves[size + i, j] = sign * row[j if j < sources else sources + lead[j - sources]]
     for i in range(size):
-        waves[i, sources + i] = 1
+        waves[i, sources + i] = 1 - missing[lead[i]]
 
 
 @allocating

@@ -28,6 +28,7 @@ from ensemble._util.lanes import (
     spread,
     store,
     store_first,
+    times_i,
     where_greater,
 )
 from ensemble.core.blocks import Array
@@ -36,7 +37,7 @@ _IN_CACHE = 1 << 14  # entries of a left factor, up to which BLAS gains nothing 
 _ROWS = 6  # whose sums fill the vector registers
 _TILE = 32
 _BLOCK = 2 * LANES
-_SIGNS = np.array([[-1, 1]], complex)
+_SIGNS = np.array([[-1, 1, 0]], complex)
 _UNIT = np.eye(_BLOCK)
 _TINY = 4  # unknowns, up to which plain loops are fastest
 _GROWTH_LIMIT = 1e3  # of a block or its inverse; an explicit inverse loses digits as its square
@@ -126,6 +127,36 @@ def _sums(left: Corner, right: Corner, last: int, inner: int, width: int) -> tup
 
 
 @compiled_step
+def complex_product(out: Corner, left: Corner, right: Corner, shape: Shape, keep: float) -> None:
+    """out = keep out + left right. A vector holds four entries of a row."""
+    (c, ci, cj), (a, ai, aj), (b, bi, bj) = out, left, right
+    rows, inner, columns = shape
+    if 4 * rows * inner > _IN_CACHE and min(inner, columns) > LANES:
+        _zgemm(
+            _ref(ord("N")), _ref(ord("N")), _ref(columns), _ref(rows), _ref(inner),
+            _at(_SIGNS, 0, 1), _at(b, bi, bj), _ref(b.shape[1]), _at(a, ai, aj), _ref(a.shape[1]),
+            _at(_SIGNS, 0, 1 if keep else 2), _at(c, ci, cj), _ref(c.shape[1]),
+        )  # fmt: skip
+        return
+    for i in range(0, rows, 3):
+        first, second, third = ai + i, ai + min(i + 1, rows - 1), ai + min(i + 2, rows - 1)
+        for j in range(0, columns, LANES // 2):
+            width = 2 * (columns - j)
+            r0 = r1 = r2 = i0 = i1 = i2 = spread(0.0)
+            for k in range(inner):
+                row, column = load_first(b, bi + k, bj + j, width), np.uint64(aj + k)
+                x, y = a[np.uint64(first), column], a[np.uint64(second), column]
+                z = a[np.uint64(third), column]
+                r0, r1, r2 = r0 + x.real * row, r1 + y.real * row, r2 + z.real * row
+                i0, i1, i2 = i0 + x.imag * row, i1 + y.imag * row, i2 + z.imag * row
+            sums = r0 + times_i(i0), r1 + times_i(i1), r2 + times_i(i2)
+            for n in range(3):
+                if i + n < rows:
+                    old = load_first(c, ci + i + n, cj + j, width) if keep else spread(0.0)
+                    store_first(c, ci + i + n, cj + j, width, old + sums[n])
+
+
+@compiled_step
 def subtract_product(out: Array, left: Array, right: Array) -> None:
     """Real or complex. `left` may be larger than the product needs."""
     if not len(out):
@@ -167,20 +198,24 @@ def transpose(out: Corner, source: Corner, rows: int, columns: int) -> None:
 
 
 @cache
-def compile_once() -> None:
+def compile_once(with_complex: bool = False) -> None:
     """Numba would compile these anew for each set of constants that a caller passes."""
     corner = types.Tuple((types.float64[:, ::1], types.int64, types.int64))
     shape = types.UniTuple(types.int64, 3)
     number = types.float64
-    for function, signature in (
-        (product, (corner, corner, corner, shape, number, number)),
-        (clear, (corner, types.int64, types.int64)),
-        (copy, (corner, corner, types.int64, types.int64)),
-        (transpose, (corner, corner, types.int64, types.int64)),
-    ):
-        if hasattr(function, "compile"):  # unless NUMBA_DISABLE_JIT is set
+    signatures: dict[Any, tuple[Any, ...]] = {
+        product: (corner, corner, corner, shape, number, number),
+        clear: (corner, types.int64, types.int64),
+        copy: (corner, corner, types.int64, types.int64),
+        transpose: (corner, corner, types.int64, types.int64),
+    }
+    if with_complex:
+        corner = types.Tuple((types.complex128[:, ::1], types.int64, types.int64))
+        signatures[complex_product] = corner, corner, corner, shape, number
+    for function, signature in signatures.items():
+        if not getattr(function, "signatures", True):  # it has none with NUMBA_DISABLE_JIT
             function.compile(signature)
-            function.disable_compile()  # type: ignore[union-attr]
+            function.disable_compile()
 
 
 @compiled_step

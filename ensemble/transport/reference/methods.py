@@ -31,6 +31,8 @@ class Reference(Engine):
     def obstacle(cls, needs: Needs) -> str | None:
         if needs.selects or needs.determinant:
             return "is a reference, which solves whole wires at one energy"
+        if needs.sections and needs.removes:
+            return "cannot cut a wire where atoms are missing"
         return "needs ideal layers" if cls.skips_ideal_layers and needs.on_sites else None
 
     @abstractmethod

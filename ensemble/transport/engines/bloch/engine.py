@@ -71,7 +71,7 @@ class Bloch(Engine):
             return "needs ideal layers, and there is disorder on every site"
         if needs.other_leads or needs.closed_arm:
             return "needs leads of the wire's own kind, each with an open channel"
-        is_estimate = needs.selects or needs.determinant
+        is_estimate = needs.selects or needs.determinant or needs.sections
         return (
             "takes defects that touch in plain wires only"
             if needs.touching and is_estimate
@@ -98,17 +98,24 @@ class Bloch(Engine):
 
     def ports(self, count: int | None = None) -> Contact:
         if count not in self._ports:
-            rightward, leftward = (self._undoubled(waves) for waves in self.basis.waves)
+            rightward, leftward = map(self._undoubled, self.basis.waves, self.own_channels[::-1])
             self._ports[count] = Contact.of_waves(leftward, rightward[:, :count])
         return self._ports[count]
 
-    def _undoubled(self, waves: Array) -> Array:
+    def _undoubled(self, waves: Array, own: Array) -> Array:
         """An open channel belongs to A or to A*, and partners belong to both."""
         if self._copies == 1:
             return waves
-        opened = waves[:, : (p := self.basis.channels)]
-        shares = np.linalg.norm(extracted(opened), axis=0) / np.linalg.norm(opened, axis=0)
-        return extracted(waves[:, np.r_[np.flatnonzero(shares > 0.5), p : len(waves.T) : 2]])
+        return extracted(waves[:, np.r_[own, self.basis.channels : len(waves.T) : 2]])
+
+    @property
+    def own_channels(self) -> Array:
+        """The open modes that are the wire's, and not its conjugate's: leftward, and rightward."""
+        opened = [waves[:, : self.basis.channels] for waves in self.basis.waves[::-1]]
+        if self._copies == 1:
+            return np.tile(np.arange(self.basis.channels), (2, 1))
+        sizes = [[np.linalg.norm(part, axis=0) for part in (extracted(x), x)] for x in opened]
+        return np.array([np.flatnonzero(own > 0.5 * whole) for own, whole in sizes])
 
     def ports_across(self, layers: Array) -> Array:
         gaps = self.prepared.gaps

@@ -39,6 +39,11 @@ class Transfer(LayerEngine):
         careful.growth = _CAREFUL_GROWTH
         return careful if self.growth > careful.growth else None
 
+    def on(self, wire: OpenWire) -> "Transfer":
+        other = Transfer(wire, self.tolerance)
+        other.growth = self.growth
+        return other
+
     def _begin(self, left: Contact, wanted: Wanted) -> tuple[Any, Array]:
         compile_once()
         wire, ports, turns = self.wire, left.channels, None
@@ -66,7 +71,7 @@ class Transfer(LayerEngine):
             np.zeros(3 * most + 4, dtype),
         )
         front, spare = (
-            Solutions(row, ledger, more[0].view(float), *more, *scratch)
+            Solutions._make([row, ledger, more[0].view(float), *more, *scratch])
             for row, ledger, more in (storage.new(), storage.new())
         )
 

@@ -352,9 +352,13 @@ def _append(
 
 
 @summing_in_place
-def _record(lead: Array, front: Solutions, scale: float, waves: Array) -> None:
-    """The contact's unknowns are the scale times φ."""
-    cursor, size = front.cursor, len(lead)
+def _record(pattern: Pattern, front: Solutions, scale: float, waves: Array) -> None:
+    """The contact's unknowns are the scale times φ. An orbital that is missing has any φ."""
+    cursor, lead, size = front.cursor, pattern.lead, len(pattern.lead)
+    for orbital in lead:
+        if front.status[cursor[ROWS + BEFORE] + orbital] == MISSING:
+            front.waves[cursor[ROWS + BEFORE] + orbital].fill(0)
+            _set_free(pattern, front, cursor[ROWS + OWN] + orbital)
     for i in range(len(waves)):
         row = cursor[ROWS + i // size] + lead[i % size] if i < 2 * size else i - len(waves)
         for j in range(cursor[LOW], waves.shape[1]):
@@ -390,5 +394,5 @@ def run(
                 )
             if is_end:
                 assign(out[0][step[1]], front.row, out[0].shape[1])
-                _record(pattern.lead, front, settings[1], out[1][step[1]])
+                _record(pattern, front, settings[1], out[1][step[1]])
                 front, change = fronts[0], stretch.change

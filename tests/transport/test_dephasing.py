@@ -1,0 +1,190 @@
+"""Dephasing, against closed forms and against one dense system of all waves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ensemble.core.draws import Batch, Draws
+from ensemble.transport.dephasing import front
+from ensemble.transport.dephasing.splitters import Inelastic, splitter
+from ensemble.transport.solver import Problem, solver_at
+from tests.campaigns import experiment_of
+from tests.dense_dephasing import dephased_transmission
+from tests.support import (
+    chain,
+    dense_transmission,
+    open_energy,
+    random_wire,
+    realization,
+    whole_matrix,
+)
+
+pytestmark = pytest.mark.slow
+
+
+def solved(wire, drawn, energy, rates, method="auto", counts=None, trailing=3):
+    """T after each of the counts of defects, and so many more layers at most."""
+    counts = np.array([len(drawn.gaps)] if counts is None else counts)
+    trailing = np.minimum(np.append(drawn.gaps, trailing)[counts], trailing)
+    solver = solver_at(Problem([wire], inelastic=Inelastic(*rates)), energy, method)
+    result = solver.solve([Draws(Batch.of(drawn), counts[None], trailing[None])])
+    assert not result.fallback.any() and solver.method == method.replace("auto", "bloch")
+    return np.exp(result.log_transmission[0])
+
+
+def apart(wire):
+    return replace(wire, touching={})
+
+
+def dense(wire, drawn, energy, rates, trailing=3):
+    """With a splitter behind the first layer of each gap."""
+    matrix, size = whole_matrix(wire, drawn, energy), wire.lead.size
+    sizes = [sum(x.size for x in wire.scatterers[kind].slices) for kind in drawn.placements]
+    cuts = np.append(0, np.cumsum(drawn.gaps * size + sizes)) + size
+    cuts[1:] += size
+    ends = drawn.ends(wire.spans)
+    # Defects that touch count as one, at the middle of them all.
+    is_first = np.append(True, drawn.gaps[1:] > 0)
+    is_last = np.append(is_first[1:], True)
+    starts = (ends - wire.spans[drawn.placements])[is_first]
+    centres = np.r_[0, (starts + ends[is_last]) / 2, ends[-1] + trailing]
+    cuts = cuts[np.append(True, is_last)]
+    return dephased_transmission(matrix, wire.lead, energy, cuts, np.diff(centres), *rates)
+
+
+@given(st.floats(0, 1e3), st.floats(0, 1e3), st.floats(1e-9, 1e3))
+def test_a_splitter_never_turns_more_than_it_takes(dephasing, backscattering, length):
+    kept, lost, turned = splitter(Inelastic(dephasing, backscattering), length)
+    assert kept + lost == pytest.approx(1) and 0 <= turned <= 1
+    if dephasing >= backscattering:
+        assert kept == pytest.approx(np.exp(-length * (dephasing + backscattering)))
+
+
+@pytest.mark.parametrize("method", ["auto", "transfer"])
+@pytest.mark.parametrize("rates", [(0.1, 0), (0.1, 0.01), (0, 0.01), (1e-3, 0.3), (50, 1e-9)])
+def test_an_ideal_wire_has_ohms_law_whatever_its_dephasing(rates, method):
+    drawn = realization([0] * 20, np.arange(1, 21))
+    values = solved(apart(chain([0.0])), drawn, 0.7, rates, method, range(21), trailing=1)
+    lengths = np.append(0, np.cumsum(drawn.gaps + 1)) + 1
+    np.testing.assert_allclose(1 / values, 1 + lengths * rates[1], rtol=1e-10)
+
+
+def test_strong_dephasing_adds_the_resistances_in_series():
+    heights, rng = np.array([0.3, 1.5, 300.0]), np.random.default_rng(0)
+    drawn = realization(rng.integers(0, 3, 500), rng.integers(1, 9, 500))
+    resistances = heights[drawn.placements] ** 2 / (4 - 0.7**2)
+    expected = 1 + 0.002 * ((drawn.gaps + 1).sum() + 3) + resistances.sum()
+    assert 1 / solved(apart(chain(heights)), drawn, 0.7, (100, 0.002)) == pytest.approx(expected)
+
+
+def test_without_dephasing_the_coherent_transmission_returns_however_small():
+    wire, rng = apart(random_wire(3, 3)), np.random.default_rng(1)
+    drawn, energy = realization(rng.integers(0, 3, 20), rng.integers(1, 5, 20)), open_energy(wire)
+    expected = dense_transmission(wire, drawn, energy)
+    assert expected < 1e-12
+    assert solved(wire, drawn, energy, (1e-28, 0)) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("method", ["auto", "transfer", "anderson", "rgf-rda", "pivoted"])
+@given(st.integers(0, 10**6), st.integers(1, 5), st.booleans(), st.floats(-4, 0), st.floats(-4, 0))
+def test_random_blocks_agree_with_the_dense_system(method, seed, size, is_complex, one, other):
+    wire, rng, rates = (
+        random_wire(seed, size, is_complex),
+        np.random.default_rng(seed),
+        (one, other),
+    )
+    wire, least = (apart(wire), 1) if method == "auto" else (wire, 0)
+    drawn = realization(rng.integers(0, 3, 14), rng.integers(least, 5, 14))
+    energy, rates = open_energy(wire), np.power(10, rates)
+    values = solved(wire, drawn, energy, rates, method, [5, 14], trailing=1)
+    for count, value in zip((5, 14), values, strict=True):
+        part = realization(drawn.placements[:count], drawn.gaps[:count])
+        trailing = min(1, np.append(drawn.gaps, 1)[count])
+        assert value == pytest.approx(dense(wire, part, energy, rates, trailing), rel=1e-6, abs=0)
+
+
+def test_backscattering_alone_never_gives_a_negative_transmission():
+    """A resistor between the reservoirs would: it has to be negative where ℓ < L_φ."""
+    rng = np.random.default_rng(2)
+    for _ in range(300):
+        drawn = realization([0] * 30, 1 + rng.geometric(1 / 66, 30))
+        assert 0 < solved(apart(chain([1.5])), drawn, 0.7, (0, 0.01)) < 1 / 10
+
+
+TUBE = {"wire": {"chirality": (4, 4)}, "defects": {"kind": "divacancy"}}
+CASES = {
+    "tube": TUBE,
+    "many channels": TUBE | {"sampling": {"energies": [2.5]}},
+    "chiral": TUBE | {"wire": {"chirality": (4, 1)}},
+    "field along it": TUBE | {"field": {"magnetic": 200}},
+    "field across it": TUBE | {"field": {"magnetic": [0, 300, 0], "zeeman": True}},
+    "dense block": TUBE | {"model": {"kind": "pi", "decay": 2, "cutoff": 3.9}},
+}
+
+
+def job_of(tables, cells, inelastic, lengths=4, **disorder):
+    sampling = {"energies": [0.2], "lengths": lengths} | tables.get("sampling", {})
+    own = {"disorder": {"cells": cells} | disorder, "sampling": sampling, "inelastic": inelastic}
+    return experiment_of(**tables | own).job
+
+
+def logs_of(job, method="auto", wires=2):
+    values = replace(job, method=method).compute(0, wires, [0]).values
+    assert not values["fallback"].any()
+    return values["log_transmission"][:, 0]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_modes_of_a_tube_give_what_its_layers_do(name):
+    inelastic = {"dephasing_length": 10, "mean_free_path": 70}
+    job = job_of(CASES[name], 300, inelastic, probability=0.08)
+    assert job.solver(0).method == "bloch"
+    np.testing.assert_allclose(logs_of(job), logs_of(job, "pivoted"), atol=1e-7)
+
+
+@pytest.mark.parametrize("disorder", [{"probability": 0.02}, {"anderson": 3.0}], ids=str)
+def test_a_length_does_not_depend_on_the_others(disorder):
+    tables = TUBE if "probability" in disorder else {"wire": TUBE["wire"]}
+    many, one = (job_of(tables, 4000, {"dephasing_length": 5}, n, **disorder) for n in (40, 1))
+    np.testing.assert_allclose(logs_of(many)[:, -1:], logs_of(one), atol=1e-9)
+
+
+def test_the_front_does_not_grow_with_the_wire(monkeypatch):
+    """With 14 channels its groups cannot be folded, so the oldest must be dropped."""
+    from ensemble.transport.dephasing import circuit, network
+
+    sizes, steps = [], []
+
+    def recorded(*arguments):
+        following = front.through_cell(*arguments)
+        sizes.append(len(following[0].fluxes))
+        return following
+
+    monkeypatch.setattr(network, "through_cell", recorded)
+    monkeypatch.setattr(circuit, "transmissions", network.transmissions.py_func)
+    tables = TUBE | {"wire": {"chirality": (8, 8)}, "sampling": {"energies": [2.6]}}
+    for cells in (4000, 8000):
+        logs_of(
+            job_of(tables, cells, {"dephasing_length": 4}, cells // 400, probability=0.04), wires=1
+        )
+        steps.append(len(sizes))
+    assert max(sizes) < 100 and steps[1] - steps[0] < 2.4 * steps[0]
+
+
+def test_a_field_lifts_weak_localization_only_while_the_phase_is_kept():
+    ribbon = {"wire": {"kind": "ribbon", "edge": "zigzag", "width": 8}}
+    ribbon["sampling"] = {"energies": [2.0]}
+
+    def gain(dephasing_length, wires):
+        inelastic = {"dephasing_length": dephasing_length}
+        fields = ({}, {"field": {"magnetic": [0, 60, 0]}})
+        jobs = (job_of(ribbon | x, 60, inelastic, 1, anderson=1.6) for x in fields)
+        gains = np.diff([np.exp(logs_of(job, wires=wires)) for job in jobs], axis=0)
+        return gains.mean(), gains.std() / wires**0.5
+
+    (coherent, error), (dephased, other_error) = gain(1e4, 400), gain(1.0, 20)
+    print(coherent, error, dephased, other_error)
+    assert coherent > 5 * error and abs(dephased) + 3 * other_error < coherent / 5
