@@ -29,6 +29,8 @@ class Exported:
                     matrix[[i, j], [j, i]] *= arrays[name][i, k]
         smooth = arrays.get("smooth_potential", np.zeros(len(atoms)))
         self._h, self._s = h + np.diag(arrays["onsite"]) + s * (smooth + smooth[:, None]) / 2, s
+        self._h = self._h - 0.5j * np.diag(widths := arrays.get("broadening", 0 * smooth))
+        self._metals = [widths * (arrays.get("contact", 0) == side) for side in (-1, 1)]
         if "arm" in arrays:
             counts, vectors = info["lead_atoms"], info["lead_vectors"].reshape(-1, 3)
             ends = [np.flatnonzero(arrays["arm"] == i)[-n:] for i, n in enumerate(counts)]
@@ -40,8 +42,10 @@ class Exported:
                 np.outer([-1, 1], [0, 0, info["period"]]),
             )
             self.pairs = [(1, 0)]
+        shifts = (arrays["onsite"] + smooth)[[own[0] for own in ends]]
         self._leads = [
-            (own, self._lead(places[own], x)) for own, x in zip(ends, vectors, strict=True)
+            (own, self._lead(places[own], x), shift)
+            for own, x, shift in zip(ends, vectors, shifts, strict=True)
         ]
 
     def _blocks(self, left, right):
@@ -62,11 +66,16 @@ class Exported:
         found = {pair: [] for pair in pairs or self.pairs}
         for own in (energy + split for split in self._spins):
             matrix, gammas = own * self._s - self._h, []
-            for end, blocks in self._leads:
-                matrix[np.ix_(end, end)] -= (sigma := self_energy(*blocks, own))
+            ends = []
+            for side, (end, blocks, shift) in enumerate(self._leads):
+                if side < 2 and (widths := self._metals[side]).any():
+                    end, sigma = np.flatnonzero(widths), -0.5j * np.diag(widths[widths > 0])
+                else:
+                    matrix[np.ix_(end, end)] -= (sigma := self_energy(*blocks, own - shift))
                 gammas.append(1j * (sigma - sigma.conj().T))
+                ends.append(end)
             green = np.linalg.inv(matrix)
             for (a, b), values in found.items():
-                g = green[np.ix_(self._leads[a][0], self._leads[b][0])]
+                g = green[np.ix_(ends[a], ends[b])]
                 values += list(np.linalg.eigvals(gammas[a] @ g @ gammas[b] @ g.conj().T).real)
         return {pair: np.sort(values)[::-1] for pair, values in found.items()}

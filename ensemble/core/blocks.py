@@ -19,6 +19,7 @@ from ensemble.errors import InputError
 Array = NDArray[Any]
 Potential = Callable[[int, int], Array]  # (first site, count) -> their energies, in eV
 _ROUNDING = 1e-14  # entries that a symmetry forbids
+_SCREENED = 8.0  # screening lengths, after which a contact's potential is cut
 _LARGE = 200  # rows, from which on a pass over a dense block costs more than a sparse sum
 
 
@@ -175,10 +176,35 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class Electrode:
-    """A lead of another kind than the wire, and its coupling to the wire's outermost layer."""
+    """A lead of another kind than the wire, and what lies between the two, from left to right."""
 
     lead: Lead
-    coupling: Block
+    couplings: tuple[Block, ...]  # one more than slices
+    slices: tuple[Block, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Covering:
+    """The wire goes on with a potential, for ever or under a metal. Lengths are in layers.
+
+    Between that part and the wire's outermost layer, the potential dies out.
+    """
+
+    shift: float  # eV
+    broadening: float  # Γ, in eV
+    layers: int  # under the metal; 0 if there is none
+    screening_length: float
+    depths: Array  # of a layer's sites, from its face that looks away from the wire
+
+    @property
+    def screening_layers(self) -> int:
+        return int(np.ceil(_SCREENED * self.screening_length))
+
+    @property
+    def screening(self) -> tuple[Array, Array]:
+        """The share of the shift that is left is a factor for each layer times one for each site."""
+        length = self.screening_length or 1.0
+        return np.exp(-np.arange(self.screening_layers) / length), np.exp(-self.depths / length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +216,7 @@ class Wire:
     placed: tuple[tuple[int, int], ...] | None = None  # (scatterer, rotations); default: (each, 0)
     # (left scatterer, right scatterer, right's rotations - left's) -> the coupling between them
     touching: dict[tuple[int, int, int], Block] = field(default_factory=dict)
-    ends: tuple[Electrode | None, Electrode | None] = (None, None)  # None: the wire goes on
+    ends: tuple[Electrode | Covering | None, ...] = (None, None)  # None: the ideal wire goes on
     # A short cut for solvers: for each scatterer, how it follows from an original, or None.
     originals: tuple[Scatterer, ...] = ()
     images: tuple[Image | None, ...] = ()

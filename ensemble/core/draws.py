@@ -106,6 +106,7 @@ class Stretch(NamedTuple):
     change: Change = Change()
     endings: Change = Change()  # for each stop
     ending_layers: int = 1
+    beyond: Array = np.zeros(0, np.int64)  # for each stop, more of them; or empty
 
     @classmethod
     def joined(cls, parts: Sequence[Stretch]) -> Stretch:
@@ -134,6 +135,7 @@ class Draws:
     cap_layers: int = 0
     kept: dict[int, Any] | None = None  # stretches that serve many energies
     lengths: Array | None = None  # in layers, as they were asked for; by default, of the pieces
+    beyond: Array | None = None  # the ideal layers that stand for a defect which a length cuts
 
     def of(self, rows: Array) -> Draws:
         """These realizations only, which must be distinct and in order."""
@@ -145,6 +147,7 @@ class Draws:
             batch=Batch.of(*map(self.batch.__getitem__, rows)),
             counts=self.counts[rows],
             trailing=None if self.trailing is None else self.trailing[rows],
+            beyond=None if self.beyond is None else self.beyond[rows],
             sites=sites and (lambda row: sites(rows[row])),
             kept=None if self.kept is None else {},
         )
@@ -158,8 +161,20 @@ class Draws:
         """(realizations, lengths)"""
         if self.lengths is not None:
             return np.tile(self.lengths + 0.0, (len(self.counts), 1))
+        return self._layers(spans) + 0.0
+
+    def _layers(self, spans: Array) -> Array:
         more, firsts = np.append(0, np.cumsum(spans[self.batch.placements] - 1)), self.batch.offsets
-        return self.pieces + more[firsts[:-1, None] + self.counts] - more[firsts[:-1, None]] + 0.0
+        return self.pieces + more[firsts[:-1, None] + self.counts] - more[firsts[:-1, None]]
+
+    def filled(self, spans: Array) -> Draws:
+        """Up to each whole length. With disorder on every site, a wire ends before such a defect."""
+        if self.sites or self.lengths is None:
+            return self
+        return replace(self, beyond=self.lengths.astype(np.int64) - self._layers(spans))
+
+    def _beyond(self, rows: slice | int, stops: Array) -> Array:
+        return np.zeros(0, np.int64) if self.beyond is None else self.beyond[rows][stops]
 
     @cached_property
     def pieces(self) -> Array:
@@ -207,13 +222,13 @@ class Draws:
             yield stretch, len(stretch.counts)
 
     def sections(
-        self, row: int, sites: SiteDisorder | None, lows: Array, highs: Array, end: bool
+        self, row: int, sites: SiteDisorder | None, lows: Array, highs: Array, stops: Array | None
     ) -> Stretch:
         """These ranges of one wire's pieces, as wires. Each begins behind an ideal layer.
 
-        They follow each other with nothing added, unless each is to `end` as the wire would there.
+        They follow each other with nothing added, unless each is the end of one of these `stops`.
         """
-        drawn = self.batch[row]
+        drawn, end = self.batch[row], stops is not None
         ends = np.append(0, np.cumsum(drawn.gaps + 1))
         first, last = (np.searchsorted(ends, marks, "right") - 1 for marks in (lows, highs))
         counts = last - first
@@ -234,6 +249,7 @@ class Draws:
             Change.joined([sites.within(*x) for x in ranges if x[1] > x[0]] if sites else []),
             sites.behind(highs) if sites and end else Change(),
             self.cap_layers + 1 if end else 0,
+            self._beyond(row, lows[:0] if stops is None else stops),
         )
 
     def _whole(self, rows: slice, is_wanted: Array) -> Stretch:
@@ -247,6 +263,7 @@ class Draws:
             counts,
             np.zeros_like(counts) if self.trailing is None else self.trailing[rows][mask],
             np.append(0, np.cumsum(mask.sum(axis=1))),
+            beyond=self._beyond(rows, mask),
         )
 
     def _parts(
@@ -275,6 +292,7 @@ class Draws:
                 sites.within(low, high) if sites else Change(),
                 sites.behind(marks) if sites else Change(),
                 self.cap_layers + 1,
+                self._beyond(row, is_wanted)[done : done + len(wanted)],
             )
             done += len(wanted)
             yield stretch, len(wanted)

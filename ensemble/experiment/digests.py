@@ -88,7 +88,10 @@ def settled_by_blocks(
     """
     campaign, stored = experiment.campaign, experiment.arms[0]
     differing = {
-        k for k, x in digests.items() if k.endswith("file") and manifest.sources.get(k, x) != x
+        key
+        for key, digest in digests.items()
+        if key.endswith("file") and not key.startswith("contacts.")
+        if manifest.sources.get(key, digest) != digest
     }
     if not (differing and isinstance(wire := campaign.wire, MatrixWire) and wire.is_periodic):
         return set()

@@ -145,9 +145,7 @@ class Experiment:
         solver, parts = self.campaign.solver, self._parts()
         tolerance = solver.tolerance or DEFAULT_TOLERANCE
         settings = solver.method, tolerance, tuple(self.observables), self._inelastic(parts[0])
-        job = Job(self.packed, parts, self.energies, *settings)
-        vars(job)["system"] = self.system  # spares this process a second copy
-        return job
+        return Job(self.packed, parts, self.energies, *settings).with_system(self.system)
 
     def _inelastic(self, part: Part) -> Inelastic | None:
         if not (table := self.campaign.inelastic) or table.is_coherent:

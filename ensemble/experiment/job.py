@@ -52,6 +52,7 @@ class Job:
     tolerance: float
     observables: tuple[str, ...] = ()
     inelastic: Inelastic | None = None
+    potentials: tuple[float, ...] = (0.0,)  # of the channel, for each gate voltage
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -71,15 +72,30 @@ class Job:
         spare = first.layers / max(first.mean_count, 1) - first.weights @ first.spans
         mostly_touching = bool(first.min_gap == 0 and spare < 2)
         wires = [arm.wire for arm, _ in arms]
-        return Problem(wires, on_sites, self.system.as_centre, mostly_touching, self.inelastic)
+        return Problem(
+            wires,
+            on_sites,
+            self.system.as_centre,
+            mostly_touching,
+            self.inelastic,
+            self.potentials,
+            bool(self.observables),
+        )
 
     @cached_property
     def bare(self) -> "Job":
         """The same wires, coherent and between ideal leads: those that ξ and ℓ belong to."""
-        if not self.inelastic:
+        if not (self.inelastic or self.problem.needs.other_leads):
             return self
-        job = replace(self, inelastic=None)
-        vars(job)["system"] = self.system
+        wire = replace(self.system.arms[0].wire, ends=(None, None))
+        return self.with_system(
+            replace(self.system.arms[0], wire=wire), inelastic=None, potentials=(0.0,)
+        )
+
+    def with_system(self, system: System | Junction, **changes: Any) -> "Job":
+        """For this process alone, which is spared a second copy of the blocks."""
+        job = replace(self, **changes)
+        vars(job)["system"] = system
         return job
 
     def sites(self, arm: int) -> SiteTable:
@@ -121,8 +137,8 @@ class Job:
 
     def matrix_size(self, solver: Solver) -> int:
         """The numbers that are held for each length: t, once for each of its eigenvalues."""
-        channels = int(solver.channels.max()) + 1 if self.observables else 1
-        return solver.channels.size**2 * channels**3
+        channels = int(solver.ranks.max()) + 1 if self.observables else 1
+        return solver.ranks.size * channels**3
 
     def measured(self, solver: Solver, draws: list[Draws]) -> dict[str, Array]:
         scattering: Scattering = solver.solve(draws, amplitudes=bool(self.observables))

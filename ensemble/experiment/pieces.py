@@ -31,7 +31,8 @@ def pieces_of(experiment: Experiment, index: int, length: float | None) -> list[
         count = int((ends <= layers).sum())
         if own.sites and count < len(ends):  # a defect that is cut is left out with its sites
             layers = min(layers, int(ends[count] - disorder.spans[drawn.placements[count]]))
-        elif own.sites and disorder.stops is None and not length:  # T ends with the last defect
+        elif (own.sites or any(arm.wire.ends)) and disorder.stops is None and not length:
+            # T ends with the last defect.
             layers = int(ends[-1])
         if (
             arm.geometry

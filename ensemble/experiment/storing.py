@@ -100,7 +100,7 @@ def _channels_at_the_ends(experiment: Experiment) -> int:
     """Of the energy axis. That is usually the most, and the axis of channels can grow."""
     ends = {int(experiment.energies.argmin()), int(experiment.energies.argmax())}
     with one_thread():
-        return max(1, *(int(experiment.job.solver(end).channels.max()) for end in ends))
+        return max(1, *(int(experiment.job.solver(end).ranks.max()) for end in ends))
 
 
 def count_defects(results: Results, inventory: Inventory, experiment: Experiment) -> None:

@@ -179,7 +179,7 @@ def defect_cells(arrays: Arrays, label: str, ideal: IdealCell) -> DefectCells:
     return DefectCells(label, onsite, int(cells), left, right)
 
 
-def _block(pair: Array) -> Block:
+def as_block(pair: Array) -> Block:
     return Block(*(sparse.csr_array(m if m.imag.any() else m.real) for m in pair))
 
 
@@ -208,9 +208,9 @@ def _embedded(
     inner = slice(layer, -layer)
     parts = whole[:, inner, inner], whole[:, :layer, inner], whole[:, inner, -layer:]
     return (
-        _block(parts[0]),
-        _block(parts[1]),
-        _block(parts[2]),
+        as_block(parts[0]),
+        as_block(parts[1]),
+        as_block(parts[2]),
         (before + defect.cells + after) // per_layer,
     )
 
@@ -225,7 +225,7 @@ def build_lead(ideal: IdealCell) -> Lead:
     two = ideal.stretch(2 * len(ideal.couplings))
     if not two[:, :layer, layer:].any():
         raise InputError("The wire's cells have no coupling: h1 is zero. Give the hoppings in h1.")
-    blocks = _block(two[:, :layer, :layer]), _block(two[:, :layer, layer:])
+    blocks = as_block(two[:, :layer, :layer]), as_block(two[:, :layer, layer:])
     return Lead(*blocks, sites=ideal.sites(layer))
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ensemble.core.blocks import Array, Block, Wire
+from ensemble.core.blocks import Array, Block, Covering, Wire
 from ensemble.core.draws import IDEAL, Realization
 from ensemble.disorder.changes import OnSites
 from ensemble.errors import WARNING, InputError
+from ensemble.models import contact_atoms
 from ensemble.structures import changed_atoms
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Patch, joined
@@ -96,10 +97,13 @@ class System:
     def atoms(self, pieces: Sequence[Piece]) -> Atoms:
         geometry, wire = self.piece_atoms(pieces[0])
         unbent = wire if wire.motion is None else self.piece_atoms(pieces[0], straight=True)[1]
-        atoms = geometry.between_leads(wire, unbent)
+        ends = [end if isinstance(end, Covering) else None for end in self.wire.ends]
+        atoms = geometry.between_leads(wire, unbent, contact_atoms.endings(ends, geometry))
         if changed := self.changed_sites(pieces[0]):
             changed.atoms.positions[:, 2] += atoms.info["wire_start"]
             changed_atoms.write(atoms, [changed])
+        if any(ends):
+            contact_atoms.mark(atoms, ends, geometry, wire, self.wire.has_overlap)
         return atoms
 
 

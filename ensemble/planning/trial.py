@@ -106,8 +106,8 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
             if number >= samples and costs:
                 break
             seconds, solver = _timed(job.solver, energy)
-            channels = max(channels, int(solver.channels.max()))
-            if np.any(solver.channels):
+            channels = max(channels, int(solver.ranks.max()))
+            if np.any(solver.ranks):
                 timed = energy
                 costs.append(_realization_seconds(job, solver))
                 setups.append(seconds + (solver.first.deferred_seconds if solver.first else 0))

@@ -9,6 +9,7 @@ from ensemble.core.settings import Listed
 from ensemble.core.tables import Table, explained
 from ensemble.models.terms.base import HamiltonianTerm
 from ensemble.spec.combinations import refuse_conflicts
+from ensemble.spec.contacts import ContactsTable
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.defects.base import DefectTable
 from ensemble.spec.field import FieldTable
@@ -42,12 +43,13 @@ class Campaign(Table):
     disorder: DisorderTable
     field: FieldTable | None = None
     inelastic: InelasticTable | None = None
+    contacts: ContactsTable | None = None
     sampling: SamplingTable = SamplingTable()
     statistics: StatisticsTable = StatisticsTable()
     solver: SolverTable = SolverTable()
     sweep: Any = None
 
-    synonyms: ClassVar = {"defect": "defects"}
+    synonyms: ClassVar = {"defect": "defects", "contact": "contacts"}
     _source: str = PrivateAttr("campaign")
 
     def __init__(self, /, **tables: Any) -> None:
@@ -104,8 +106,8 @@ class Campaign(Table):
         return self.field.terms(self.body.has_atoms, spin_degeneracy) if self.field else []
 
     @property
-    def is_coherent(self) -> bool:
-        return self.inelastic is None or self.inelastic.is_coherent
+    def has_contacts(self) -> bool:
+        return self.contacts is not None and not self.contacts.are_ideal
 
     @property
     def source(self) -> str:

@@ -24,6 +24,11 @@ CHARGES = Feature("`model.charges`", lambda c: c.model.has_charges)
 AUTO_LENGTH = Feature('`length = "auto"`', lambda c: c.disorder.length == AUTO)
 EVERY_DEFECT = Feature('`lengths = "every-defect"`', lambda c: c.sampling.lengths == "every-defect")
 INELASTIC = Feature("`[inelastic]`", lambda c: c.inelastic)
+CONTACTS = Feature("`[contacts]`", lambda c: c.has_contacts)
+OWN_CONTACT = Feature(
+    "a contact of matrices",
+    lambda c: c.contacts and any(x.kind == "matrices" for x in c.contacts.sides),
+)
 RARE_WIRES = Feature("`rare_wires`", lambda c: c.sampling.rare_wires)
 RESOLVED = Feature('`thermal = "resolved"`', lambda c: c.sampling.thermal == "resolved")
 OBSERVABLES = Feature("`observables`", lambda c: c.sampling.observables)
@@ -74,6 +79,19 @@ REFUSED = (
         OBSERVABLES,
         "they need the matrix t, which a wire with dephasing does not have. Remove one of them",
     ),
+    (JUNCTION, CONTACTS, "its arms end in ideal leads. Run one arm as a wire"),
+    (CONTACTS, RARE_WIRES, "populations are grown between ideal leads. Remove one of them"),
+    (
+        CONTACTS,
+        RESOLVED,
+        "resonances are found between ideal leads. Remove sampling.thermal, and mind `grid_bias`",
+    ),
+    (
+        OWN_CONTACT,
+        Feature("a wire of atoms", lambda c: c.body.has_atoms),
+        'it must know the order of the wire\'s orbitals. Give the wire as matrices, or use "metal"',
+    ),
+    (OWN_CONTACT, Feature("`[field]`", lambda c: c.field), "put the field into all matrices"),
     (
         EVERY_DEFECT,
         Feature("a wire without a `count`", lambda c: not c.disorder.count),

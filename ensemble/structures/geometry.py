@@ -1,6 +1,8 @@
 """A wire's layers and scatterers as atoms, and a realization put together from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -13,6 +15,13 @@ from ensemble.structures.lattice import Lattice, Patch, carried, joined, motion_
 RIGHT_LEAD = "right_lead_motion"  # in a header: the three rows of x → R x + t, as (R | t)
 # Columns of a bent wire: where each atom would be in a straight one.
 UNBENT = ("unbent_x", "unbent_y", "unbent_z")
+
+
+class Ending(NamedTuple):
+    """Of an exported wire."""
+
+    units: int = 0  # ideal ones, at least
+    has_lead: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +117,20 @@ class Geometry:
         """Behind a junction's first ideal layer, and in the frame of its files."""
         return self.lattice.in_file_frame(self.lattice.screwed(wire, self.units_per_layer))
 
-    def between_leads(self, wire: Patch, unbent: Patch) -> Atoms:
-        """The first and the last `lead_atoms` atoms are one ideal period each."""
+    def between_leads(self, wire: Patch, unbent: Patch, ends: Sequence[Ending] = ()) -> Atoms:
+        """The first and the last `lead_atoms` atoms are one ideal period each, if there is a lead."""
         lattice, size = self.lattice, self.units_per_layer
-        cells = -(-size // lattice.units_per_cell)
-        lead = cells * lattice.units_per_cell
+        cells, (before, behind) = -(-size // lattice.units_per_cell), ends or [Ending()] * 2
+        lead, start, stop = cells * lattice.units_per_cell, -before.units, wire.units + behind.units
         # Two periods at each end, so that no defect's atom reaches into the outer one.
-        start, stop = -2 * lead, (2 - -wire.units // lead) * lead
-        left, right = (self._flat(*end) for end in ((start, 0, True), (wire.units, stop, False)))
+        start = (start // lead - 2) * lead if before.has_lead else start
+        stop = (2 - -stop // lead) * lead if behind.has_lead else stop
+        left = self._flat(start, 0, True) if before.has_lead else lattice.units(start, 0)
+        right = (
+            self._flat(wire.units, stop, False)
+            if behind.has_lead
+            else lattice.units(wire.units, stop)
+        )
         atoms = joined(left, wire.atoms, carried(right, wire.motion))
         atoms.positions += (origin := np.array([0, 0, -start * lattice.shift]))
         atoms.info = {

@@ -26,6 +26,7 @@ from ensemble.structures.files import read_structure
 from ensemble.structures.lattice import Lattice, joined, plain
 from ensemble.structures.wires import GivenWire, periodic
 from ensemble.systems.charges import Charging
+from ensemble.systems.contacts import with_contacts
 from ensemble.systems.junctions import build_junction
 from ensemble.systems.matrices import wire_of_matrices
 from ensemble.systems.relaxing import ForceChoice, relaxed_defects, relaxed_wire
@@ -48,9 +49,9 @@ def build(campaign: Campaign, preparer: Preparer | None = prepare_here) -> Syste
     if campaign.junction:
         return _junction(campaign.junction, campaign, preparer)
     if isinstance(campaign.wire, MatrixWire):
-        return wire_of_matrices(campaign.wire, campaign)
+        return with_contacts(wire_of_matrices(campaign.wire, campaign), campaign.contacts)
     assert isinstance(campaign.wire, AtomicWire)
-    return _wire(campaign.wire, campaign, preparer)
+    return with_contacts(_wire(campaign.wire, campaign, preparer), campaign.contacts)
 
 
 def _wire(table: AtomicWire, campaign: Campaign, preparer: Preparer | None) -> System:

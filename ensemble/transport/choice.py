@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ensemble.transport.dephasing.sections import Cutter
+from ensemble.transport.cutter import Cutter
 from ensemble.transport.engine import Engine, Needs
+from ensemble.transport.engines.bloch.cutter import BlochCutter
 from ensemble.transport.engines.bloch.engine import Bloch
 from ensemble.transport.engines.bloch.interval import BlochInterval
-from ensemble.transport.engines.bloch.sections import BlochCutter
 from ensemble.transport.engines.layers import Layers
 from ensemble.transport.engines.transfer.engine import Transfer
 from ensemble.transport.intervals import Interval
@@ -57,7 +57,9 @@ def choose(needs: Needs, asked: str = "auto") -> Choice:
             reason += ', and this is "rgf-fis", compiled' if needs.only_shifts else ""
     ladder = [name]
     while following := METHODS[ladder[-1]].takes_over:
-        ladder.append(following)
+        # In a gap, where the first breaks down, a narrow wire's layers cost less than Python does.
+        is_quicker = ladder[-1] == "bloch" and needs.other_leads and needs.narrow
+        ladder.append("transfer" if is_quicker else following)
     if needs.selects or needs.determinant:
         ladder = list(_COMPILED[_COMPILED.index(name) :])
     return Choice([rung for rung in ladder if can_serve(rung, needs)], reason)

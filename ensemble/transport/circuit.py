@@ -34,12 +34,19 @@ class Centre:
     couplings: Sequence[Block]
 
 
-def along(engine: Engine, left: Contact, draws: Draws, mask: Array, wanted: Wanted) -> Amplitudes:
+def along(
+    engine: Engine,
+    left: Contact,
+    draws: Draws,
+    mask: Array,
+    wanted: Wanted,
+    right: Contact | None = None,
+) -> Amplitudes:
     """At the lengths that the mask marks, wire after wire."""
     parts, states = [], None
     for stretch, count in draws.stretches(mask, engine.most_stops(left, wanted)):
         states = states or engine.start(len(stretch.before), left, wanted)
-        amplitudes = engine.close(engine.advance(states, stretch), engine.contacts[RIGHT])
+        amplitudes = engine.close(engine.advance(states, stretch), right or engine.contacts[RIGHT])
         parts.append(amplitudes.at(slice(count)))
         states = None if stretch.is_last else states
     return Amplitudes.chained(parts)
@@ -68,7 +75,9 @@ class Circuit:
         `draws` has an entry for each arm. A junction's arrays gain the axes target and source.
         """
         (first, *_), mask = self.engines, np.ones(draws[0].counts.shape, bool)
-        if not (draws[0].sites or wanted.amplitudes or any(first.wire.wire.ends)):
+        if first.wire.faces:
+            draws = [draws[0].filled(first.wire.wire.spans)]
+        elif not (draws[0].sites or wanted.amplitudes):
             # Ideal layers next to a lead change phases only.
             mask[:, 1:] = np.any([np.diff(drawn.counts) for drawn in draws], axis=0)
             draws = [drawn.trimmed(at_left=not self.centre) for drawn in draws]

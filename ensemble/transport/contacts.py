@@ -16,9 +16,9 @@ from typing import Self
 import numpy as np
 import scipy.linalg as la
 
-from ensemble.core.blocks import Array, Electrode, Lead, dagger, largest
-from ensemble.transport.algebra import Breakdown
-from ensemble.transport.modes import Modes, lead_modes
+from ensemble.core.blocks import Array, dagger, largest
+from ensemble.transport.algebra import Breakdown, solve_each
+from ensemble.transport.modes import Modes
 
 LEFT, RIGHT = range(2)
 
@@ -87,6 +87,21 @@ class Contact:
             raise Breakdown("the lead holds an end state")
         return f, phi_in - f @ psi_in, v, self.direct - v @ psi_in
 
+    def scattering(self, away: Array, towards: Array) -> Array:
+        """Between its channels and these waves, which span all states, and go from it and to it."""
+        system, given = np.hstack([self.outgoing, -away]), np.hstack([-self.incoming, towards])
+        own, sent = np.vsplit(solve_each(system[None], given[None])[0], 2)
+        leaving = self.readout @ own
+        leaving[:, : self.channels] += self.direct
+        return np.vstack([leaving, sent])
+
+    def behind(self, matrix: Array) -> Self:
+        """With a scattering matrix put behind its channels. Those are the last of that one's."""
+        own = len(matrix) - self.channels
+        (direct, taken), (sent, returned) = (np.hsplit(x, [own]) for x in np.vsplit(matrix, [own]))
+        outgoing = self.outgoing + self.incoming @ returned @ self.readout
+        return type(self)(outgoing, self.incoming @ sent, taken @ self.readout, direct)
+
     def with_force(self, f: Array) -> Self:
         """With F from another calculation."""
         psi = np.vsplit(self.outgoing, 2)[0]
@@ -121,29 +136,6 @@ def _channels(modes: list[Modes], direction: int) -> Array:
     sizes = abs(states[: len(states) // 2])
     first_large = states[(sizes > 0.55 * sizes.max(axis=0)).argmax(axis=0), range(len(order))]
     return states * abs(first_large) / first_large / np.sqrt(modes[0].scale)
-
-
-def attached(electrode: Electrode, side: int, wire: Lead, energy: float, scale: float) -> Contact:
-    """A lead of another kind, as the wire's outermost layer sees it."""
-    modes, coupling = lead_modes(electrode.lead, energy), electrode.coupling.at(energy)
-    lead, size = ideal_leads(modes, False)[side], wire.size
-    psi, phi = np.vsplit(np.hstack([lead.outgoing, lead.incoming]), 2)
-    # Columns: the wire's ψ, the lead's `o`, and `a`.
-    if side == LEFT:
-        ties = np.hstack([-coupling, modes[0].scale * phi])
-        force = -np.hstack([wire.onsite.at(energy), dagger(coupling) @ psi])
-    else:
-        inside = electrode.lead.onsite.at(energy) @ psi + modes[0].scale * phi
-        ties = np.hstack([dagger(coupling), inside])
-        force = np.hstack([np.zeros((size, size)), coupling @ psi])
-    unknown, given = np.hsplit(ties, [size + len(psi)])
-    if (free := la.null_space(unknown, 1e-10)).shape[1] > size:
-        raise Breakdown("an end state that the wire does not reach")
-    columns = la.block_diag(free, np.eye(lead.channels)).astype(complex)
-    columns[: len(free), size:] = -np.linalg.lstsq(unknown, given)[0]
-    states = np.vstack([columns[:size], force @ columns / scale])
-    leaving = columns[size:][: lead.channels]
-    return Contact(states[:, :size], states[:, size:], leaving[:, :size], leaving[:, size:])
 
 
 def standing_phases(channels: int, gauge: int) -> Array:

@@ -41,6 +41,8 @@ class Needs(NamedTuple):
     determinant: bool = False
     sections: bool = False  # parts of a wire by themselves
     removes: bool = False  # sites may be missing
+    amplitudes: bool = False
+    narrow: bool = False  # few orbitals in a layer
 
 
 @dataclass
@@ -65,6 +67,7 @@ class States:
 
 class Engine(ABC):
     leads_from_rda = False
+    takes_contacts = True  # other than the ideal leads. If not, its cutter does.
     defect_eigenvalues: Array | None = None  # of each scatterer alone, if it knows them anyway
     deferred_seconds = 0.0  # of the set-up that waits until wires need it, as far as it can tell
     most_magnification = np.inf  # of its errors, by what is joined to its wires

@@ -20,8 +20,9 @@ from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import Wanted
 from ensemble.transport.choice import METHODS, Method, choose
 from ensemble.transport.circuit import Centre, Circuit
+from ensemble.transport.contacted import BetweenPorts, InSections
 from ensemble.transport.contacts import LEFT, RIGHT
-from ensemble.transport.dephasing.circuit import DephasedCircuit
+from ensemble.transport.dephasing.circuit import Dephased
 from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.engine import Engine, Needs
 from ensemble.transport.modes import lead_modes
@@ -31,6 +32,7 @@ from ensemble.transport.wire import OpenWire
 DEFAULT_TOLERANCE = 1e-10
 OFFSET = 1e-7  # eV
 _STEPS = (0.0, OFFSET, -OFFSET, 1e-6, -1e-6)  # off a band edge
+_NARROW = 100  # orbitals
 _BOUND = 1e-9  # eV from an atom's own level
 _BLOCKED, _UNBLOCKED = 1e-24, 1e-20  # transmission eigenvalues: rounding noise, and more than that
 
@@ -42,6 +44,8 @@ class Problem:
     centre: Centre | None = None
     mostly_touching: bool = False
     inelastic: Inelastic | None = None
+    potentials: tuple[float, ...] = (0.0,)  # of the wire beside its contacts. Several give an axis.
+    amplitudes: bool = False  # whether t will be asked for
 
     @cached_property
     def needs(self) -> Needs:
@@ -53,13 +57,20 @@ class Problem:
             all(wire.lead.size == 1 for wire in self.wires),
             any(any(wire.ends) for wire in self.wires),
             sections=bool(self.inelastic),
+            amplitudes=self.amplitudes,
+            narrow=all(wire.lead.size <= _NARROW for wire in self.wires),
             removes=any(x.removes or x.absent.any() for x in self.on_sites),
         )
 
     def opened(self, energy: float, scales: Sequence[float] = ()) -> list[OpenWire]:
         return [
             OpenWire(
-                wire, energy, lead_modes(wire.lead, energy, scale), on_sites, bool(self.centre)
+                wire,
+                energy,
+                lead_modes(wire.lead, energy, scale),
+                on_sites,
+                bool(self.centre),
+                self.potentials,
             )
             for wire, on_sites, scale in zip_longest(self.wires, self.on_sites, scales)
         ]
@@ -88,7 +99,7 @@ def solver_at(
     leaves_bound_states = any(x.removes for x in problem.on_sites) and min(levels) < _BOUND
     if (leaves_bound_states or solver.least_eigenvalue < _BLOCKED) and not solver.offset:
         moved = Solver(problem, energy, ladder, tolerance, OFFSET)
-        if (moved.channels == solver.channels).all() and moved.least_eigenvalue > _UNBLOCKED:
+        if moved.is_like(solver) and moved.least_eigenvalue > _UNBLOCKED:
             return moved
     return solver
 
@@ -110,12 +121,25 @@ class Solver:
         self._tolerance = tolerance
         further, self.arms = _off_band_edges(problem, energy + offset)
         self.offset, self._circuits = offset + further, dict[str, Circuit | None]()
-        counts = np.array([[end.channels for end in arm.contacts] for arm in self.arms])
-        # Of each lead of a junction; or the most that can pass between the two of a wire.
-        self.channels = counts[:, RIGHT] if problem.centre else np.array(counts.min())
-        self._most = counts[:, RIGHT].max(), counts[:, RIGHT if problem.centre else LEFT].max()
+        # Of the ideal wire, or of each arm; and the most that can pass between two contacts.
+        self.channels = np.array([arm.channels for arm in self.arms]).squeeze(
+            () if problem.centre else 0
+        )
+        self.ranks = np.minimum.outer(self.channels, self.channels)
+        self._most = (self.channels.max(),) * 2
+        if self.arms[0].faces:
+            counts = self.arms[0].contact_channels
+            self.ranks, self._most = (
+                counts.min(axis=1).squeeze(),
+                (counts[0, RIGHT], counts[0, LEFT]),
+            )
         self.circuit: Circuit | None
         self.method, self.circuit = next(self._ladder(), (ladder[0], None))
+
+    def is_like(self, other: "Solver") -> bool:
+        """Whether both have the same channels. A weak one of a contact may come and go."""
+        is_open = (self.ranks > 0) == (other.ranks > 0)
+        return bool((self.channels == other.channels).all() and is_open.all())
 
     @property
     def first(self) -> Engine | None:
@@ -123,7 +147,7 @@ class Solver:
 
     def _ladder(self) -> Iterator[tuple[str, Circuit]]:
         """The methods that can be set up. Each is set up once, when it is first needed."""
-        for name in self._names if self.channels.any() else ():
+        for name in self._names if self.ranks.any() else ():
             if name not in self._circuits:
                 self._circuits[name] = None
                 with suppress(Breakdown):
@@ -135,12 +159,16 @@ class Solver:
         engines = [method.engine(arm, self._tolerance, self._names[0]) for arm in self.arms]
         # Only open channels lose their phase, so a wave that tunnels through a gap keeps it.
         if self._problem.inelastic and self.arms[0].channels:
-            return DephasedCircuit(engines[0], method.cutter, self._problem.inelastic)
+            return Dephased(engines[0], method.cutter, self._problem.inelastic)
+        if self.arms[0].faces and not method.engine.takes_contacts:
+            return InSections(engines[0], method.cutter)
+        if len(self.arms[0].electrodes) > 1:
+            return BetweenPorts(engines)
         return Circuit(engines, self._problem.centre)
 
     def solve(self, draws: Sequence[Draws], amplitudes: bool = False) -> Scattering:
         """`draws` has an entry for each arm. With `amplitudes`, t and r are wanted too."""
-        ranks, (rows, columns) = np.minimum.outer(self.channels, self.channels), self._most
+        ranks, (rows, columns) = self.ranks, self._most
         shape, attempts = (*draws[0].counts.shape, *ranks.shape), self._attempts()
         result = Scattering.blank(shape, ranks, (rows, columns) if amplitudes else None)
         with np.errstate(all="ignore"):
@@ -185,7 +213,7 @@ class Solver:
         for step in (OFFSET, -OFFSET):
             offset = self.offset + step
             moved = Solver(self._problem, self._energy, self._names[-1:], self._tolerance, offset)
-            if (moved.channels == self.channels).all():
+            if moved.is_like(self):
                 return moved
         raise Breakdown("no energy nearby has the same channels")
 

@@ -1,11 +1,14 @@
 """A wire at one energy: its blocks A = E S - H, and its two contacts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ensemble.core.blocks import Array, Block, OnEverySite, Wire
-from ensemble.transport.contacts import Contact, attached, ideal_leads
+from ensemble.transport.contacts import Contact, ideal_leads
+from ensemble.transport.electrodes import Face
 from ensemble.transport.modes import Modes
 
 
@@ -32,7 +35,11 @@ class Chain:
 
 
 class OpenWire(Chain):
-    """`is_arm` says that its left contact may send in any wave, as a junction's centre does."""
+    """`is_arm` says that its left contact may send in any wave, as a junction's centre does.
+
+    Its bands may be moved by any of the `potentials`, beside those of its contacts. The energy is
+    measured in the wire, so that only the contacts change with them.
+    """
 
     def __init__(
         self,
@@ -41,14 +48,17 @@ class OpenWire(Chain):
         modes: list[Modes],
         on_sites: OnEverySite | None = None,
         is_arm: bool = False,
+        potentials: Sequence[float] = (0.0,),
     ) -> None:
         super().__init__(wire, energy)
         self.modes, self.on_sites, self.is_arm = modes, on_sites, is_arm
         self.scale, self.channels = modes[0].scale, sum(sector.channels for sector in modes)
-        self._electrodes = [
-            attached(end, side, wire.lead, energy, self.scale) if end else None
-            for side, end in enumerate(wire.ends)
-        ]
+        self.faces, self.electrodes = list[Face](), list[list[Array]]()
+        if any(wire.ends):
+            self.faces = [
+                Face(end, side, wire.lead, energy, self.scale) for side, end in enumerate(wire.ends)
+            ]
+            self.electrodes = [[face.matrix(u) for face in self.faces] for u in potentials]
 
     @cached_property
     def leads(self) -> tuple[Contact, Contact]:
@@ -57,6 +67,19 @@ class OpenWire(Chain):
 
     @cached_property
     def contacts(self) -> list[Contact]:
-        return [
-            electrode or lead for electrode, lead in zip(self._electrodes, self.leads, strict=True)
-        ]
+        """For the first potential."""
+        return next(self.every_pair_of_contacts())
+
+    def every_pair_of_contacts(self) -> Iterator[list[Contact]]:
+        for matrices in self.electrodes:
+            yield [face.ports.behind(x) for face, x in zip(self.faces, matrices, strict=True)]
+        if not self.electrodes:
+            yield list(self.leads)
+
+    @property
+    def contact_channels(self) -> Array:
+        """(potentials, sides)"""
+        if not self.electrodes:
+            return np.full((1, 2), self.channels)
+        ports = [face.ports.channels for face in self.faces]
+        return np.array([[len(matrix) for matrix in pair] for pair in self.electrodes]) - ports

@@ -71,7 +71,7 @@ def test_the_two_leads_may_differ_from_the_wire_and_each_other(method, seed, is_
         return Lead(Block.onsite(h + h.T + energy * np.eye(size)), Block.coupling(-np.eye(size)))
 
     leads, ties = (metal(2), metal(6)), (rng.normal(size=(2, 4)), rng.normal(size=(4, 6)))
-    ends = tuple(Electrode(x, Block.coupling(tie)) for x, tie in zip(leads, ties, strict=True))
+    ends = tuple(Electrode(x, (Block.coupling(tie),)) for x, tie in zip(leads, ties, strict=True))
     result = solver_at(replace(wire, ends=ends), energy, method).solve(whole(drawn))
 
     matrix = np.pad(whole_matrix(wire, drawn, energy).astype(complex), (2, 6))

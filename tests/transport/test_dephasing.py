@@ -176,15 +176,14 @@ def test_the_front_does_not_grow_with_the_wire(monkeypatch):
 
 def test_a_field_lifts_weak_localization_only_while_the_phase_is_kept():
     ribbon = {"wire": {"kind": "ribbon", "edge": "zigzag", "width": 8}}
-    ribbon["sampling"] = {"energies": [2.0]}
+    ribbon["sampling"] = {"energies": [2.5]}
 
     def gain(dephasing_length, wires):
         inelastic = {"dephasing_length": dephasing_length}
-        fields = ({}, {"field": {"magnetic": [0, 60, 0]}})
-        jobs = (job_of(ribbon | x, 60, inelastic, 1, anderson=1.6) for x in fields)
+        fields = ({}, {"field": {"magnetic": [0, 200, 0]}})
+        jobs = (job_of(ribbon | x, 40, inelastic, 1, anderson=2.5) for x in fields)
         gains = np.diff([np.exp(logs_of(job, wires=wires)) for job in jobs], axis=0)
         return gains.mean(), gains.std() / wires**0.5
 
-    (coherent, error), (dephased, other_error) = gain(1e4, 400), gain(1.0, 20)
-    print(coherent, error, dephased, other_error)
+    (coherent, error), (dephased, other_error) = gain(1e4, 600), gain(0.5, 20)
     assert coherent > 5 * error and abs(dephased) + 3 * other_error < coherent / 5

@@ -17,7 +17,7 @@ from ase import Atoms
 from scipy.sparse import csr_array
 
 from ensemble._util import hashing
-from ensemble.core.blocks import Array, Block, Image, Lead, Scatterer, Wire
+from ensemble.core.blocks import Array, Block, Covering, Electrode, Image, Lead, Scatterer, Wire
 from ensemble.models.system import Junction, System
 from ensemble.structures.geometry import Geometry
 from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of
@@ -50,9 +50,11 @@ _TYPES = {
     "Lead": _record(Lead, "onsite coupling turn order sites", turn="rotation"),
     "Scatterer": _record(Scatterer, "slices couplings layers sites"),
     "Image": _record(Image, "original is_flipped sides"),
+    "Electrode": _record(Electrode, "lead couplings slices"),
+    "Covering": _record(Covering, "shift broadening layers screening_length depths"),
     "Wire": _record(
         Wire,
-        "lead scatterers turned contacts originals images",
+        "lead scatterers turned contacts ends originals images",
         turned="placed",
         contacts="touching",
     ),

@@ -1,60 +1,44 @@
-"""Whole wires with dephasing, one after the other."""
+"""Whole wires with dephasing."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from ensemble.core.blocks import Array
-from ensemble.core.draws import Draws
 from ensemble.transport.algebra import Breakdown
-from ensemble.transport.amplitudes import Amplitudes, Wanted
-from ensemble.transport.circuit import Circuit
+from ensemble.transport.contacted import InSections
 from ensemble.transport.dephasing.cells import Cells, merged
 from ensemble.transport.dephasing.network import transmissions
 from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.engine import Engine
-from ensemble.transport.engines.linalg import compile_once
+from ensemble.transport.sections import End, Sections
 
 _ALLOWED = 1e4  # times the tolerance: how badly a reservoir's flux may be conserved
 
 
-class DephasedCircuit(Circuit):
+class Dephased(InSections):
     def __init__(self, engine: Engine, cutter: Any, inelastic: Inelastic) -> None:
-        """`cutter` is a class like Cutter."""
-        compile_once(with_complex=True)
         # A resonance magnifies an engine's errors by up to the layers that a wave survives.
         if inelastic.coherence_length > 10 * engine.most_magnification:
             engine = engine.stricter() or engine
-        super().__init__([engine], None)
-        self._cutter, self._inelastic = cutter(engine, inelastic), inelastic
+        super().__init__(engine, cutter, inelastic.spacing)
+        self._inelastic = inelastic
 
-    @cached_property
-    def stricter(self) -> Self | None:
-        with suppress(Breakdown):
-            if engine := self.engines[0].stricter():
-                return type(self)(engine, type(self._cutter), self._inelastic)
-        return None
+    def _with(self, engine: Engine) -> Self:
+        return type(self)(engine, type(self._cutter), self._inelastic)
 
-    @np.errstate(all="ignore")
-    def solve(self, draws: Sequence[Draws], wanted: Wanted) -> tuple[Amplitudes, Array]:
-        (wires,), logs = draws, np.full(draws[0].counts.shape, np.nan)
-        lengths = wires.lengths_in_layers(self.engines[0].wire.wire.spans)
-        for row, of_wire in enumerate(lengths):
-            with suppress(Breakdown):
-                logs[row] = np.log(self._transmissions(wires, row, of_wire))
-        index = np.arange(logs.size).reshape(logs.shape)
-        return Amplitudes(logs.ravel(), ~np.isnan(logs.ravel())), index
+    def _logs(self, parts: Iterator[Sections], stops: int) -> Array:
+        sections = list(parts) if len(self._cutter.ends) > 1 else parts
+        return np.log([self._between(ends, sections, stops) for ends in self._cutter.ends]).T
 
-    def _transmissions(self, draws: Draws, row: int, lengths: Array) -> Array:
-        engine = self.engines[0]
-        channels = engine.wire.channels
-        sections = self._cutter.sections(draws, row, lengths)
-        parts = [merged(part, self._inelastic, channels) for part in sections]
+    def _between(self, ends: tuple[End, End], sections: Any, stops: int) -> Array:
+        if not all(end.channels for end in ends):
+            return np.zeros(stops)
+        engine, channels = self.engines[0], self.engines[0].wire.channels
+        parts = [merged(part, self._inelastic, channels, ends) for part in sections]
         cells = Cells(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-        values, misfit = transmissions(cells, channels, len(lengths))
+        values, misfit = transmissions(cells, channels, stops)
         if not misfit <= _ALLOWED * max(engine.tolerance, 1e-10):
             raise Breakdown("the reservoirs' fluxes are not conserved")
         return values

@@ -20,8 +20,8 @@ import numpy as np
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array
-from ensemble.transport.dephasing.cells import joined, put
 from ensemble.transport.engines.linalg import complex_product, product
+from ensemble.transport.joining import joined, put
 from ensemble.transport.ledger import abs2
 
 _NEGLIGIBLE = 1e-11  # of the flux through a cut

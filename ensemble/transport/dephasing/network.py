@@ -8,28 +8,14 @@ import numpy as np
 
 from ensemble._util.compiled import compiled
 from ensemble.core.blocks import Array
-from ensemble.transport.dephasing.cells import (
-    IS_ENDING,
-    SIZE,
-    SPLITTERS,
-    Cells,
-    joined,
-    put,
-    two_way,
-)
+from ensemble.transport.dephasing.cells import IS_ENDING, SIZE, SPLITTERS, Cells
 from ensemble.transport.dephasing.front import at_contact, through_cell, transmission
-from ensemble.transport.dephasing.sections import LEFT_WAVES
 from ensemble.transport.engines.linalg import complex_product
+from ensemble.transport.joining import corner, joined, put, two_way
+from ensemble.transport.sections import LEFT_WAVES
 
 _SAME = 1e-10  # of the absorption behind a cut
 _KEPT = 8  # fronts for each doubling of the distance from the wire's end
-
-
-@compiled
-def _corner(matrix: Array, first: int, size: int) -> Array:
-    out, zero = np.empty((size, size), np.complex128), 0 * size
-    put(out, (zero, zero), matrix, (first, first, size, size))
-    return out
 
 
 @compiled
@@ -74,7 +60,7 @@ def transmissions(cells: Cells, p: int, stops: int) -> tuple[Array, float]:
         wire[-1] = cell, cells.turned[share : share + row[SPLITTERS]], left
         entry, share, n = entry + size**2, share + row[SPLITTERS], size - left - ports
         if not row[IS_ENDING]:
-            lefts.append(_corner(joined(lefts[-1], zero, cell, left), ports, n))
+            lefts.append(corner(joined(lefts[-1], zero, cell, left), ports, n))
             wire.append(wire[-1])
             rights.append(rights[0])
             fronts.append(fronts[0])
@@ -89,7 +75,7 @@ def transmissions(cells: Cells, p: int, stops: int) -> tuple[Array, float]:
             put(probe, (zero, zero), right[0], (zero, zero, n, n))
             cell = joined(cell, left + 2 * p * len(turned), probe, n)
             passed.append((cell, right[1]))
-            right = _corner(cell, zero, left), _absorption(cell, left, right[1])
+            right = corner(cell, zero, left), _absorption(cell, left, right[1])
             if usable[-1] == cut:
                 if not cut or _looks_alike(right, rights[cut]):
                     break

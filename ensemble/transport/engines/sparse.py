@@ -173,7 +173,8 @@ def _write(program: tuple[Array, ...], stretch: Stretch, places: Array) -> None:
                 j, done = j + 1, 0
             piece = _add(program, (piece, IDEAL), stretch.trailing[stop] - done, inside)
             _add_step(program, FORK, 0, 0, 0)
-            _add(program, (piece, IDEAL), stretch.ending_layers, ending)
+            more = stretch.beyond[stop] if stop < len(stretch.beyond) else 0
+            _add(program, (piece, IDEAL), stretch.ending_layers + more, ending)
             _add_step(program, RECORD, stop, 0, 0)
             done = stretch.trailing[stop]
         if not stretch.is_last:

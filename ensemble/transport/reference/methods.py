@@ -57,8 +57,9 @@ class Reference(Engine):
             linker = copy(linker)
             for runs in between_stops(stretch, index):
                 front = self._attempt(front, linker.links(runs, changes))
-                ending = copy(linker)
-                last = self._attempt(front, ending.links([(IDEAL, stretch.ending_layers)], endings))
+                ending, more = copy(linker), int(stretch.beyond[len(stops) : len(stops) + 1].sum())
+                runs = [(IDEAL, stretch.ending_layers + more)]
+                last = self._attempt(front, ending.links(runs, endings))
                 stops.append(failure)
                 with suppress(Breakdown):
                     ledger, waves = self._solutions(last) if last else failure

@@ -42,6 +42,8 @@ def real_form(wire: OpenWire) -> tuple[Wire, list[Modes]]:
 class Bloch(Engine):
     """Raises Breakdown where the basis or a defect's K matrix cannot be trusted."""
 
+    takes_contacts = False
+
     def __init__(self, wire: OpenWire, tolerance: float, asked: str = "auto") -> None:
         real, modes = real_form(wire)
         basis = real_basis(modes)
@@ -54,7 +56,7 @@ class Bloch(Engine):
 
     def _prepared(self, wire: OpenWire, real: Wire, tolerance: float, gauge: int = 0) -> Prepared:
         any_wave = bool(real.touching) or wire.is_arm
-        return prepared(*self.untruncated, real, tolerance, any_wave, gauge)
+        return prepared(*self.untruncated, real, tolerance, any_wave, gauge, bool(wire.faces))
 
     def _use(self, wire: OpenWire, real: Wire, ready: Prepared, tolerance: float) -> None:
         Engine.__init__(self, wire, tolerance)
@@ -69,14 +71,14 @@ class Bloch(Engine):
     def obstacle(cls, needs: Needs) -> str | None:
         if needs.on_sites:
             return "needs ideal layers, and there is disorder on every site"
-        if needs.other_leads or needs.closed_arm:
-            return "needs leads of the wire's own kind, each with an open channel"
-        is_estimate = needs.selects or needs.determinant or needs.sections
-        return (
-            "takes defects that touch in plain wires only"
-            if needs.touching and is_estimate
-            else None
-        )
+        if needs.closed_arm:
+            return "needs an open channel in each arm"
+        is_estimate = needs.selects or needs.determinant
+        if needs.other_leads and (is_estimate or needs.amplitudes):
+            return "gives no more than each wire's T with contacts"
+        if needs.touching and (is_estimate or needs.sections or needs.other_leads):
+            return "takes defects that touch in plain wires only"
+        return None
 
     @property
     def deferred_seconds(self) -> float:  # type: ignore[override]

@@ -43,17 +43,18 @@ def prepared(
     tolerance: float,
     any_wave: bool,
     first_gauge: int = 0,
+    keeps_all: bool = False,
 ) -> Prepared:
-    """In a gauge where no K is near a pole. See `truncate` for `any_wave`."""
+    """In a gauge where no K is near a pole. See `truncate` for the two flags."""
     p, limit = basis.channels, float(np.clip(2e-7 / tolerance, *_SENSITIVITY))
     shift = calm_shift(matrices, p, first_gauge)
     basis, matrices = basis.shifted(shift), [shifted(k, shift) for k in matrices]
     eigenvalues = np.reshape([_checked(k, p, _LEAST_TRANSMISSION) for k in matrices], (-1, p))
     tolerance *= np.sqrt(eigenvalues[:, 0].min(initial=1.0))
     if len(basis.dense) and matrices and not any_wave:
-        grading = graded(basis, matrices, tolerance)
+        grading = graded(basis, matrices, -1.0 if keeps_all else tolerance)
         basis, matrices = grading.of_basis(basis), [grading.of_matrix(k) for k in matrices]
-    cut = truncate(basis, matrices, tolerance, any_wave)
+    cut = truncate(basis, matrices, tolerance, any_wave, keeps_all)
     both = np.r_[cut.order, cut.order + len(basis.factors)]
     ordered = np.empty((len(matrices), len(both), len(both)))
     for target, k in zip(ordered, matrices, strict=True):
@@ -61,7 +62,7 @@ def prepared(
     basis = basis.ordered(cut.order)
     gaps = cut.gaps(basis, wire.lead.order, limit)
     layers = [scatterer.layers for scatterer in wire.scatterers]
-    local = local_defects(basis, ordered, layers, _LOCAL * tolerance)
+    local = local_defects(basis, ordered, layers * (not keeps_all), _LOCAL * tolerance)
     return Prepared(basis, ordered, gaps, np.ones(len(ordered)), cut, local, eigenvalues)
 
 
@@ -98,8 +99,13 @@ class Truncation(NamedTuple):
         return Gaps(*modes, self.reach, self.bounce_reach, self.dense_powers, limit)
 
 
-def truncate(basis: Basis, matrices: list[Array], tolerance: float, any_wave: bool) -> Truncation:
-    """`any_wave` allows for a cluster or a centre, which may excite modes that no defect does."""
+def truncate(
+    basis: Basis, matrices: list[Array], tolerance: float, any_wave: bool, keeps_all: bool = False
+) -> Truncation:
+    """`any_wave` allows for a cluster or a centre, which may excite modes that no defect does.
+
+    With `keeps_all`, the modes that cross no gap are kept too: a contact may need them.
+    """
     n, p, dense = len(basis.factors), basis.channels, len(basis.dense)
     matrices = [*matrices, np.ones((2 * n, 2 * n))] if any_wave else matrices
     opened = open_columns(2 * n, p)
@@ -116,38 +122,49 @@ def truncate(basis: Basis, matrices: list[Array], tolerance: float, any_wave: bo
     v, u = np.split(np.maximum(strength, strength[both]), 2)
     at_left, at_right = np.split(np.maximum(reflection, reflection[both]), 2)
 
+    powers, reach, bounce = reaches(basis, (u, v), (at_left, at_right), tolerance)
     closed = slice(p, n - dense)
+    order = np.r_[:p, p + np.argsort(-reach[closed], kind="stable"), n - dense : n]
+    reach, bounce = (falling(x, basis, order) for x in (reach, bounce))
+    count = n if keeps_all else int((reach >= 0).sum())
+    order, reach, dense = order[:count], reach[:count], max(0, count - n + dense)
+    sizes = np.r_[v[order], u[order]], np.r_[at_left[order], at_right[order]]
+    opened = open_columns(2 * count, p)
+    sizes[0][opened] = np.maximum(sizes[0][opened], 1.0)
+    bounce = np.minimum(bounce[:count], reach)
+    return Truncation(
+        order, reach.copy(), bounce, powers[:, :dense, :dense].copy(), *sizes, tolerance
+    )
+
+
+def falling(distances: Array, basis: Basis, order: Array | slice = slice(None)) -> Array:
+    """Each mode's is raised to that of its partner, and of all that follow it in this order."""
+    paired = np.maximum(distances, distances[np.arange(len(distances)) + basis.partners])
+    return np.maximum.accumulate(paired[order][::-1])[::-1]
+
+
+def reaches(
+    basis: Basis, strengths: tuple[Array, Array], reflections: tuple[Array, Array], tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The powers of the dense block's Nᵀ, and each mode's reach and bounce reach."""
+    (u, v), (at_left, at_right), n = strengths, reflections, len(basis.factors)
+    closed, last = slice(basis.channels, n - len(basis.dense)), slice(n - len(basis.dense), n)
     rate = -np.log(np.maximum(abs(basis.factors[closed]), 1e-300))
     reach, bounce = np.full(n, np.inf), np.full(n, np.inf)
     with np.errstate(divide="ignore"):
         reach[closed] = np.log((u * v)[closed] / tolerance) / rate
         bounced = np.maximum(u * u * at_left, v * v * at_right)
         bounce[closed] = np.log(bounced[closed] / tolerance) / (2 * rate)
-    last = slice(n - dense, n)
     powers, reach[last], bounce[last] = _dense_reaches(
         basis.dense, u[last], v[last], at_left[last], at_right[last], tolerance
     )
-    order = np.r_[:p, p + np.argsort(-reach[closed], kind="stable"), n - dense : n]
-    reach, bounce = (
-        np.maximum.accumulate(np.maximum(distances, distances[partner])[order][::-1])[::-1]
-        for distances in (reach, bounce)
-    )
-    count = int((reach >= 0).sum())
-    order, reach, dense = order[:count], reach[:count], max(0, count - n + dense)
-    sizes = np.r_[v[order], u[order]], np.r_[at_left[order], at_right[order]]
-    opened = open_columns(2 * count, p)
-    sizes[0][opened] = np.maximum(sizes[0][opened], 1.0)
-    reaches = reach.copy(), np.minimum(bounce[:count], reach)
-    return Truncation(order, *reaches, powers[:, :dense, :dense].copy(), *sizes, tolerance)
+    return powers, reach, bounce
 
 
 def _dense_reaches(
     block: Array, u: Array, v: Array, at_left: Array, at_right: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    """The powers of Nᵀ, and each mode's reach and bounce reach.
-
-    N mixes the modes. So from one step on, either all that are kept bounce, or none does.
-    """
+    """N mixes the modes. So from one step on, either all that are kept bounce, or none does."""
     powers, power = list[Array](), np.eye(len(block))
     reach, bounce = np.full((2, len(block)), -1.0)
     for steps in range(_MOST_POWERS):

@@ -1,84 +1,103 @@
-"""The scattering matrices of a wire's sections, from any engine.
-
-Each is [[r, t'], [t, r']], in waves whose first ones are the ideal wire's open channels.
-"""
+"""The sections of a wire, from any engine."""
 
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from ensemble.core.blocks import Array
-from ensemble.core.draws import SITES_AT_ONCE, Change, Draws, Stretch
-from ensemble.transport.algebra import Breakdown, solve_each
+from ensemble.core.draws import SITES_AT_ONCE, Change, Draws, Realization, Stretch
+from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import Wanted
 from ensemble.transport.contacts import LEFT, RIGHT, Contact
-from ensemble.transport.dephasing.splitters import Inelastic, Layout
 from ensemble.transport.engine import Engine
 from ensemble.transport.modes import wronskian
+from ensemble.transport.sections import ENTRIES_AT_ONCE, START, End, Sections
 from ensemble.transport.wire import Chain, OpenWire
 
-ENTRIES_AT_ONCE = 1 << 20
-# A row's columns: where its matrix starts, its waves on the left and on the right, and its role.
-START, LEFT_WAVES, RIGHT_WAVES, ROLE = range(4)
-# A role's bits. At a stop, a copy of the wire so far is taken on to the right contact.
-FORKS, ENDS = 1, 2
 
+class Layout:
+    """One wire's sections, as ranges of its pieces. Each ends with an ideal layer.
 
-class Sections(NamedTuple):
-    """Some that follow each other. A splitter stands for the length between two centres."""
+    A cut follows the first ideal layer behind each defect, and with a `spacing` also every
+    ideal layer that ends at a multiple of that.
+    """
 
-    entries: Array
-    rows: Array
-    centres: Array  # one that lies before the last counts as that
-    centre_before: float
+    def __init__(self, defects: Realization, spans: Array, pieces: int, spacing: int) -> None:
+        self._spacing = spacing
+        self._end_pieces = np.append(0, np.cumsum(defects.gaps + 1))
+        self._ends = np.append(0, defects.ends(spans))
+        self._starts = np.append(self._ends[:-1] + defects.gaps, 1 << 62)
+        cuts = self._end_pieces[1:][np.append(defects.gaps, 1)[1:] > 0] + 1
+        if spacing:
+            marks = np.arange(spacing, self._layer_of(pieces) + 1, spacing)
+            passed = np.searchsorted(self._ends, marks) - 1
+            marked = self._end_pieces[passed] + marks - self._ends[passed]
+            cuts = np.union1d(cuts, marked[marks <= self._starts[passed]])
+        self.cuts = np.append(0, cuts[cuts <= pieces])
+
+    def _passed(self, pieces: Array | int) -> Array:
+        return np.searchsorted(self._end_pieces, pieces, "right") - 1
+
+    def _layer_of(self, pieces: Array | int) -> Array:
+        passed = self._passed(pieces)
+        return self._ends[passed] + pieces - self._end_pieces[passed]
+
+    def centres(self, lows: Array, highs: Array) -> Array:
+        """Of the disorder within these ranges; 0 for one that holds none."""
+        if self._spacing:
+            return (self._layer_of(lows) + self._layer_of(highs)) / 2 * (highs > lows)
+        first, last = self._passed(lows), self._passed(highs)
+        return (self._starts[first] + self._ends[last]) / 2 * (last > first)
 
 
 class Cutter:
     """It solves each section as a wire of its own, between contacts that take every wave."""
 
-    def __init__(self, engine: Engine, inelastic: Inelastic) -> None:
-        wire, self._spacing = engine.wire, inelastic.spacing
+    def __init__(self, engine: Engine, spacing: int) -> None:
+        wire, self._spacing = engine.wire, spacing
         self._engine, self._absent = engine, np.zeros(0, bool)
         is_there = np.ones(len(wire.a0), bool)
         if wire.on_sites and wire.on_sites.absent.any():
             self._engine, self._absent = engine.on(_with_every_site(wire)), wire.on_sites.absent
             is_there = ~self._absent[wire.on_sites.wire.lead.as_scatterer.orbital_sites]
-        left, right = (_padded(wire.contacts[side], side, is_there) for side in (LEFT, RIGHT))
         is_real = wire.leads[LEFT].is_real
-        rightward, leftward = _waves(_padded(wire.leads[LEFT], LEFT, is_there), is_real)
-        self._ports = [
-            Contact.of_waves(leftward, rightward, is_real),
-            Contact.of_waves(rightward, leftward, is_real),
+        waves = _waves(_padded(wire.leads[LEFT], LEFT, is_there), is_real)
+        self._ports = Contact.of_waves(*waves[::-1], is_real), Contact.of_waves(*waves, is_real)
+        # The left one and the right one, for each potential of the channel.
+        self.ends = [
+            (
+                End.in_waves(_padded(left, LEFT, is_there), *waves),
+                End.in_waves(_padded(right, RIGHT, is_there), *waves[::-1]),
+            )
+            for left, right in wire.every_pair_of_contacts()
         ]
-        first = _between(left, rightward, leftward)
-        last = np.roll(_between(right, leftward, rightward), (-right.channels,) * 2, (0, 1))
-        self._contacts, self._channels = (first, last), (left.channels, right.channels)
 
     def sections(self, draws: Draws, row: int, lengths: Array) -> Iterator[Sections]:
         """Raises Breakdown."""
         stops, size = draws.pieces[row], self._ports[LEFT].channels
         layout = Layout(draws.batch[row], self._engine.wire.wire.spans, stops[-1], self._spacing)
         cuts, before = layout.cuts, np.searchsorted(layout.cuts, stops, "right") - 1
-        # Along the wire: the left contact, each section, and behind it the stops' last sections.
-        order = np.argsort(np.r_[: len(cuts), before], kind="stable")
-        lows, highs = np.r_[0, cuts[:-1], cuts[before]][order], np.r_[cuts, stops][order]
-        stop, centres = order - len(cuts), layout.centres(lows, highs)
-        sites = (highs - lows + draws.cap_layers) * draws.layer_sites if draws.sites else 0
-        shares = np.cumsum(4 * size**2 / ENTRIES_AT_ONCE + sites / SITES_AT_ONCE + 0 * lows)
-        changes, last_centre = draws.sites and draws.sites(row), 0.0
+        order = np.argsort(np.r_[1 : len(cuts), before], kind="stable")
+        lows, highs = np.r_[cuts[:-1], cuts[before]][order], np.r_[cuts[1:], stops][order]
+        stop, centres = order + 1 - len(cuts), layout.centres(lows, highs)
+        sites = (highs - lows + draws.cap_layers) * draws.layer_sites * bool(draws.sites)
+        shares = np.cumsum(4 * size**2 / ENTRIES_AT_ONCE + sites / SITES_AT_ONCE)
+        changes, last_centre = draws.sites(row) if draws.sites else None, 0.0
         for part in np.split(np.arange(len(order)), np.flatnonzero(np.diff(shares // 1)) + 1):
-            matrices = np.empty((len(part), 2 * size, 2 * size), complex)
-            is_end = stop[part] >= 0
-            for mask, ends in ((is_end, True), (~is_end & (part > 0), False)):
+            matrices, is_end = np.empty((len(part), 2 * size, 2 * size), complex), stop[part] >= 0
+            for mask in (is_end, ~is_end):
                 if len(some := part[mask]):
-                    stretch = draws.sections(row, changes, lows[some], highs[some], ends)
-                    matrices[mask] = self._solved(stretch)
-            ends_at = lengths[stop[part][is_end]]
-            yield self._listed(matrices, part == 0, is_end, centres[part], ends_at, last_centre)
+                    ranges = lows[some], highs[some], stop[some] if mask is is_end else None
+                    matrices[mask] = self._solved(draws.sections(row, changes, *ranges))
+            rows, ends = (
+                np.full((len(part), 3), size),
+                np.where(is_end, lengths[stop[part] * is_end], -1),
+            )
+            rows[:, START] = np.arange(len(part)) * 4 * size**2
+            yield Sections(matrices.ravel(), rows, centres[part], ends, last_centre, not part[0])
             last_centre = centres[part][~is_end].max(initial=last_centre)
 
     def _solved(self, stretch: Stretch) -> Array:
@@ -92,29 +111,6 @@ class Cutter:
             raise Breakdown("a section cannot be trusted")
         back, through = (np.exp(x)[:, None, None] for x in (ends.log_back, ends.log_through))
         return np.block([[ends.left, back * ends.back], [through * ends.through, ends.right]])
-
-    def _listed(
-        self,
-        matrices: Array,
-        is_first: Array,
-        is_end: Array,
-        centres: Array,
-        lengths: Array,
-        centre_before: float,
-    ) -> Sections:
-        """With the contacts."""
-        (first, last), size = self._contacts, matrices.shape[1] // 2
-        rows = np.full((len(matrices), 4), size)
-        rows[:, START], rows[:, ROLE] = np.arange(len(rows)) * 4 * size**2, FORKS * is_end
-        rows[is_first, :RIGHT_WAVES] = matrices.size, self._channels[LEFT]
-        behind = np.flatnonzero(is_end) + 1
-        ending = matrices.size + first.size, size, self._channels[RIGHT], ENDS
-        return Sections(
-            np.concatenate([matrices.ravel(), first.ravel(), last.ravel()]),
-            np.insert(rows, behind, ending, axis=0),
-            np.insert(centres, behind, lengths),
-            centre_before,
-        )
 
 
 def _with_every_site(wire: OpenWire) -> OpenWire:
@@ -148,12 +144,3 @@ def _waves(lead: Contact, is_real: bool) -> tuple[Array, Array]:
     leftward, rightward = np.hsplit(others @ vectors * np.sqrt(unit / abs(fluxes)), 2)
     leftward = rightward.conj() if is_real else leftward
     return np.hstack([opened[0], rightward]), np.hstack([opened[1], leftward])
-
-
-def _between(contact: Contact, away: Array, towards: Array) -> Array:
-    """The scattering matrix between its channels and these waves, which go away and towards it."""
-    given = np.hstack([-contact.incoming, towards])
-    own, sent = np.vsplit(solve_each(np.hstack([contact.outgoing, -away])[None], given[None])[0], 2)
-    leaving = contact.readout @ own
-    leaving[:, : contact.channels] += contact.direct
-    return np.vstack([leaving, sent])
