@@ -6,27 +6,22 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ensemble.analysis.distribution import distribution
-from ensemble.analysis.lazy import on_length_axis, reduce
+from ensemble.analysis.lazy import on_length_axis, reduce, wires
 from ensemble.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SIZE = (7.0, 4.2)  # inches: the two columns of a page
-_STATISTICS = ("temperatures", "chemical_potentials", "fit_range", "biases")
+_STATISTICS = ("temperatures", "chemical_potentials", "carrier_densities", "fit_range", "biases")
+_CURVES = """conductance transmission current localization_length mean_free_path
+running_localization_length resistance seebeck power_factor heat_conductance variance transfer
+density_of_states carrier_density mobility"""
 # Each with its options. The function that draws it has the same name.
 PLOTS = {
-    "conductance": (*_STATISTICS, "along"),
-    "transmission": _STATISTICS,
-    "current": (*_STATISTICS, "along"),
-    "localization_length": (*_STATISTICS, "along"),
-    "mean_free_path": (*_STATISTICS, "along"),
-    "running_localization_length": _STATISTICS,
-    "resistance": _STATISTICS,
-    "seebeck": _STATISTICS,
-    "variance": _STATISTICS,
-    "distribution": ("energy", "length", "bins", "variable"),
-    "mean": (*_STATISTICS, "variable"),
+    **dict.fromkeys(_CURVES.split(), (*_STATISTICS, "along")),
+    "mean": (*_STATISTICS, "along", "variable"),
+    "distribution": (*_STATISTICS, "energy", "length", "bins", "variable", "gate_voltage"),
     "defect": ("which",),
     "bands": (),
 }
@@ -40,6 +35,24 @@ class Accessor:
         """The same as `ensemble.reduce(dataset, ...)`."""
         return reduce(self._dataset, **options)
 
+    def wires(
+        self,
+        *,
+        temperatures: Any = None,
+        chemical_potentials: Any = None,
+        carrier_densities: Any = None,
+        biases: Any = None,
+    ) -> xr.Dataset:
+        """Each wire's own G, current, Seebeck coefficient and more, as lazy arrays.
+
+        The options are those of `reduce`. See docs/statistics.md.
+        """
+        levels = {
+            "chemical_potentials": chemical_potentials,
+            "carrier_densities": carrier_densities,
+        }
+        return wires(self._dataset, temperatures=temperatures, biases=biases, **levels)
+
     def distribution(
         self,
         *,
@@ -47,12 +60,18 @@ class Accessor:
         length: float | None = None,
         bins: int = 40,
         variable: str = "log_transmission",
+        gate_voltage: float | None = None,
+        **options: Any,
     ) -> xr.Dataset:
         """A histogram at the nearest energy and length: by default 0, and the longest.
 
-        `variable` may name an observable. All its channels count, unless one is selected.
+        `variable` may name an observable. All its channels count, unless one is selected. It may
+        also name one of `wires`, whose options then choose one temperature, μ and bias.
         """
-        return distribution(self._dataset, energy, length, bins, variable)
+        if unknown := set(options) - set(_STATISTICS):
+            raise InputError(f"A distribution has no option '{min(unknown)}'. Leave it out.")
+        nearest = {"energy": energy, "length": length, "gate_voltage": gate_voltage}
+        return distribution(self._dataset, nearest, bins, variable, options)
 
     def plot(
         self, kind: str = "conductance", *, ax: "Axes | None" = None, **options: Any
@@ -110,6 +129,8 @@ def _why_empty(dataset: xr.Dataset, kind: str, options: dict[str, Any]) -> str:
         if (dataset.channels < 0).all():
             return "Nothing is computed yet. Run the campaign first."
         return "No channel is open at these energies: they lie in a gap. Choose others."
+    if "mobility" in kind.lower():
+        return "It needs carriers, and a mean free path or with [inelastic] a resistivity."
     if "seebeck" in kind.lower() and not (any(temperatures) and dataset.energy.ndim):
         return "It needs a range of energies, and a temperature above 0 K: give --temperatures."
     if "path" in kind.lower():

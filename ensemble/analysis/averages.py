@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import constants
 
-from ensemble.analysis.bins import Resolved
 from ensemble.analysis.coverage import ENOUGH, EnergyGrid, Tails
 from ensemble.analysis.decay import Decay, Fits, Verdict
 from ensemble.analysis.moments import Moments, log_sum
-from ensemble.analysis.thermal import Integral, Weights, Window
+from ensemble.analysis.thermal import Integral, Response, Weights, Window
 from ensemble.core.blocks import Array
 
 RESISTANCE_QUANTUM = constants.h / (2 * constants.e**2)
@@ -23,6 +22,18 @@ _CAUSES = (
 )
 
 
+def thermoelectric(response: Response, temperature: Any) -> dict[str, Array]:
+    """G in 2e²/h, S in µV/K, G S² in W/K², and the electrons' heat conductance in W/K."""
+    conductance = np.exp(response.log_conductance)
+    siemens, conducts = conductance / RESISTANCE_QUANTUM, conductance != 0
+    return {
+        "conductance": conductance,
+        "seebeck": 1e6 * response.seebeck,
+        "power": np.where(conducts, siemens * response.seebeck**2, 0),
+        "heat": np.where(conducts, siemens * response.lorenz * temperature, 0),
+    }
+
+
 class Average:
     """Give it each block of realizations as `begin`, `add`, `end`; or as `add_resolved`."""
 
@@ -34,7 +45,12 @@ class Average:
         weights, self.coverage = grid.weighted(window)
         self.weights = weights and weights.scaled(log_spin)
         self.decay = Decay(fits)
-        self.seebeck, self.bias = Moments(fits.lengths.shape), Moments((1,))
+        self.bias, keys = (
+            Moments((1,)),
+            ("conductance",) + ("seebeck", "power", "heat") * (not window.bias),
+        )
+        self._each = {key: Moments(fits.lengths.shape, 4) for key in keys}
+        self._can_resolve = not (grid.has_contacts or grid.smoothness)
         self._mean_error = Moments(fits.lengths.shape)
         self._worst, self._unresolved = np.zeros((3, len(fits.lengths))), 0
         self.problems: dict[str, str] = {}  # by their kind
@@ -44,9 +60,10 @@ class Average:
             # Narrow resonances that a grid misses bias ⟨ln G⟩. Half the grid shows by how much.
             kept, coarser = grid.every_second()
             if half := coarser.weighted(window)[0]:
-                self._half_weights = Weights(*np.full((2, len(grid.energies)), -np.inf))
+                self._half_weights = Weights(
+                    np.full(len(grid.energies), -np.inf), *np.zeros((2, len(grid.energies)))
+                )
                 self._half_weights.logs[kept] = half.logs + log_spin
-                self._half_weights.levers[:] = 0
             if window.temperature and self.coverage >= ENOUGH:
                 self._tails = Tails(grid, window, self.weights, log_spin)
         self._whole: Integral | None = None
@@ -70,17 +87,22 @@ class Average:
 
     def end(self) -> None:
         if self._whole:
-            self.decay.add(logs := self._whole.log_conductance)
-            self.seebeck.add(1e6 * self._whole.seebeck)
+            logs = self._add(self._whole.response)
             if self._half:
                 self.bias.add(logs[:, -1:] - self._half.log_conductance)
             if self._tails:
                 self._tails.end(logs[:, -1])
         self._whole = self._half = None
 
-    def add_resolved(self, resolved: Resolved) -> None:
-        self.decay.add(resolved.log_conductance)
-        self.seebeck.add(1e6 * resolved.seebeck)
+    def _add(self, response: Response) -> Array:
+        self.decay.add(response.log_conductance)
+        values = thermoelectric(response, self.window.temperature)
+        for key, moments in self._each.items():
+            moments.add(values[key])
+        return response.log_conductance
+
+    def add_resolved(self, resolved: Response) -> None:
+        self._add(resolved)
         self._mean_error.add(errors := np.log1p(resolved.errors.sum(axis=0)).clip(max=1e3))
         self._worst = np.fmax(self._worst, np.fmax.reduce(resolved.errors, axis=1))
         self._unresolved += int((errors > _PROMISED).any(axis=1).sum())
@@ -113,7 +135,12 @@ class Average:
         self._check_steps()
         self._check_tails()
         amperes = self.window.bias / RESISTANCE_QUANTUM
+        for key, own in self._each.items():
+            decays |= {key: own.mean, f"{key}_error": own.error}
+            decays |= {f"var_{key}": own.variance, f"var_{key}_error": own.variance_error}
         return {
+            "var_current": amperes**2 * decays["var_conductance"],
+            "var_current_error": amperes**2 * decays["var_conductance_error"],
             "typical": typical,
             "typical_error": typical * log_error,
             "resistance": RESISTANCE_QUANTUM / decays["mean"],
@@ -130,8 +157,6 @@ class Average:
             "resistivity_error": RESISTANCE_QUANTUM * decays["slope_error"],
             "contact": RESISTANCE_QUANTUM * decays["intercept"],
             "contact_error": RESISTANCE_QUANTUM * decays["intercept_error"],
-            "seebeck": self.seebeck.mean,
-            "seebeck_error": self.seebeck.error,
             "coverage": self.coverage,
             "grid_bias": self.bias.mean[0],
             "grid_bias_error": self.bias.error[0],
@@ -157,11 +182,12 @@ class Average:
         bias, error = self.bias.mean[0], self.bias.error[0]
         if bias > max(_VISIBLE_BIAS, 2 * error):
             warm = "" if self.window.temperature else " and a temperature"
+            remedy = f'Set sampling.thermal = "resolved"{warm}.'
             self.problems["steps"] = (
                 f"{self.window}, the energy grid is too coarse for the longest wires' resonances: "
                 f"⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with "
                 f"every second energy. The typical conductance and its ξ come out too low. "
-                f'Set sampling.thermal = "resolved"{warm}.'
+                + (remedy if self._can_resolve else "Give sampling.energies with finer steps.")
             )
 
     def _check_tails(self) -> None:

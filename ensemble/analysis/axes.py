@@ -19,6 +19,7 @@ _NAMES = {
     "field_magnetic": "magnetic field",
     "anderson": "Anderson disorder W",
     "probability": "defects per cell",
+    "inelastic_dephasing_length": "dephasing length",
     "chemical_potential": "chemical potential μ",
 }
 _SHOWN = "\u200b"

@@ -10,7 +10,7 @@ bins.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,8 @@ from scipy.special import logsumexp
 
 from ensemble.analysis import spin
 from ensemble.analysis.coverage import channels_in
-from ensemble.analysis.thermal import Window
+from ensemble.analysis.moments import log_sum
+from ensemble.analysis.thermal import Beyond, Response, Window, beyond
 from ensemble.core.blocks import Array
 from ensemble.core.moments import MOMENTS
 
@@ -31,14 +32,6 @@ _LONGEST_REACH = 750.0  # kT, beyond a gap
 _NODES = chebyshev.chebpts1(4 * MOMENTS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _VALUES_AT_ONCE = 1 << 21
-
-
-class Resolved(NamedTuple):
-    """Along (realizations, lengths)."""
-
-    log_conductance: Array
-    seebeck: Array  # V/K
-    errors: Array  # relative, with a first axis: from rounding, from wide bins, and from the tails
 
 
 def ranges_within(windows: Iterable[Window], width: float, reach: float) -> list[range]:
@@ -90,6 +83,7 @@ class Bins:
         self.log_tails = [
             np.log(self.channels) + logsumexp(w.log_share(lows, highs)) for w in windows
         ]
+        self._beyond = [self._outside(window, lows, highs) for window in windows]
         self._weights = [self._series(window, wire.bin.values) for window in windows]
         # Only bins that reach an open channel can show that a wire is cut.
         self._end_in_a_gap = [
@@ -98,18 +92,28 @@ class Bins:
             for w in windows
         ]
 
+    def _outside(self, window: Window, lows: Array, highs: Array) -> Beyond:
+        if self._ideal is None:
+            return Beyond()
+        parts = zip(*map(self._ideal.open_within, lows, highs), strict=True)
+        stretches: Any = tuple(map(np.concatenate, parts))
+        outside, whole = (
+            log_sum(np.log(n) + window.log_share(a, b))
+            for a, b, n in (stretches, self._ideal.open_within(-np.inf, np.inf))
+        )
+        return beyond(window, stretches, float(np.exp(outside - whole)))
+
     def gap(self, window: Window) -> float:
         """In eV, from the window to the nearest open channel."""
         return self._ideal.distance_from(*window.ends(0)) if self._ideal else 0.0
 
     def _series(self, window: Window, centres: Array) -> tuple[Array, Array, Array]:
-        """For each bin: ln of a unit, the aₖ for G and for S, and the size of those left out."""
+        """For each bin: ln of a unit, the aₖ for G and its two moments, and the size of those left out."""
         energies = centres[:, None] + self.width / 2 * _NODES
         logs = window.log_density(energies)
         g = np.exp(logs - (unit := logs.max(axis=1))[:, None])
-        series = (
-            np.array([g, g * (window.potential - energies) / window.temperature]) @ _TO_SERIES.T
-        )
+        levers = (window.potential - energies) / window.temperature
+        series = np.array([g, g * levers, g * levers**2]) @ _TO_SERIES.T
         return (
             unit + np.log(self.width),
             series[..., :MOMENTS],
@@ -125,30 +129,32 @@ class Bins:
                 logs, moments, error = (block[name].values[:, offset] for name in VARIABLES[:3])
                 yield first + offset, logs, moments, error
 
-    def integrals(self, rows: slice) -> list[Resolved]:
+    def integrals(self, rows: slice) -> list[Response]:
         """For each window."""
         shape = self._wire.log_bin_transmission[rows, 0].shape
         units = np.full((len(self._weights), *shape), -1e300)
-        sums = np.zeros((len(self._weights), 4, *shape))
+        sums = np.zeros((len(self._weights), 5, *shape))
         with np.errstate(all="ignore"):
             for index, logs, moments, error in self._blocks(rows):
                 for unit, total, (log_weight, series, rest) in zip(
                     units, sums, self._weights, strict=True
                 ):
                     a = series[:, index]
-                    g, s = a[:, :1, None] + np.einsum("wk,rlk->wrl", a[:, 1:], moments)
+                    g, s, q = a[:, :1, None] + np.einsum("wk,rlk->wrl", a[:, 1:], moments)
                     larger = np.maximum(unit, term := logs + log_weight[index])  # NaN stays NaN
                     total *= np.exp(unit - larger)
                     total += np.exp(term - larger) * np.array(
-                        [g, s, error * abs(g), 0 * g + rest[index]]
+                        [g, s, q, error * abs(g), 0 * g + rest[index]]
                     )
                     unit[:] = larger
             blocks = []
-            every = zip(units, sums, self.log_tails, self._end_in_a_gap, strict=True)
-            for unit, (g, s, *errors), log_tail, ends_in_a_gap in every:
+            every = zip(units, sums, self.log_tails, self._end_in_a_gap, self._beyond, strict=True)
+            for unit, (g, s, q, *errors), log_tail, ends_in_a_gap, outside in every:
                 g = np.maximum(g, errors[1])
                 logs = np.log(g) + unit
                 relative = np.array([*(error / g for error in errors), np.exp(log_tail - logs)])
                 relative[:, np.isneginf(logs)] = [[0], [0], [np.inf if ends_in_a_gap else 0]]
-                blocks.append(Resolved(logs + self.log_spin, s / g, relative))
+                blocks.append(
+                    Response(logs + self.log_spin, s / g, outside.spread(s / g, q / g), relative)
+                )
         return blocks

@@ -7,16 +7,19 @@ wire's conductance, ∫ N(E) g(E) dE. A gap counts for nothing, however near to 
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from ensemble.analysis import thermal
 from ensemble.analysis.moments import Moments, log_sum
+from ensemble.analysis.options import Electrons
+from ensemble.analysis.spin import conductance_per_transmission
 from ensemble.analysis.thermal import BIAS_STEPS, SPACING, WINDOW, Weights, Window
 from ensemble.core.blocks import Array
 from ensemble.core.channels import Channels
+from ensemble.core.filling import Filling
 
 EDGES = ("band_edge", "channels_above_edge")
 ENOUGH = 0.99
@@ -24,6 +27,8 @@ _LEAST_COVERAGE = 0.5
 _MOST_WARNINGS = 4  # of a kind
 _SLAB = 2.0  # kT
 _SLOWEST_FALL = 0.9  # from one slab to the next
+_CROSSINGS = 4.0
+_RESOLVING = 2.0  # times the scale on which T(E) is smooth: the widest step that resolves it
 _LEAVE_IT = "leave out sampling.energies, and run again"
 
 
@@ -41,8 +46,30 @@ def channels_in(wire: xr.Dataset) -> Channels | None:
     return Channels(edges[known], above[known]) if known.any() else None
 
 
+class Smoothness(NamedTuple):
+    """With dephasing, T(E) is smooth on the scale ħv / L of the longest coherent paths."""
+
+    filling: Filling
+    channels: Channels
+    spins: int
+    coherence_length: float
+    length: float  # of the wire, which a path crosses a few times at most
+
+    def scale(self, window: Window) -> float:
+        """In eV, with the window's mean velocity ħv = N / π D."""
+        lows, highs, counts = self.channels.open_within(-np.inf, np.inf)
+        warm = window._replace(bias=0.0, temperature=max(window.temperature, 1.0))
+        conducting = self.spins * np.exp(warm.log_share(lows, highs)) @ counts
+        density = self.filling.density(warm.potential, warm.temperature)
+        path = min(self.coherence_length, _CROSSINGS * self.length)
+        return conducting / (np.pi * density * path) if density > 1e-200 else np.inf
+
+
 class EnergyGrid:
     """Energies in any order, with the ideal wire's channels on them and beyond them."""
+
+    smoothness: Smoothness | None = None
+    has_contacts = False  # then the wire's gap conducts too
 
     def __init__(self, energies: Array, channels: Array | None, ideal: Channels | None) -> None:
         """`channels` is negative or NaN where it is not known yet."""
@@ -65,7 +92,15 @@ class EnergyGrid:
         if ideal and "target_band_edge" in wire:
             target = channels_in(xr.Dataset({name: wire[f"target_{name}"] for name in EDGES}))
             ideal = ideal.shared_with(target or ideal)
-        return cls(wire.energy.values, np.min(counts, axis=0) if counts else None, ideal)
+        grid = cls(wire.energy.values, np.min(counts, axis=0) if counts else None, ideal)
+        grid.has_contacts, coherence = (
+            wire.get("has_contacts", 0) == 1,
+            float(wire.get("coherence_length", np.inf)),
+        )
+        if coherence < np.inf and ideal and (filling := Electrons.of(wire).filling):
+            spins = round(2 * conductance_per_transmission(wire))
+            grid.smoothness = Smoothness(filling, ideal, spins, coherence, float(wire.length.max()))
+        return grid
 
     def every_second(self) -> tuple[Array, "EnergyGrid"]:
         """Their indices too. Those at which a channel opens or closes all stay."""
@@ -76,11 +111,14 @@ class EnergyGrid:
         kept = self._order[stays]
         return kept, EnergyGrid(self.energies[kept], self.channels[kept], self.ideal)
 
+    @cached_property
+    def _outside(self) -> list[tuple[Array, Array, Array]]:
+        sides = (-np.inf, self._rising[0]), (self._rising[-1], np.inf)
+        return [self.ideal.open_within(*side) for side in sides]
+
     def log_outside(self, window: Window) -> Array:
         """What the ideal wire conducts below the grid, and above it."""
-        sides = (-np.inf, self._rising[0]), (self._rising[-1], np.inf)
-        stretches = (self.ideal.open_within(*side) for side in sides)
-        return np.array([log_sum(np.log(n) + window.log_share(a, b)) for a, b, n in stretches])
+        return np.array([log_sum(np.log(n) + window.log_share(a, b)) for a, b, n in self._outside])
 
     def weighted(self, window: Window) -> tuple[Weights | None, float]:
         """The weights and the coverage. There are no weights if it misses most of the window.
@@ -103,13 +141,17 @@ class EnergyGrid:
         if coverage < _LEAST_COVERAGE:
             return None, coverage
         ranks = np.argsort(self._order)
-        return Weights(weighting.logs[ranks] - np.log(coverage), weighting.levers[ranks]), coverage
+        stretches: Any = tuple(map(np.concatenate, zip(*self._outside, strict=True)))
+        ranked = Weights(
+            *(x[ranks] for x in weighting[:3]), thermal.beyond(window, stretches, 1 - coverage)
+        )
+        return ranked.scaled(-np.log(coverage)), coverage
 
     @cached_property
     def _conducting(self) -> Array:
         """For each step between two energies, whether a channel is open anywhere in it."""
         within = self.ideal.open_within(*self._rising[[0, -1]] + [1e-12, -1e-12])[:2]
-        is_open = self._open[:-1] + self._open[1:] > 0
+        is_open = (self._open[:-1] + self._open[1:] > 0) | bool(self.has_contacts)
         if self._knows_bands:  # a whole band may lie between two energies
             is_open[np.searchsorted(self._rising, np.mean(within, axis=0)) - 1] = True
         return is_open
@@ -135,6 +177,17 @@ class EnergyGrid:
                 Flaw.COARSE,
                 f"{window}, the energy grid is too coarse: its step is {step:.3g} eV and kT is "
                 f"{window.kt:.3g} eV, so T(E) is interpolated. {remedy}",
+            )
+        elif (
+            self.smoothness
+            and not window.is_sharp
+            and step > _RESOLVING * (smooth := self.smoothness.scale(window))
+        ):
+            yield (
+                Flaw.COARSE,
+                f"{window}, the energy grid does not resolve T(E): its step is {step:.3g} eV, and "
+                f"with this dephasing T changes within {smooth:.2g} eV. ⟨G⟩ is right, but each "
+                "wire's G is noisy, and ⟨ln G⟩ too low. Give sampling.energies with that step.",
             )
         if share >= _LEAST_COVERAGE and not window.is_sharp:
             yield from self._edges_between_energies(window)

@@ -13,7 +13,8 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from ensemble._util.sampling import evenly_spread
 from ensemble.analysis import axes
-from ensemble.analysis.variables import CURRENT, THERMAL, WIRE_THERMAL
+from ensemble.analysis.transistor import FIGURES
+from ensemble.analysis.variables import CARRIERS, CURRENT, THERMAL, WIRE_THERMAL
 from ensemble.errors import InputError
 
 # Okabe and Ito's palette, without its yellow. Markers differ too, for print in grey.
@@ -27,12 +28,15 @@ _SYMBOLS = {
     "chemical_potential": "μ = {:g} eV",
     "energy": "E = {:g} eV",
     "bias": "{:g} V",
+    "gate_voltage": "gate at {:g} V",
+    "doping": "n = {:g} /nm",
+    "inelastic_dephasing_length": "$L_φ$ = {:g} nm",
     "length": "L = {:.4g} nm",
     "probability": "p = {:g}",
     "field_magnetic": "B = {:g} T",
     "anderson": "W = {:g} eV",
 }
-_RESERVOIRS = ("temperature", "chemical_potential")
+_RESERVOIRS = ("temperature", "chemical_potential", "doping")
 
 
 def distinct_colours(count: int, are_ordered: bool = False) -> list[Any]:
@@ -62,6 +66,9 @@ class Curves:
         every = self._every()
         is_ordered = len(self._varying) == 1 and self._order(self._varying[0]) is not None
         self._has_bar = is_ordered and len(every) >= _FEWEST_FOR_A_BAR
+        self._has_bar = self._has_bar and bool(
+            np.isfinite(np.asarray(self._order(self._varying[0]))).all()
+        )
         most = min(len(every), _MOST_ON_A_SCALE if self._has_bar else _MOST_NAMED)
         self._shown = [every[index] for index in evenly_spread(np.arange(len(every)), most)]
         self._omitted = f"{most} of {len(every)} curves" * (most < len(every))
@@ -114,7 +121,8 @@ class Curves:
 
     def _is_thermal(self) -> bool:
         """Whether it is an average over -f', and not a value at one energy."""
-        return self._name in (*THERMAL, *WIRE_THERMAL, *CURRENT)
+        figures = (f"mean_{name}" for name in FIGURES)
+        return self._name in (*THERMAL, *WIRE_THERMAL, *CURRENT, *CARRIERS, *figures)
 
     def __iter__(self) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
         """Each with its style."""
@@ -138,7 +146,7 @@ class Curves:
         skipped = ["realization", "step", "diameter", "lead", "spin_degeneracy"]
         if "current" not in self._name:
             skipped.append("bias")
-        if "localization" in self._name or "free_path" in self._name:
+        if "localization" in self._name or "free_path" in self._name or self._name in CARRIERS:
             skipped.append("length")
         fixed = self._fixed(*(str(name) for name in others if name not in skipped))
         if not self._is_thermal():

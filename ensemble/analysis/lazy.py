@@ -4,7 +4,6 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,33 +13,26 @@ import xarray as xr
 
 from ensemble.analysis import bins
 from ensemble.analysis.coverage import EDGES, EnergyGrid
+from ensemble.analysis.each_wire import EachWire
 from ensemble.analysis.observables import statistics_in
-from ensemble.analysis.reduction import CORE, POPULATIONS, Options, summarize
+from ensemble.analysis.options import GATE, STATES, Electrons, Options
+from ensemble.analysis.reduction import CORE, POPULATIONS, summarize
+from ensemble.analysis.transistor import FACTS
 from ensemble.analysis.variables import CONVENTION
-from ensemble.core.attributes import described
 from ensemble.core.joining import made_alike
-from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, VOLT, Unit
 from ensemble.errors import EnsembleWarning, InputError
 
-_MOST_WINDOWS = 50_000
 # What a reduction reads beside ln T and the observables, each with the core dimensions that it has.
 _INPUTS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("channels", "defect_resistance", "has_energy"), ("energy",)),
     "defect_count": ("realization", "length"),
     **dict.fromkeys((*EDGES, "defect_density", "layer_length", "matches_leads"), ()),
-    "coherence_length": (),
+    **dict.fromkeys(("coherence_length", "has_contacts", "dopant_electrons", *STATES, *FACTS), ()),
+    **dict.fromkeys(("channel_potential", "has_gate_voltage"), (GATE,)),
     **dict.fromkeys(POPULATIONS, ("energy", "length")),
     **dict.fromkeys(bins.VARIABLES[:3], ("realization", "length")),
     **dict.fromkeys((*bins.VARIABLES[3:], "has_population"), ()),
 }
-
-
-def default_potentials(
-    energies: Any, temperatures: tuple[float, ...], is_resolved: bool = False
-) -> tuple[float, ...]:
-    """The Fermi level if a thermal average can reach it, or else the energy nearest to it."""
-    is_reached = any(temperatures) and (is_resolved or min(energies) <= 0 <= max(energies))
-    return (0.0 if is_reached else float(min(energies, key=lambda e: (abs(e), -e))),)
 
 
 def reduce(
@@ -50,103 +42,94 @@ def reduce(
     chemical_potentials: Any = None,
     fit_range: tuple[float, float] | None = None,
     biases: Any = None,
+    carrier_densities: Any = None,
 ) -> xr.Dataset:
     """The summary of a dataset, or of any selection of one: see docs/statistics.md.
 
     Temperatures are in K, chemical potentials in eV from the Fermi level, `fit_range` in nm, and
-    biases in V. They default to the campaign's. The result is lazy. The first value that is asked
+    biases in V. Carrier densities, in electrons per nm or as "dopants", set μ instead. All
+    default to the campaign's. The result is lazy. The first value that is asked
     for starts one pass over the data, in bounded memory, which gives all the others too.
     """
-    dataset, selected = _with_core_dimensions(dataset)
-    if "energy" in selected and chemical_potentials is None:
-        # The campaign's may be out of this one energy's reach.
-        chemical_potentials = dataset.energy.values
-    options = _options(dataset, temperatures, chemical_potentials, fit_range, biases)
-    problems = list[str]()
-
-    def checked(wire: xr.Dataset, is_wire: bool) -> xr.Dataset:
-        # Whoever picks one energy wants that energy, and no lecture on thermal windows.
-        if "energy" not in selected or temperatures is not None:
-            is_off_grid = "bin" in wire.dims and "population" not in wire.dims
-            windows = dict.fromkeys(_options_for(wire, options).windows)
-            on_grid = (window for window in windows if not (window.temperature and is_off_grid))
-            problems.extend(EnergyGrid.of(wire).problems(on_grid))
-        return _summarize(options, wire, is_wire)
-
-    template = _for_each_wire(dataset.isel(realization=slice(0)), checked)
-    for problem in dict.fromkeys(problems):
-        warnings.warn(problem, EnsembleWarning, stacklevel=2)
+    given = {
+        "temperatures": temperatures,
+        "chemical_potentials": chemical_potentials,
+        "biases": biases,
+    }
+    given |= {"fit_range": fit_range, "carrier_densities": carrier_densities}
+    dataset, selected, options = _prepared(dataset, given)
+    # Whoever picks one energy wants that energy, and no lecture on thermal windows.
+    warns, empty = (
+        "energy" not in selected or temperatures is not None,
+        dataset.isel(realization=slice(0)),
+    )
+    template = _with_warnings(empty, options, partial(_summarize, options), warns)
     whole = _Once(partial(_for_each_wire, dataset, partial(_summarize, options)))
     lazy = {
         name: variable.copy(data=_deferred(whole, str(name), variable))
         for name, variable in template.data_vars.variables.items()
     }
-    coordinates = {
-        name: c.variable for name, c in dataset.coords.items() if set(c.dims) <= set(template.dims)
-    }
-    coordinates |= {name: c.variable for name, c in template.coords.items()}
-    summary = xr.Dataset(lazy, coordinates, {"convention": CONVENTION})
-    return summary.squeeze([name for name in selected if name in summary.dims])
-
-
-def _options(
-    dataset: xr.Dataset, temperatures: Any, potentials: Any, fit_range: Any, biases: Any
-) -> Options:
-    kelvins = _numbers(dataset, "temperatures", temperatures, KELVIN) or (0.0,)
-    if min(kelvins) < 0:
-        raise InputError(f"temperatures = {list(kelvins)} cannot be negative. Give them in K.")
-    levels = _numbers(dataset, "chemical_potentials", potentials, ELECTRONVOLT)
-    ends = _numbers(dataset, "fit_range", fit_range, NANOMETRE)
-    if ends and len(ends) != 2:
-        raise InputError(f"fit_range = {list(ends)} is not valid. Give a start and an end in nm.")
-    volts = _numbers(dataset, "biases", biases, VOLT)
-    refuse_many_windows("reduce", len(kelvins), len(levels), len(volts))
-    return Options(
-        kelvins,
-        levels,
-        (ends[0], ends[1]) if ends else None,
-        volts,
-    )
-
-
-def refuse_many_windows(source: str, temperatures: int, potentials: int, biases: int) -> None:
-    if (count := temperatures * max(1, potentials) * (1 + biases)) > _MOST_WINDOWS:
-        raise InputError(
-            f"{source}: the temperatures, chemical potentials and biases make {count:,} "
-            f"combinations, and the most is {_MOST_WINDOWS:,}. Use fewer of each."
-        )
-
-
-def _options_for(wire: xr.Dataset, options: Options) -> Options:
-    default = default_potentials(wire.energy.values, options.temperatures, "bin" in wire.dims)
-    return replace(options, potentials=options.potentials or default)
+    summary = xr.Dataset(lazy, template.coords, {"convention": CONVENTION})
+    return _with_coordinates(summary, dataset, selected)
 
 
 def _summarize(options: Options, wire: xr.Dataset, is_wire: bool) -> xr.Dataset:
-    options = _options_for(wire, options)
-    axes = {
-        "temperature": (options.temperatures, described("temperature", "K")),
-        "chemical_potential": (options.potentials, described("chemical potential", "eV")),
-        "bias": (options.biases, described("bias", "V")),
+    options = options.for_wire(wire)
+    axes = options.axes(wire) | {"energy": wire.energy.variable}
+    return summarize(wire, options, is_wire).assign_coords(axes)
+
+
+def wires(dataset: xr.Dataset, **options: Any) -> xr.Dataset:
+    """Each wire's own numbers, with the options of `reduce`."""
+    dataset, selected, asked = _prepared(dataset, options)
+
+    def of_wire(wire: xr.Dataset, _: bool) -> xr.Dataset:
+        return EachWire(wire, asked.for_wire(wire)).lazy()
+
+    each = _with_warnings(dataset, asked, of_wire, "energy" not in selected)
+    return _with_coordinates(each, dataset, selected)
+
+
+def _prepared(dataset: xr.Dataset, given: dict[str, Any]) -> tuple[xr.Dataset, list[str], Options]:
+    dataset, selected = _with_core_dimensions(dataset)
+    is_set = any(given.get(key) is not None for key in ("chemical_potentials", "carrier_densities"))
+    if "energy" in selected and not is_set:
+        # The campaign's may be out of this one energy's reach.
+        given = given | {"chemical_potentials": dataset.energy.values}
+        dataset = dataset.drop_vars(("channel_potential", *FACTS), errors="ignore")
+        if GATE not in dataset.log_transmission.dims:
+            dataset = dataset.drop_dims(GATE, errors="ignore")
+    return dataset, selected, Options.of(dataset, **given)
+
+
+def _with_warnings(
+    dataset: xr.Dataset,
+    options: Options,
+    of_wire: Callable[[xr.Dataset, bool], xr.Dataset],
+    warns: bool,
+) -> xr.Dataset:
+    """As `_for_each_wire`, with warnings of what is wrong with their grids."""
+    problems = list[str]()
+
+    def checked(wire: xr.Dataset, is_wire: bool) -> xr.Dataset:
+        is_off_grid = "bin" in wire.dims and "population" not in wire.dims
+        windows = dict.fromkeys(options.for_wire(wire).windows(Electrons.of(wire)) if warns else ())
+        on_grid = (window for window in windows if not (window.temperature and is_off_grid))
+        problems.extend(EnergyGrid.of(wire).problems(on_grid))
+        return of_wire(wire, is_wire)
+
+    result = _for_each_wire(dataset, checked)
+    for problem in dict.fromkeys(problems):
+        warnings.warn(problem, EnsembleWarning, stacklevel=3)
+    return result
+
+
+def _with_coordinates(result: xr.Dataset, dataset: xr.Dataset, selected: list[str]) -> xr.Dataset:
+    own = {
+        name: c.variable for name, c in dataset.coords.items() if set(c.dims) <= set(result.dims)
     }
-    return summarize(wire, options, is_wire).assign_coords(
-        {name: (name, list(values), about) for name, (values, about) in axes.items() if values}
-        | {"energy": wire.energy.variable}
-    )
-
-
-def _numbers(dataset: xr.Dataset, name: str, given: Any, unit: Unit) -> tuple[float, ...]:
-    value = dataset.attrs.get(name, ()) if given is None else given
-    try:
-        items = np.atleast_1d(np.asarray(value, object))
-        numbers = np.array([unit.read(x) if isinstance(x, str) else x for x in items], float)
-    except (TypeError, ValueError):
-        numbers = np.array([np.nan])
-    if numbers.ndim > 1 or not np.isfinite(numbers).all():
-        raise InputError(
-            f"{name} = {value!r} is not valid. Give a list, in which each is {unit.rule}."
-        )
-    return tuple(numbers.tolist())
+    result = result.assign_coords(own | {name: c.variable for name, c in result.coords.items()})
+    return result.squeeze([name for name in selected if name in result.dims])
 
 
 def on_length_axis(dataset: xr.Dataset) -> xr.Dataset:
@@ -170,9 +153,17 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
             needed = [name for name in needed if name not in names]
     needed += dict.fromkeys(variable for variable, *_ in statistics_in(dataset).values())
     dataset = on_length_axis(dataset[needed])
+    had_gate = GATE in dataset.dims
     along = "step" if "step" in dataset.coords and dataset.length.ndim else "length"
     selected = [name for name in ("realization", "energy", along) if name not in dataset.dims]
     dataset = dataset.expand_dims(selected)
+    if GATE in dataset.coords and GATE not in dataset.dims:  # ln T then needs no such axis
+        gated = {
+            name: dataset[name].expand_dims(GATE) for name in {"channel_potential"} & dataset.keys()
+        }
+        dataset = dataset.drop_vars([GATE, "has_gate_voltage", *gated], errors="ignore").assign(
+            gated
+        )
     for name in _INPUTS.keys() & dataset.keys():
         dimensions = [along if axis == "length" else axis for axis in _INPUTS[name]]
         dataset[name] = dataset[name].isel(
@@ -182,7 +173,7 @@ def _with_core_dimensions(dataset: Any) -> tuple[xr.Dataset, list[str]]:
         raise InputError("The selection holds no energy or no length. Widen it.")
     if along == "length" and not dataset.indexes["length"].is_monotonic_increasing:
         dataset = dataset.sortby("length")
-    return dataset, selected
+    return dataset, selected + [GATE] * (dataset.sizes.get(GATE) == 1 and not had_gate)
 
 
 def _with_targets(junction: xr.Dataset) -> xr.Dataset:
@@ -209,7 +200,7 @@ def _for_each_wire(
     if is_wire and "target" in dataset.coords:
         is_wire, dataset = False, _with_targets(dataset)
     for axis in dataset.log_transmission.dims:
-        if axis not in (*CORE, "step"):
+        if axis not in (*CORE, "step") and (axis != GATE or "channel_potential" not in dataset):
             points = (dataset.isel({axis: index}) for index in range(dataset.sizes[axis]))
             parts = [_for_each_wire(point, summary_of, is_wire) for point in points]
             return xr.concat(made_alike(parts, {}), axis, data_vars="all")
@@ -222,12 +213,13 @@ def _for_each_wire(
     if "lead" in dataset.dims:  # one source is selected
         dataset = dataset.sel(lead=dataset.source)
     summary = summary_of(_without_padding(dataset), is_wire)
-    return summary.reindex(energy=dataset.energy.values).drop_vars("energy")
+    axes = {axis: dataset[axis].values for axis in ("energy", GATE) if axis in summary.dims}
+    return summary.reindex(axes).drop_vars("energy", errors="ignore")
 
 
 def _without_padding(point: xr.Dataset) -> xr.Dataset:
     """A point of a sweep, without the energies, populations and bins that only others have."""
-    masks = {axis: point.get(f"has_{axis}") for axis in ("energy", "population")}
+    masks = {axis: point.get(f"has_{axis}") for axis in ("energy", "population", GATE)}
     masks["bin"] = point.bin_width.notnull() if "bin_width" in point else None
     for axis, mask in masks.items():
         if mask is None or mask.all():

@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,12 +12,16 @@ import xarray as xr
 from ensemble.analysis import observables, variables
 from ensemble.analysis.averages import Average
 from ensemble.analysis.bins import Bins
+from ensemble.analysis.carriers import carriers
 from ensemble.analysis.coverage import EnergyGrid, first_warnings
 from ensemble.analysis.decay import Decay, Fits, Verdict
+from ensemble.analysis.each_wire import EachWire, loaded
 from ensemble.analysis.free_path import Disordered, Ohm
 from ensemble.analysis.moments import Moments
+from ensemble.analysis.options import GATE, Electrons, Options
 from ensemble.analysis.spin import conductance_per_transmission
-from ensemble.analysis.thermal import Integral, Window
+from ensemble.analysis.thermal import Response
+from ensemble.analysis.transistor import Gate
 from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning
 
@@ -31,26 +34,9 @@ _ENERGIES_AT_ONCE = 4
 _WINDOWS_AT_ONCE = 32  # in one pass. More would shrink its blocks, and so cost as their square.
 
 
-@dataclass(frozen=True)
-class Options:
-    temperatures: tuple[float, ...]
-    potentials: tuple[float, ...]
-    fit_range: tuple[float, float] | None
-    biases: tuple[float, ...] = ()
-
-    @property
-    def windows(self) -> list[Window]:
-        triples = product(self.temperatures, self.potentials, (0.0, *self.biases))
-        return [Window(*triple) for triple in triples]
-
-
-def _values(array: xr.DataArray | xr.Variable) -> Array:
-    return np.asarray(array.compute(scheduler="synchronous").data, float)
-
-
 def _energy_slices(logs: xr.Variable, rows: slice) -> Iterator[tuple[int, Array]]:
     for first in range(0, logs.shape[1], _ENERGIES_AT_ONCE):
-        block = _values(logs[rows, first : first + _ENERGIES_AT_ONCE])
+        block = loaded(logs[rows, first : first + _ENERGIES_AT_ONCE])
         for offset in range(block.shape[1]):
             yield first + offset, np.ascontiguousarray(block[:, offset])
 
@@ -62,7 +48,7 @@ def _defect_density(wire: xr.Dataset) -> float:
     counts = wire.defect_count.transpose("realization", "length").variable[:, -1]
     total, rows = Moments((1,)), max(1, _BLOCK_VALUES // wire.sizes["length"])
     for first in range(0, len(counts), rows):
-        block = _values(counts[first : first + rows])[:, None]
+        block = loaded(counts[first : first + rows])[:, None]
         total.add(np.where(block >= 0, block, np.nan))
     return float(total.mean[0] / wire.length[-1])
 
@@ -73,7 +59,7 @@ def _disordered(wire: xr.Dataset, sampled_density: float) -> Disordered:
 
     density, spins = number("defect_density"), round(1 / conductance_per_transmission(wire))
     density = sampled_density if np.isnan(density) else density
-    is_bare = not number("coherence_length") < np.inf
+    is_bare = not (number("coherence_length") < np.inf or number("has_contacts") == 1)
     return Disordered(density, number("layer_length"), number("matches_leads") == 1, spins, is_bare)
 
 
@@ -81,7 +67,7 @@ def _along_energy(wire: xr.Dataset, name: str) -> Array:
     """NaN where it is not known."""
     if name not in wire or not wire.sizes["realization"]:
         return np.full(wire.sizes["energy"], np.nan)
-    return np.where((values := _values(wire[name])) >= 0, values, np.nan)
+    return np.where((values := loaded(wire[name])) >= 0, values, np.nan)
 
 
 def _pass(logs: xr.Variable, by_energy: list[list[Any]], averages: list[Average]) -> None:
@@ -100,11 +86,31 @@ def _pass(logs: xr.Variable, by_energy: list[list[Any]], averages: list[Average]
 
 
 def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr.Dataset:
-    """For a dataset whose ln T has the dimensions CORE, with rising lengths."""
+    """For a dataset whose ln T has the dimensions CORE, and perhaps a gate's. Its lengths rise."""
+    if GATE in wire.log_transmission.dims:
+        ones = (wire.isel({GATE: [index]}) for index in range(wire.sizes[GATE]))
+        parts = [
+            _at_one_transmission(_without_gate(one), options, with_localization) for one in ones
+        ]
+        summary = xr.concat(parts, GATE, data_vars="all")
+    else:
+        summary = _at_one_transmission(wire, options, with_localization)
+    return summary.assign(EachWire(wire, options).transistor_statistics() if Gate.of(wire) else {})
+
+
+def _without_gate(wire: xr.Dataset) -> xr.Dataset:
+    """In its ln T, which has one voltage."""
+    return wire.assign(log_transmission=wire.log_transmission.isel({GATE: 0}, drop=True))
+
+
+def _at_one_transmission(wire: xr.Dataset, options: Options, with_localization: bool) -> xr.Dataset:
     logs = wire.log_transmission.transpose(*CORE).variable
-    coherence = float(wire.coherence_length) if "coherence_length" in wire else None
+    is_measured = "coherence_length" in wire or "has_contacts" in wire
+    coherence = (
+        np.fmin(float(wire.get("coherence_length", np.inf)), np.inf) if is_measured else None
+    )
     energy_grid, fits = EnergyGrid.of(wire), Fits(wire.length.values, options.fit_range, coherence)
-    energies, windows = energy_grid.energies, options.windows
+    energies, windows = energy_grid.energies, options.windows(electrons := Electrons.of(wire))
     is_resolved, is_resampled = "bin" in wire.dims, "population" in wire.dims
     log_spin = np.log(conductance_per_transmission(wire))
     with np.errstate(all="ignore"):
@@ -113,7 +119,7 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
         pairs = zip(channels, _along_energy(wire, "defect_resistance"), strict=True)
         paths = [Ohm(fits.lengths, disordered, *pair) for pair in pairs]
         populations = _populations(wire) if is_resampled and len(logs) else None
-        results, problems = [], defaultdict(list)
+        results, problems, every_average = [], defaultdict(list), []
         for first in range(0, len(windows), _WINDOWS_AT_ONCE):
             averages = [
                 Average(energy_grid, window, fits, is_resolved and window.temperature > 0, log_spin)
@@ -128,6 +134,7 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
                 if populations:
                     average.add_populations(*populations)
                 results.append(average.results(channels, density))
+                every_average.append((average.window, average.weights))
                 for kind, message in average.problems.items():
                     problems[kind].append(message)
         for index, curve in enumerate(curves):
@@ -137,19 +144,24 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
             curve.results(np.log(count), density) | path.results()
             for curve, path, count in zip(curves, paths, channels, strict=True)
         ]
+        if electrons.filling:
+            free_paths = np.array([[x[f"free_path{y}"] for x in by_energy] for y in ("", "_error")])
+            elastic = None if (coherence or np.inf) < np.inf else free_paths
+            for (window, weights), result in zip(every_average, results, strict=True):
+                result |= carriers(electrons.filling, window, weights, result, channels, elastic)
     by_window = np.array(results)
     for message in (
         warning for messages in problems.values() for warning in first_warnings(messages)
     ):
         warnings.warn(message, EnsembleWarning, stacklevel=2)
     if len(logs) and "target_channels" in wire:  # a target that has no channels is not cut off
-        for one_energy, count in zip(by_energy, _values(wire.target_channels), strict=True):
+        for one_energy, count in zip(by_energy, loaded(wire.target_channels), strict=True):
             one_energy["cut"] = one_energy["cut"] * (count != 0)
     _warn_of_cuts(by_energy)
     if is_resampled:
         _warn_of_collapse(by_energy, wire)
 
-    grid = {"temperature": len(options.temperatures), "chemical_potential": len(options.potentials)}
+    grid = {name: len(axis) for name, axis in options.axes(wire).items() if name != "bias"}
     by_window = by_window.reshape(-1, 1 + len(options.biases))
     methods = _Methods(is_resampled, is_resolved)
     wanted = variables.BY_ENERGY | (variables.RESAMPLED if is_resampled else {})
@@ -157,7 +169,7 @@ def summarize(wire: xr.Dataset, options: Options, with_localization: bool) -> xr
     collected = _collected(by_energy, {"energy": len(energies)}, wanted, methods)
     wanted = variables.THERMAL | (variables.RESOLVED if is_resolved else {})
     wanted |= variables.WIRE_THERMAL if with_localization else {}
-    wanted |= variables.OHMIC if coherence else {}
+    wanted |= (variables.OHMIC if coherence else {}) | variables.CARRIERS
     collected |= _collected(list(by_window[:, 0]), grid, wanted, methods)
     if options.biases:
         sizes = grid | {"bias": len(options.biases)}
@@ -176,7 +188,7 @@ def _add_resolved(wire: xr.Dataset, averages: list[Average]) -> None:
 
 
 def _populations(wire: xr.Dataset) -> list[Array]:
-    return [_values(wire[name].transpose("population", *CORE[1:])) for name in POPULATIONS]
+    return [loaded(wire[name].transpose("population", *CORE[1:])) for name in POPULATIONS]
 
 
 def _warn_of_cuts(by_energy: list[dict[str, Any]]) -> None:
@@ -213,29 +225,19 @@ def log_conductances(
     wire: xr.Dataset, temperatures: tuple[float, ...], potentials: tuple[float, ...]
 ) -> tuple[int, Iterator[Array]]:
     """The rows in a block, and blocks of ln G and its error: (2, rows, temperature, μ, length)."""
-    windows, grid = [Window(*x) for x in product(temperatures, potentials)], EnergyGrid.of(wire)
-    bins, logs = Bins(wire, [w for w in windows if w.temperature]), wire.log_transmission.variable
+    each, count = EachWire(wire, Options(temperatures, potentials, None)), wire.sizes["realization"]
 
-    def at_zero(window: Window, rows: slice) -> list[Array]:
-        if not (weights := grid.weighted(window)[0]):
-            return [np.full(logs[rows, 0].shape, np.nan)] * 2
-        integral = Integral(weights.scaled(bins.log_spin), logs[rows, 0].shape)
-        for energy in np.flatnonzero(weights.logs > -np.inf).tolist():
-            integral.add(energy, _values(logs[rows, energy]))
-        return [integral.log_conductance, np.zeros(logs[rows, 0].shape)]
+    def pair(response: Response) -> list[Array]:
+        logs, errors = response.log_conductance, response.errors
+        exact = np.where(np.isnan(logs), np.nan, 0.0)
+        return [logs, exact if errors is None else np.log1p(errors.sum(axis=0))]
 
     def block(rows: slice) -> Array:
-        warm = ([x.log_conductance, np.log1p(x.errors.sum(axis=0))] for x in bins.integrals(rows))
-        with np.errstate(divide="ignore"):
-            logs_by_window = np.array(
-                [next(warm) if w.temperature else at_zero(w, rows) for w in windows]
-            )
-        return np.moveaxis(logs_by_window, 0, 2).reshape(
-            2, -1, len(temperatures), len(potentials), logs.shape[2]
-        )
+        by_window = np.moveaxis(np.array(list(map(pair, each.responses(rows)))), 0, 2)
+        return by_window.reshape(2, -1, len(temperatures), len(potentials), wire.sizes["length"])
 
-    rows = min(bins.rows, len(logs))
-    return rows, (block(slice(first, first + rows)) for first in range(0, len(logs), rows))
+    rows = min(each.rows, count)
+    return rows, (block(slice(first, first + rows)) for first in range(0, count, rows))
 
 
 class _Methods(NamedTuple):

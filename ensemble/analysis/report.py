@@ -15,6 +15,7 @@ from ensemble.analysis.tables import (
     with_error,
     with_units,
 )
+from ensemble.analysis.transistor import FIGURES
 from ensemble.analysis.variables import CONDUCTANCE, CONVENTION
 from ensemble.observables import OBSERVABLES
 
@@ -27,7 +28,10 @@ def report(summary: xr.Dataset) -> str:
         end = summary.isel(step=summary.length.notnull().sum("step") - 1).drop_vars("step")
     else:
         end = summary.isel(length=-1)
-    is_wire = "localization_length" in end
+    is_wire, whole = "localization_length" in end, end
+    if "gate_voltage" in end.dims:
+        voltages = np.arange(end.sizes["gate_voltage"])
+        end = end.isel(gate_voltage=np.unique(evenly_spread(voltages, _MOST_ENERGIES)))
     per_wire = end.realizations.size // end.sizes["energy"]
     shown = min(end.sizes["energy"], max(1, min(_MOST_ENERGIES, _MOST_ROWS // per_wire)))
     spread = evenly_spread(np.arange(end.sizes["energy"]), shown)
@@ -38,8 +42,11 @@ def report(summary: xr.Dataset) -> str:
         f"⟨{o.long_name}⟩": f"mean_{o.variable}" for o in single if f"mean_{o.variable}" in end
     }
     thermal = {f"mean G ({CONDUCTANCE})": "mean_conductance", "⟨ln G⟩": "mean_log_conductance"}
-    tables = [_table(some, by_energy, "")] if is_wire else []
-    tables.append(_table(end, thermal, "thermal_" if is_wire else None))
+    has_xi = is_wire and "gate_voltage" not in end.dims
+    tables = [_table(some, by_energy, "")] if has_xi else []
+    tables.append(_table(end, thermal, "thermal_" if has_xi else None))
+    if "mean_threshold_voltage" in end:
+        tables.append(_transistors(whole))
     if "resistivity" in end and end.resistivity.notnull().any():
         lines = {"ρ (Ω/nm)": "resistivity", "contacts (Ω)": "contact_resistance"}
         tables.append(_table(end, lines, None))
@@ -53,7 +60,7 @@ def report(summary: xr.Dataset) -> str:
         "one standard error."
     )
     text = "\n\n".join(
-        [f"{heading}\n{CONVENTION}, and ℓ is the mean free path." if is_wire else heading, *tables]
+        [f"{heading}\n{CONVENTION}, and ℓ is the mean free path." if has_xi else heading, *tables]
     )
     if is_wire and (cut := int(end.cut_realizations.max())):
         text += f"\nCut through, with T = 0: {'up to ' * (per_wire > 1)}{cut:,} of the wires."
@@ -61,9 +68,26 @@ def report(summary: xr.Dataset) -> str:
         text += "\nWhere the model holds spin, T counts both spins, and G = T × e²/h."
     if any(" *" in table for table in tables):
         remedy = "Set sampling.rare_wires = true." if is_wire else "Raise sampling.realizations."
-        remedy = "Raise sampling.realizations." if "plain_mean_transmission" in end else remedy
+        is_taken = "plain_mean_transmission" in end or "resistivity" in end  # or it is refused
+        remedy = "Raise sampling.realizations." if is_taken else remedy
         text += f"\n* This mean rests on a few realizations. {remedy}"
     return text
+
+
+def _transistors(summary: xr.Dataset) -> str:
+    """The mean of each figure, and then its standard deviation over the wires."""
+    headings = (
+        "V_th (V)",
+        f"G_on ({CONDUCTANCE})",
+        "log₁₀ on/off",
+        "swing (mV/dec)",
+        "μ_FE (cm²/Vs)",
+    )
+    parts = []
+    for prefix, title in (("mean", "Mean:"), ("std", "Standard deviation over the wires:")):
+        columns = {x: f"{prefix}_{name}" for x, name in zip(headings, FIGURES, strict=True)}
+        parts += [title, _table(summary, columns, None)]
+    return "\n".join(parts)
 
 
 def _table(summary: xr.Dataset, columns: dict[str, str], prefix: str | None) -> str:

@@ -9,12 +9,11 @@ as logarithms: in a cold semiconductor, all that conducts lies a thousand kT fro
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import constants
 from scipy.special import log_expit
 
 from ensemble.core.blocks import Array
+from ensemble.core.filling import BOLTZMANN
 
-BOLTZMANN = constants.k / constants.e  # eV/K
 WINDOW = 8.0  # kT of open channels that a chosen grid covers to each side: all but 0.07% of G
 SPACING = 0.25  # kT between its energies
 BIAS_STEPS = 5  # a bias counts as so many kT, where it sets the scale
@@ -80,11 +79,52 @@ class Window(NamedTuple):
         return np.where(y < -30, y, np.log(np.logaddexp(0, y))) - np.log(drop)
 
 
+class Beyond(NamedTuple):
+    """What conducts beyond the energies that were solved, judged by the ideal wire."""
+
+    share: float = 0.0
+    lever: float = 0.0
+    square: float = 0.0
+
+    def spread(self, levers: Array, squares: Array) -> Array:
+        """The variance of the levers, from their mean and mean square within."""
+        within, beyond = squares - levers**2, self.square - 2 * self.lever * levers + levers**2
+        return np.maximum((1 - self.share) * within + self.share * beyond, 0)
+
+
+class Response(NamedTuple):
+    """Along (realizations, lengths)."""
+
+    log_conductance: Array
+    seebeck: Array  # V/K
+    lorenz: Array  # the heat conductance over G × temperature, in V²/K²
+    errors: Any = None  # of bins: relative, from rounding, from wide bins, and from the tails
+
+
+def beyond(window: Window, stretches: tuple[Array, Array, Array], share: float) -> Beyond:
+    """From the start, the end and the channels of each stretch beyond."""
+    if not (window.temperature and len(stretches[0]) and share):
+        return Beyond()
+    lows, highs, channels = (x[:, None] for x in stretches)
+    edges = (np.clip(window.potential, lows, highs) + window.kt * np.sort(_PANELS)).clip(
+        lows, highs
+    )
+    nodes = edges[:, :-1, None] + np.diff(edges)[..., None] * (_GAUSS[0] + 1) / 2
+    with np.errstate(divide="ignore"):
+        logs = np.log((channels * np.diff(edges))[..., None] * _GAUSS[1]) + window.log_density(
+            nodes
+        )
+    terms, levers = np.exp(logs - logs.max()), (window.potential - nodes) / window.temperature
+    return Beyond(share, *(float((terms * x).sum() / terms.sum()) for x in (levers, levers**2)))
+
+
 class Weights(NamedTuple):
     """For each energy."""
 
     logs: Array  # of its weight in G
     levers: Array  # -(E - μ) / temperature, in V/K, as that weight samples it
+    squares: Array  # the mean of their squares, likewise
+    beyond: Beyond = Beyond()
 
     def scaled(self, log_factor: Any) -> "Weights":
         return self._replace(logs=self.logs + log_factor)
@@ -98,12 +138,15 @@ def weights(grid: Array, window: Window) -> Weights:
             nearest = int(abs(offsets).argmin())
             place = float(np.interp(0.0, offsets, np.arange(len(grid))))
             place = nearest if abs(offsets[nearest]) < 1e-9 else place
-            return Weights(np.log((1 - abs(np.arange(len(grid)) - place)).clip(0)), 0 * grid)
+            return Weights(
+                np.log((1 - abs(np.arange(len(grid)) - place)).clip(0)), 0 * grid, 0 * grid
+            )
         if steps.max() >= window.kt or np.ptp(steps) >= 1e-6 * steps.max():
             return _of_straight_lines(offsets, window._replace(potential=0.0))
     # On an even grid that resolves -f', the trapezoid rule converges exponentially.
     sizes = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
-    return Weights(np.log(sizes) + window.log_density(grid), -offsets / window.temperature)
+    levers = -offsets / window.temperature
+    return Weights(np.log(sizes) + window.log_density(grid), levers, levers**2)
 
 
 def _of_straight_lines(grid: Array, window: Window) -> Weights:
@@ -120,9 +163,9 @@ def _of_straight_lines(grid: Array, window: Window) -> Weights:
     np.maximum.at(units, owners, logs.max(axis=1))
     terms = np.exp(logs - units[owners, None])
     sums = np.bincount(owners, terms.sum(axis=1))
-    moments = np.bincount(owners, (terms * np.r_[nodes, nodes]).sum(axis=1))
-    levers = -moments / np.where(sums, sums, 1) / (window.temperature or np.inf)
-    return Weights(np.log(sums) + units, levers)
+    levers = -np.r_[nodes, nodes] / (window.temperature or np.inf)
+    moments = (np.bincount(owners, (terms * x).sum(axis=1)) for x in (levers, levers**2))
+    return Weights(np.log(sums) + units, *(moment / np.where(sums, sums, 1) for moment in moments))
 
 
 class Integral:
@@ -130,7 +173,7 @@ class Integral:
 
     def __init__(self, weights: Weights, shape: tuple[int, ...]) -> None:
         self._weights, self._log_unit = weights, np.full(shape, -1e300)
-        self._sums = np.zeros((2, *shape))
+        self._sums = np.zeros((3, *shape))
 
     def add(self, energy: int, log_transmission: Array) -> None:
         if (log_weight := self._weights.logs[energy]) > -np.inf:
@@ -139,12 +182,24 @@ class Integral:
                 self._sums *= np.exp(np.where(is_larger, -term, 0))
                 self._log_unit, term[is_larger] = np.where(is_larger, logs, self._log_unit), 0
             self._sums[0] += np.exp(term, out=term)
-            self._sums[1] += np.multiply(term, self._weights.levers[energy], out=term)
+            self._sums[1] += term * self._weights.levers[energy]
+            self._sums[2] += np.multiply(term, self._weights.squares[energy], out=term)
+
+    def add_many(self, first: int, log_transmission: Array) -> None:
+        """(realizations, energies from the first on, lengths)"""
+        own = slice(first, first + log_transmission.shape[1])
+        if len(used := np.flatnonzero(self._weights.logs[own] > -np.inf)):
+            logs = log_transmission[:, used] + self._weights.logs[own][used, None]
+            unit = np.fmax(self._log_unit, logs.max(axis=1))
+            factors = np.array([0 * used + 1, *(x[own][used] for x in self._weights[1:3])])
+            sums = np.einsum("rel,me->mrl", np.exp(logs - unit[:, None]), factors)
+            self._sums, self._log_unit = self._sums * np.exp(self._log_unit - unit) + sums, unit
 
     @property
     def log_conductance(self) -> Array:
         return np.log(self._sums[0]) + self._log_unit
 
     @property
-    def seebeck(self) -> Array:
-        return self._sums[1] / self._sums[0]
+    def response(self) -> Response:
+        levers, squares = self._sums[1:] / self._sums[0]
+        return Response(self.log_conductance, levers, self._weights.beyond.spread(levers, squares))

@@ -73,6 +73,11 @@ THERMAL = {
         "typical_resistance", "ohm", "inverse of the typical conductance"
     ),
     "seebeck_coefficient": Variable("seebeck", "µV/K", "mean Seebeck coefficient"),
+    "mean_power_factor": Variable("power", "W/K²", "mean power factor"),
+    "mean_heat_conductance": Variable("heat", "W/K", "mean heat conductance of the electrons"),
+    "var_conductance": Variable("var_conductance", f"({CONDUCTANCE})²", "variance of G"),
+    "var_log_conductance": Variable("var_log", "1", "variance of ln G"),
+    "var_seebeck_coefficient": Variable("var_seebeck", "(µV/K)²", "variance of S"),
     "thermal_coverage": Variable("coverage", "1", "share of G that the energy grid holds"),
     "grid_bias": Variable("grid_bias", "1", "fall of the last mean ln G with every second energy"),
 }
@@ -80,6 +85,20 @@ THERMAL = {
 OHMIC = {
     "resistivity": Variable("resistivity", "ohm/nm", "resistance per length"),
     "contact_resistance": Variable("contact", "ohm", "resistance of both contacts"),
+}
+CARRIERS = {
+    "density_of_states": Variable("density_of_states", "1/(eV nm)", "density of states"),
+    "carrier_density": Variable("carrier_density", "1/nm", "excess electrons"),
+    "channel_chemical_potential": Variable("level", "eV", "μ from the wire's own Fermi level"),
+    "mobility": Variable("mobility", "cm²/Vs", "mobility"),
+}
+EACH_WIRE = {
+    "conductance": Variable("conductance", CONDUCTANCE, "conductance"),
+    "log_conductance": Variable("log", "1", f"ln(G / ({CONDUCTANCE}))"),
+    "current": Variable("current", "A", "current"),
+    "seebeck_coefficient": Variable("seebeck", "µV/K", "Seebeck coefficient"),
+    "power_factor": Variable("power", "W/K²", "power factor"),
+    "heat_conductance": Variable("heat", "W/K", "heat conductance of the electrons"),
 }
 RESOLVED = {
     "quadrature_error": Variable("quadrature", "1", "bound on the error of any one wire's ln G"),
@@ -90,6 +109,7 @@ RESAMPLED = {
 CURRENT = {
     "mean_current": Variable("current", "A", "mean current"),
     "typical_current": Variable("typical_current", "A", "typical current"),
+    "var_current": Variable("var_current", "A²", "variance of the current"),
     "mean_current_flag": Variable("rests_on_few", "1", "whether the mean rests on a few", _FEW),
 }
 # The results that come from the populations, where there are any.

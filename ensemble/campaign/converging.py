@@ -81,6 +81,12 @@ def cost_in_words(campaign: Campaign, root: Folder) -> str:
         raise InputError("A junction has no ξ, and so no error budget. Converge one of its arms.")
     seconds = dict[str, float]()
     for point, _, name in points(campaign):
+        if (point.inelastic and not point.inelastic.is_coherent) or point.stored_voltages > 1:
+            raise InputError(
+                "The error budget is that of ξ, which belongs to the coherent wire at one gate "
+                "voltage. Converge the campaign without [inelastic], and without [gate] if it has "
+                "contacts."
+            )
         folder = root / name if name else root
         manifest = find_manifest(folder)
         whole = (

@@ -189,7 +189,11 @@ def _present(store: str) -> None:
     print(f"\n{report(summary)}\n\n{numerical_errors_in_words(folder)}\n\nResults: {store}")
     beside = Path(store).expanduser() if folder.path else Path(folder.location.rpartition("/")[2])
     plots = {"conductance": "conductance"}
-    if "localization_length" in summary:
+    if summary.sizes.get("gate_voltage", 0) > 1:
+        plots["transfer"] = "transfer"
+    elif "resistivity" in summary and summary.localization_length.isnull().all():
+        plots["resistance"] = "resistance"
+    elif "localization_length" in summary:
         plots["localization"] = "localization_length"
     for ending, kind in plots.items():
         path = beside.parent / f"{beside.name.removesuffix('.zarr')}-{ending}.png"

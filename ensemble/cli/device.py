@@ -55,6 +55,9 @@ def transmit(
         str | None, Option(help="In T: 0,5,0, or one number along the wire. Default: the header's.")
     ] = None,
     zeeman: Annotated[bool | None, Option(help="Add the field's Zeeman energy.")] = None,
+    contacts: Annotated[
+        Path | None, Option(help="A TOML file with a table \\[contacts], such as a campaign.")
+    ] = None,
 ) -> None:
     """Compute the transmission through one given structure."""
     from ensemble.device.output import density_table, energy_table, save_figure
@@ -92,6 +95,7 @@ def transmit(
             threshold=threshold,
             align=align,
             field={key: value for key, value in field.items() if value is not None},
+            contacts=contacts,
         )
         energy_table(result, eigenvalues, fano).to_csv(table_file or sys.stdout, index=False)
         if density_file:

@@ -12,6 +12,7 @@ _UNITS = {
     "anderson": quantities.ELECTRONVOLT,
     "chemical_potential": quantities.ELECTRONVOLT,
     "bias": quantities.VOLT,
+    "doping": quantities.PER_LENGTH,
     "length": quantities.NANOMETRE,
     "probability": quantities.PER_CELL,
     "temperature": quantities.KELVIN,
@@ -21,6 +22,7 @@ _STATISTICS = {
     "temperature": "temperatures",
     "chemical_potential": "chemical_potentials",
     "bias": "biases",
+    "doping": "carrier_densities",
 }
 _FAR = 0.02  # of the value
 

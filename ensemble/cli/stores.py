@@ -8,7 +8,7 @@ from typer import Argument, Option
 import ensemble
 from ensemble.cli.arguments import numbers, store_of, writing
 from ensemble.cli.selection import selected
-from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, VOLT
+from ensemble.core.quantities import ELECTRONVOLT, KELVIN, NANOMETRE, PER_LENGTH, VOLT
 from ensemble.errors import InputError, UnfinishedError
 
 Store = Annotated[
@@ -19,6 +19,7 @@ Temperatures = Annotated[str | None, Option(help="In K, as in 0,300. Default: th
 Potentials = Annotated[str | None, Option(help="In eV from the Fermi level.")]
 FitRange = Annotated[str | None, Option(help="START,STOP in nm. Default: chosen from the data.")]
 Biases = Annotated[str | None, Option(help="In V, for the current. Default: the campaign's.")]
+Densities = Annotated[str | None, Option(help="Electrons per nm, or dopants. They set μ.")]
 Select = Annotated[list[str] | None, Option(help="NAME=VALUE, as in energy=0.1. May be repeated.")]
 
 
@@ -70,7 +71,11 @@ def export(
 
 
 def _statistics(
-    temperatures: str | None, potentials: str | None, fit_range: str | None, biases: str | None
+    temperatures: str | None,
+    potentials: str | None,
+    fit_range: str | None,
+    biases: str | None,
+    densities: str | None,
 ) -> dict[str, Any]:
     given = {
         "temperatures": (temperatures, KELVIN),
@@ -78,7 +83,9 @@ def _statistics(
         "fit_range": (fit_range, NANOMETRE),
         "biases": (biases, VOLT),
     }
-    return {
+    of_dopants = {"carrier_densities": densities} if densities and densities.isalpha() else {}
+    given |= {} if of_dopants else {"carrier_densities": (densities, PER_LENGTH)}
+    return of_dopants | {
         name: numbers(text, "--" + name.replace("_", "-"), unit)
         for name, (text, unit) in given.items()
         if text
@@ -94,13 +101,15 @@ def reduce(
     chemical_potentials: Potentials = None,
     fit_range: FitRange = None,
     biases: Biases = None,
+    carrier_densities: Densities = None,
 ) -> None:
     """Reduce a store, finished or not. Prints a table, and can write the whole summary."""
     from ensemble.analysis.report import report
     from ensemble.analysis.tables import write_summary
 
     summary = ensemble.reduce(
-        ensemble.open(store), **_statistics(temperatures, chemical_potentials, fit_range, biases)
+        ensemble.open(store),
+        **_statistics(temperatures, chemical_potentials, fit_range, biases, carrier_densities),
     )
     if output:
         with writing(output) as partial:
@@ -119,26 +128,26 @@ def plot(
         str,
         Option(
             help="conductance, localization-length, running-localization-length, mean-free-path, "
-            "resistance, transmission, current, seebeck, variance, distribution, mean, defect or "
+            "resistance, transmission, current, seebeck, power-factor, heat-conductance, transfer, "
+            "density-of-states, carrier-density, mobility, variance, distribution, mean, defect or "
             "bands."
         ),
     ] = "conductance",
     select: Select = None,
-    along: Annotated[
-        str | None, Option(help="What ξ, ℓ, G or the current is plotted against.")
-    ] = None,
+    along: Annotated[str | None, Option(help="The dimension on the horizontal axis.")] = None,
     variable: Annotated[
-        str | None, Option(help="For mean and distribution: an observable, as in fano_factor.")
+        str | None, Option(help="For mean and distribution: as in fano_factor or conductance.")
     ] = None,
     temperatures: Temperatures = None,
     chemical_potentials: Potentials = None,
     fit_range: FitRange = None,
     biases: Biases = None,
+    carrier_densities: Densities = None,
 ) -> None:
     """Draw one figure."""
     from ensemble.analysis.accessor import save_plot
 
-    options = _statistics(temperatures, chemical_potentials, fit_range, biases)
+    options = _statistics(temperatures, chemical_potentials, fit_range, biases, carrier_densities)
     options |= {key: value for key, value in (("along", along), ("variable", variable)) if value}
     output = output or Path(f"{kind}.png")
     with writing(output) as partial:

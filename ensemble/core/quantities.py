@@ -101,6 +101,13 @@ FORCE = Unit("eV/Å", _FORCES)
 KELVIN = Unit("K", {"K": "1", "mK": "1e-3"})
 VOLT = Unit("V", {"mV": "1e-3", "V": "1", "µV": "1e-6"})
 TESLA = Unit("T", {"mT": "1e-3", "T": "1"})
+CAPACITANCE = Unit(
+    "aF/nm",
+    {"pF/m": "1e-3", "aF/nm": "1", "aF/µm": "1e-3", "fF/µm": "1", "pF/cm": "0.1", "F/m": "1e9"},
+)
+PER_LENGTH = Unit(
+    "/nm", {"/cm": "1e-7", "/nm": "1", "/Å": "10", "/µm": "1e-3", "/m": "1e-9"}, "per nm"
+)
 CELLS = Unit("cells", {"cells": "1"}, "unit cells")
 PER_CELL = Unit("", _SHARES, "defects per unit cell")
 PER_ATOM = Unit("", _SHARES, "defects per atom")
@@ -109,5 +116,5 @@ NO_UNIT = Unit("", {"": "1"}, "without a unit")
 
 
 def by_symbol(symbol: str) -> Unit:
-    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN, VOLT, TESLA)
+    units = (ANGSTROM, NANOMETRE, ELECTRONVOLT, FORCE, KELVIN, VOLT, TESLA, CAPACITANCE)
     return next((unit for unit in units if unit.symbol == symbol), SHARE)

@@ -19,6 +19,7 @@ from ensemble.device.device import Device
 from ensemble.device.request import ModelChoice, Request, model_choice
 from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
+from ensemble.models.contact_atoms import CONTACT
 from ensemble.models.model import Model
 from ensemble.models.terms.applying import in_wire, mover, without_rotations
 from ensemble.models.terms.base import HamiltonianTerm
@@ -76,6 +77,11 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         choice = model_choice(model, atoms.info)
     else:
         raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
+    if np.any(atoms.arrays.get(CONTACT, 0)):
+        raise InputError(
+            f"{source} holds the atoms of its contacts. Remove those whose `{CONTACT}` is not 0, "
+            "and give the contacts as an option."
+        )
     if not choice.keeps_potentials:
         atoms = atoms.copy()
         atoms.arrays.pop(CHARGE_POTENTIAL, None)
@@ -166,6 +172,8 @@ def _device(
     device = Device(
         chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
     )
+    added = stretches.given.start + 1, stretches.layers - stretches.given.stop + 1
+    device = replace(device, ideal=system, added=added)
     patches = tuple(patch for _, patch, _ in stretches.patches)
     return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)
 

@@ -1,9 +1,13 @@
 """A given device, as a wire with one realization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Realization
+from ensemble.errors import InputError
+from ensemble.models.system import System
+from ensemble.spec.contacts import ContactsTable
+from ensemble.systems.contacts import with_contacts
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +20,34 @@ class Device:
     positions: Array | None  # of those places, in nm; None if they are orbitals
     notes: tuple[str, ...] = ()
     spin_degeneracy: int = 2
+    ideal: System | None = None  # its wire, before any field
+    added: tuple[int, int] = (
+        0,
+        0,
+    )  # layers at each end, up to the outermost one that the user gave
+
+    def between(self, contacts: ContactsTable) -> "Device":
+        """Each contact is joined by one ideal layer. That is the outermost given one, if it can be."""
+        assert self.ideal is not None
+        if self.ideal.geometry and any(side.kind == "matrices" for side in contacts.sides):
+            raise InputError(
+                "A contact of matrices needs a device of matrices. Use metal or doped."
+            )
+        known = replace(self.ideal, fermi_energy=self.fermi_energy)
+        if known.wire.lead.size < self.wire.lead.size and any(
+            x.kind == "matrices" for x in contacts.sides
+        ):
+            raise InputError("A contact of matrices takes no field. Put that into all matrices.")
+        contacted, gaps = with_contacts(known, contacts), self.realization.gaps.copy()
+        left = min(self.added[0], gaps[0] if len(gaps) else self.trailing)
+        gaps[:1] -= left
+        trailing = self.trailing - left * (not len(gaps))
+        right, size = min(self.added[1], trailing), self.wire.lead.size
+        return replace(
+            self,
+            wire=replace(self.wire, ends=contacted.wire.ends),
+            realization=Realization(self.realization.placements, gaps),
+            trailing=trailing - right,
+            places=self.places[left * size : len(self.places) - right * size],
+            notes=(*self.notes, *contacted.notes[len(known.notes) :]),
+        )

@@ -68,8 +68,8 @@ def _device(ideal: IdealCell, defects: list[DefectCells], request: Request, *not
     only = Realization(*np.zeros((2, len(defects)), np.int64))
     trailing = 0 if defects else 1
     notes = (*system.notes, *notes)
-    field = request.field_table({})
+    field, ideal_wire = request.field_table({}), system
     for term in field.terms(False, system.spin_degeneracy) if field else ():
         system, places = in_system(system, term), np.repeat(places, term.spins)
     fermi, spins = system.fermi_energy, system.spin_degeneracy
-    return Device(system.wire, only, trailing, fermi, places, None, notes, spins)
+    return Device(system.wire, only, trailing, fermi, places, None, notes, spins, ideal_wire)

@@ -1,5 +1,6 @@
 """What `transmit` is asked for, checked."""
 
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -8,10 +9,12 @@ from pydantic import StrictBool, ValidationError
 from ensemble.core.settings import Listed, choice
 from ensemble.core.tables import Table, explained
 from ensemble.errors import InputError
+from ensemble.spec.contacts import ContactsTable
 from ensemble.spec.field import FieldTable
 from ensemble.spec.files import StructureOptions
 from ensemble.spec.models import AnyModel
 from ensemble.spec.tables import Axis, Bond, Distinct, Energy, FermiEnergy, Period
+from ensemble.spec.toml_files import read_toml
 
 Checked = TypeVar("Checked", bound=Table)
 
@@ -25,6 +28,7 @@ class Request(StructureOptions):
     threshold: Any = None
     align: StrictBool | None = None
     field: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
+    contacts: ContactsTable | None = None
 
     def field_table(self, header: dict[str, Any]) -> FieldTable | None:
         """An exported structure names its field. That serves for all that the user does not say."""
@@ -55,6 +59,16 @@ def checked(table: type[Checked], **keys: Any) -> Checked:
         return table.model_validate({key: x for key, x in keys.items() if x is not None})
     except ValidationError as error:
         raise explained(error, "transmit") from None
+
+
+def contacts_in(path: Path) -> ContactsTable:
+    tables = {Table.key(name): x for name, x in read_toml(path, ContactsTable.key_units()).items()}
+    if "contacts" not in tables:
+        raise InputError(f"{path} has no table [contacts]. Add one.")
+    try:
+        return ContactsTable.model_validate(tables["contacts"], context={"folder": path.parent})
+    except ValidationError as error:
+        raise explained(error, f"{path}: contacts") from None
 
 
 def model_choice(given: dict[str, Any], header: dict[str, Any]) -> ModelChoice:

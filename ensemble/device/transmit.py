@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from ensemble.core.scattering import Fallback, Scattering
 from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
-from ensemble.device.request import Request, checked
+from ensemble.device.request import Request, checked, contacts_in
 from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.observables import EIGENVALUES, OBSERVABLES
 from ensemble.observables.base import Observable
@@ -44,6 +45,7 @@ def transmit(
     threshold: float | str | None = None,
     align: bool | None = None,
     field: Any = None,
+    contacts: Mapping[str, Any] | str | Path | None = None,
 ) -> xr.Dataset:
     """ln T, the transmission eigenvalues and the Fano factor of one device: see docs/device.md.
 
@@ -51,8 +53,8 @@ def transmit(
     SIESTA or Wannier90). `energies` are in eV from the Fermi level. `model` is "pi", "dftb", or the
     keys of a campaign's [model] and `bond`. `lead` is the ideal unit cell, unless the structure's
     header describes it. `density` adds the local density of states. `field` is [Bx, By, Bz] in T,
-    or the keys of a campaign's [field]. The other keywords say how to read the files, and mean what
-    they do in a campaign.
+    or the keys of a campaign's [field], and `contacts` has those of its [contacts], or names a
+    file with that table. The other keywords say how to read the files, and mean what they do in a campaign.
     """
     request = checked(
         Request,
@@ -67,19 +69,25 @@ def transmit(
         threshold=threshold,
         align=align,
         field=field if field is None or isinstance(field, Mapping) else {"magnetic": field},
+        contacts=contacts_in(Path(contacts)) if isinstance(contacts, str | Path) else contacts,
     )
     given = {"kind": model} if isinstance(model, str) else dict(model or {})
     with one_thread():
         device = _device(
             Path(structure) if isinstance(structure, str) else structure, lead, given, request
         )
+        if request.fermi_energy is not None:
+            device = replace(device, fermi_energy=request.fermi_energy)
+        if request.contacts and not request.contacts.are_ideal:
+            if density:
+                raise InputError("The density of states needs ideal leads. Leave out one of them.")
+            device = device.between(request.contacts)
         for note in device.notes:
             if note.startswith(WARNING):
                 warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)
             else:
                 log.info("%s", note)
-        fermi = device.fermi_energy if request.fermi_energy is None else request.fermi_energy
-        return _solved(device, np.array(request.energies), fermi, density)
+        return _solved(device, np.array(request.energies), device.fermi_energy, density)
 
 
 def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
@@ -101,12 +109,13 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
 def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:
     counts, trailing = np.array([[len(device.realization.gaps)]]), np.array([[device.trailing]])
     problem, draws = Problem([device.wire]), Draws(Batch.of(device.realization), counts, trailing)
-    results, steps, densities = [], [], []
+    results, steps, densities, channels = [], [], [], []
     for energy in energies:
         solver = solver_at(problem, fermi + energy, "modes")
         results.append(solver.solve([draws], amplitudes=True))
         used = solver.nearby if results[-1].fallback[0] == Fallback.ENERGY_OFFSET else solver
         steps.append(used.offset)
+        channels.append(int(solver.channels))
         if density:
             weights = used.density(draws) if used.channels else np.zeros(len(device.places))
             densities.append(np.bincount(device.places + 1, weights)[1:])
@@ -126,7 +135,7 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
             ),
             "channels": (
                 "energy",
-                [int(result.channels) for result in results],
+                channels,
                 described("open channels of the lead"),
             ),
             "energy_step": ("energy", steps, described("offset from a singular energy", "eV")),

@@ -120,7 +120,7 @@ class Runner:
                 break
             realizations = more
         computed += Estimates(experiment, folder, manifest, realizations, compute).complete()
-        if experiment.windows:
+        if experiment.windows and experiment.reservoirs.are_given:
             storing.write_conductances(folder, manifest, experiment, realizations)
         if experiment.windows or campaign.sampling.rare_wires:
             summary = _summary(folder, realizations, experiment, is_plain=False)

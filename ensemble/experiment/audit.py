@@ -60,6 +60,9 @@ def _audit_sample(
         index, energy = stored_row(results, inventory, asked.rng)
         disorders, columns = job.parts[asked.rng.integers(len(job.parts))]
         logs = results.read(LOG_TRANSMISSION, [index], energy)[0, columns]
+        # One of a gate's voltages, with its contacts taken by the engine itself.
+        voltage = asked.rng.integers(len(job.potentials)) if len(job.potentials) > 1 else None
+        logs = logs if voltage is None else logs[:, voltage]
         if np.isneginf(logs).all():  # a gap checks nothing
             continue
         ((_, draws),) = job.draws(disorders, index, index + 1)
@@ -72,7 +75,12 @@ def _audit_sample(
         if lengths < (fewest if outcome["samples"] else 1) or outcome["samples"] == asked.samples:
             break
         lengths = max(lengths, fewest)
-        again = _by_another_method(job, energy, [drawn.up_to(lengths) for drawn in draws], used)
+        one = (
+            job
+            if voltage is None
+            else job.with_system(job.system, potentials=(job.potentials[voltage],))
+        )
+        again = _by_another_method(one, energy, [drawn.up_to(lengths) for drawn in draws], used)
         if again is None:
             outcome["unchecked"] += 1
             continue
@@ -133,9 +141,11 @@ def _costs(experiment: Experiment, draws: list[Draws], by_layer: bool) -> Array:
     total = np.zeros(draws[0].counts.shape[1])
     for arm, drawn in zip(experiment.arms, draws, strict=True):
         step, counts = 6e-5 + 7e-10 * arm.wire.lead.size**3, drawn.counts[0]
-        closings = np.arange(len(total)) * (
-            10 if experiment.system.leads or experiment.observables else 0
-        )
+        job = experiment.job
+        is_costly = job.system.leads or job.observables or job.bare is not job
+        closings = np.arange(len(total)) * (10 if is_costly else 0)
+        if job.inelastic:  # each section is closed too
+            closings = closings + 10 * (drawn.pieces[0] if drawn.sites else counts)
         total += step * (80 + closings + (3 * drawn.pieces[0] if by_layer else 10 * counts))
     return total
 

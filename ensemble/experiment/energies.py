@@ -1,23 +1,26 @@
 """The energies that a campaign gets if it names none: where channels are open near μ."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ensemble.analysis.coverage import EnergyGrid, Flaw
+from ensemble.analysis.coverage import EnergyGrid, Flaw, Smoothness
+from ensemble.analysis.options import Electrons
 from ensemble.analysis.thermal import WINDOW, Window
-from ensemble.core.blocks import Array
+from ensemble.core.blocks import Array, Electrode, Wire
 from ensemble.core.channels import Channels
+from ensemble.experiment.reservoirs import Reservoirs
 from ensemble.models import bands
 from ensemble.models.system import Junction, System
 from ensemble.spec import grids
-from ensemble.spec.campaign import Campaign
 
 WIDER = (12.0, 18.0, 27.0, 40.0, 60.0)  # kT, for wires that conduct little near μ
 # In steps from a band edge. T jumps there, and in a disordered wire it then rises steeply.
 _INTO_A_BAND = np.array([-1e-3, 1e-3, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
+_MOST_FOR_DEPHASING = 1000  # energies in a window
 _NEAREST = 1e-9  # eV from an edge
 
 
@@ -71,23 +74,85 @@ def _stretches(
         yield from zip(*channels.open_within(low, high)[:2], strict=True)
 
 
-def energies_for(campaign: Campaign, system: System | Junction, reach: float = WINDOW) -> Array:
-    """As given; or an even grid around μ, `reach` kT of the nearest bands, and their edges."""
-    given, windows = grids.energies_of(campaign), grids.windows_on_grid(campaign)
-    if campaign.sampling.energies or not windows:
-        return given
-    step, parts = grids.step_for(windows), [given]
-    for channels in _between_leads(system, windows, reach):
-        opens = dict(zip(channels.edges, np.sign(np.diff(channels.above, prepend=0)), strict=True))
-        for low, high in _stretches(windows, channels, reach):
-            parts.append(grids.even_grid(campaign, low, high, step))
-            within = min(step, (high - low) / 2)  # a band can be narrower than a step
-            offsets = np.sign(_INTO_A_BAND) * np.maximum(within * abs(_INTO_A_BAND), _NEAREST)
-            for edge in (edge for edge in (low, high) if edge in opens):
-                parts.append((edge + opens[edge] * offsets).round(10))
-    given = np.unique(np.concatenate(parts)) + 0.0
-    grids.check_energies(campaign, len(given))
-    return given
+def energies_for(reservoirs: Reservoirs, length: float, reach: float = WINDOW) -> Array:
+    """As given; or an even grid around μ, `reach` kT of the nearest bands, and their edges.
+
+    `length` is the wire's, in nm.
+    """
+    campaign, system = reservoirs.campaign, reservoirs.system
+    windows = grids.windows_on_grid(campaign, reservoirs.windows)
+    if campaign.sampling.energies or (reservoirs.are_given and not windows):
+        return grids.energies_of(campaign)
+    parts = [np.array([x.potential for x in reservoirs.windows if x.is_sharp or not windows])]
+    if windows:
+        step, ends = _step(reservoirs, windows, length), np.array([x.ends(WINDOW) for x in windows])
+        parts += [grids.even_grid(campaign, ends.min(), ends.max(), step)]
+        parts += [np.array(campaign.statistics.chemical_potentials or [0.0])] * reservoirs.are_given
+        for channels in _between_leads(system, windows, reach):
+            for low, high in _stretches(windows, channels, reach):
+                parts += [
+                    grids.even_grid(campaign, low, high, step),
+                    *_edges(channels, low, high, step),
+                ]
+        parts += _through_contacts(reservoirs, windows, np.concatenate(parts), step)
+    energies = np.unique(np.concatenate(parts)) + 0.0
+    grids.check_energies(campaign, len(energies))
+    return energies
+
+
+def _edges(channels: Channels, low: float, high: float, step: float) -> Iterator[Array]:
+    """Energies that lead into a stretch with channels, at each of its ends that is a band edge."""
+    opens = dict(zip(channels.edges, np.sign(np.diff(channels.above, prepend=0)), strict=True))
+    within = min(step, (high - low) / 2)  # a band can be narrower than a step
+    offsets = np.sign(_INTO_A_BAND) * np.maximum(within * abs(_INTO_A_BAND), _NEAREST)
+    return ((edge + opens[edge] * offsets).round(10) for edge in (low, high) if edge in opens)
+
+
+def _step(reservoirs: Reservoirs, windows: list[Window], length: float) -> float:
+    """With dephasing it resolves T(E) too, unless that takes too many energies."""
+    table = reservoirs.campaign.inelastic
+    if table is None or table.is_coherent:
+        return grids.step_for(windows)
+    filling = reservoirs.filling(np.array([window.potential for window in windows]))
+    spins, (channels,) = (
+        reservoirs.system.spin_degeneracy,
+        _between_leads(reservoirs.system, windows, WINDOW),
+    )
+    smoothness = Smoothness(filling, channels, spins, table.coherence_length, length)
+    widest = max(np.ptp(window.ends(WINDOW)) for window in windows)
+    finest = min(map(smoothness.scale, windows))
+    return grids.step_for(windows, max(finest, widest / _MOST_FOR_DEPHASING))
+
+
+def _through_contacts(
+    reservoirs: Reservoirs, windows: list[Window], energies: Array, step: float
+) -> list[Array]:
+    """The wire's gap conducts too, and T has steps at the band edges of the contacts' leads."""
+    (wire, *_), campaign = reservoirs.system.arms, reservoirs.campaign
+    if not any(wire.wire.ends):
+        return []
+    parts, gate = (
+        [grids.even_grid(campaign, energies.min(), energies.max(), step)],
+        reservoirs.channel_potentials or (0.0,),
+    )
+    as_given = reservoirs.options.windows(Electrons()) if campaign.gate else windows
+    ends = np.array([window.ends(WINDOW) for window in as_given])
+    for end in wire.wire.ends:
+        if isinstance(end, Electrode):
+            lead, shift = (
+                replace(wire, wire=Wire(end.lead), bands=bands.band_structure(end.lead)),
+                0.0,
+            )
+        elif end and not end.layers:
+            lead, shift = wire, end.shift
+        else:
+            continue
+        low, high = ends.min() - shift, ends.max() - shift
+        channels = _channels(lead, wire.fermi_energy, low, high)
+        for start, stop in zip(*channels.open_within(low, high)[:2], strict=True):
+            edges = list(_edges(channels, start, stop, step))
+            parts += [(near + shift - potential).round(10) for near in edges for potential in gate]
+    return parts
 
 
 def grids_on(energies: Array, system: System | Junction, windows: list[Window]) -> list[EnergyGrid]:
@@ -100,12 +165,12 @@ def grids_on(energies: Array, system: System | Junction, windows: list[Window]) 
     ]
 
 
-def misses_channels(energies: Array, campaign: Campaign, system: System | Junction) -> bool:
+def misses_channels(energies: Array, reservoirs: Reservoirs) -> bool:
     """Whether these energies leave out a band that matters, or its edge."""
-    windows = grids.windows_on_grid(campaign)
+    windows = grids.windows_on_grid(reservoirs.campaign, reservoirs.windows)
     flaws = (
         flaw
-        for grid in grids_on(energies, system, windows)
+        for grid in grids_on(energies, reservoirs.system, windows)
         for window in windows
         for flaw, _ in grid.flaws(window)
     )

@@ -10,10 +10,10 @@ import numpy as np
 
 from ensemble._util.threads import one_thread
 from ensemble.analysis.bins import FIRST_REACH, MOST_BINS, ranges_within
-from ensemble.analysis.thermal import BOLTZMANN
 from ensemble.averages import bins, populations
 from ensemble.core.blocks import Array
 from ensemble.core.draws import Draws
+from ensemble.core.filling import BOLTZMANN
 from ensemble.disorder.placing import Disorder
 from ensemble.errors import InputError
 from ensemble.experiment.experiment import Experiment

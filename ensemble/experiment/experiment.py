@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from ensemble._util.threads import one_thread
-from ensemble.analysis.lazy import default_potentials
+from ensemble.analysis.options import Electrons, default_potentials
 from ensemble.analysis.thermal import Window
 from ensemble.core.blocks import Array
 from ensemble.errors import WARNING
@@ -17,6 +16,7 @@ from ensemble.experiment import disorders
 from ensemble.experiment.disorders import has_overlap
 from ensemble.experiment.energies import energies_for
 from ensemble.experiment.job import Job, Part
+from ensemble.experiment.reservoirs import Reservoirs
 from ensemble.models.system import Junction, System
 from ensemble.observables import OBSERVABLES
 from ensemble.spec.campaign import Campaign
@@ -57,11 +57,16 @@ class Experiment:
     def of(cls, campaign: Campaign, system: System | Junction | bytes) -> "Experiment":
         packed = system if isinstance(system, bytes) else pack(system)
         observables = list(dict.fromkeys(campaign.sampling.observables or ()))
+        experiment = cls(campaign, packed, np.zeros(0), [grid_of(campaign)], observables)
         with one_thread():
-            energies = energies_for(campaign, unpacked := unpack(packed))
-        experiment = cls(campaign, packed, energies, [grid_of(campaign)], observables)
-        vars(experiment)["system"] = unpacked
+            energies = energies_for(experiment.reservoirs, experiment.length)
+        experiment = replace(known := experiment, energies=energies)
+        vars(experiment).update(system=known.system, reservoirs=known.reservoirs)
         return experiment
+
+    @cached_property
+    def reservoirs(self) -> Reservoirs:
+        return Reservoirs(self.campaign, self.system, self.grids[0])
 
     @cached_property
     def system(self) -> System | Junction:
@@ -84,9 +89,10 @@ class Experiment:
 
     @cached_property
     def every_window(self) -> list[Window]:
-        given = self.campaign.statistics
-        triples = product(given.temperatures, self.potentials, dict.fromkeys((0.0, *given.biases)))
-        return [Window(*triple) for triple in triples]
+        if not self.reservoirs.are_given:
+            return self.reservoirs.windows
+        options = replace(self.reservoirs.options, potentials=self.potentials)
+        return list(dict.fromkeys(options.windows(Electrons())))
 
     @cached_property
     def windows(self) -> list[Window]:
@@ -138,14 +144,17 @@ class Experiment:
     def bytes_per_result(self, channels: int) -> int:
         """For one realization at one energy."""
         numbers = sum(channels if OBSERVABLES[name].by_channel else 1 for name in self.observables)
-        return 8 * len(self.lengths) * len(self.arms) ** 2 * (1 + numbers)
+        columns = len(self.arms) ** 2 * self.campaign.stored_voltages
+        return 8 * len(self.lengths) * columns * (1 + numbers)
 
     @cached_property
     def job(self) -> Job:
         solver, parts = self.campaign.solver, self._parts()
         tolerance = solver.tolerance or DEFAULT_TOLERANCE
         settings = solver.method, tolerance, tuple(self.observables), self._inelastic(parts[0])
-        return Job(self.packed, parts, self.energies, *settings).with_system(self.system)
+        job = Job(self.packed, parts, self.energies, *settings)
+        potentials = self.reservoirs.channel_potentials if self.campaign.has_contacts else ()
+        return job.with_system(self.system, potentials=potentials or (0.0,))
 
     def _inelastic(self, part: Part) -> Inelastic | None:
         if not (table := self.campaign.inelastic) or table.is_coherent:

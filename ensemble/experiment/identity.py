@@ -68,11 +68,16 @@ def _physics(campaign: Campaign) -> dict[str, Any]:
     free = (*_FREE, *(path_of(name)[0] for name in sweep.names))
     if sweep:
         free += ("model.cutoff",)
+    # Without contacts, a gate only moves μ.
+    free += ("gate.carriers",) if campaign.has_contacts else ("gate.",)
     keys = {
         key: value
         for key, value in flat(as_stored(campaign))
         if not key.startswith(free) and key.rpartition(".")[2] not in ("file", *STRUCTURE_KEYS)
     }
+    if campaign.gate and campaign.has_contacts and not sweep:
+        keys["gate.temperature"] = campaign.gate_temperature
+        keys["the gate's μ"] = (campaign.statistics.chemical_potentials or [0.0])[0]
     if campaign.sampling.lengths != "every-defect":
         keys.pop("sampling.lengths", None)
     if keys.get("solver.method") == "bloch":

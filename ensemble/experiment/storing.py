@@ -12,13 +12,14 @@ from ensemble._util.threads import one_thread
 from ensemble.analysis.lazy import wires_in
 from ensemble.analysis.reduction import log_conductances
 from ensemble.core.attributes import described
+from ensemble.core.tables import as_plain
 from ensemble.experiment.energies import channels_of
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.identity import as_stored
 from ensemble.models.bands import for_display
 from ensemble.models.system import System
 from ensemble.observables import OBSERVABLES
-from ensemble.store import conductance, consolidation, groups, wire_facts
+from ensemble.store import conductance, consolidation, gate, groups, wire_facts
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
 from ensemble.store.format.manifest import Manifest
@@ -47,6 +48,9 @@ def new_manifest(experiment: Experiment, tile: tuple[int, int], tile_seconds: fl
             "lead": system.leads,
             "defect_class": len(system.labels),
             "channel": 0,
+            "gate_voltage": voltages
+            if (voltages := experiment.campaign.stored_voltages) > 1
+            else 0,
         },
         chunks={"realization": tile[0], "energy": tile[1], "length": len(experiment.lengths)},
         tile_seconds=tile_seconds,
@@ -92,6 +96,8 @@ def prepare(
     for tiles in (results, *Results.of_estimates(folder, manifest)):
         tiles.ensure_metadata()
     groups.write_root(folder, _attributes(experiment, manifest))
+    voltages = table.voltages if (table := experiment.campaign.gate) else ()
+    gate.write(folder, voltages, experiment.reservoirs.channel_potentials)
     groups.write_group(folder, "wire", _wire(experiment))
     return results
 
@@ -143,6 +149,7 @@ def _attributes(experiment: Experiment, manifest: Manifest) -> dict[str, Any]:
         "temperatures": list(statistics.temperatures),
         "chemical_potentials": list(statistics.chemical_potentials or ()),
         "biases": list(statistics.biases),
+        **({"carrier_densities": as_plain(x)} if (x := statistics.carrier_densities) else {}),
         "fit_range": list(statistics.fit_range or ()),
         "campaign": json.dumps(manifest.campaign),
     }
@@ -156,7 +163,13 @@ def _wire(experiment: Experiment) -> xr.Dataset:
         return xr.Dataset(channels)
     disorder, layer = experiment.job.disorders[0], system.layer_length
     density = disorder.mean_count / disorder.layers / layer
-    return _bands_and_defects(system).assign(channels | wire_facts.of_defects(density, layer))
+    facts, reservoirs = channels | wire_facts.of_defects(density, layer), experiment.reservoirs
+    levels = np.r_[experiment.energies, [window.potential for window in experiment.every_window]]
+    with one_thread():
+        facts |= wire_facts.of_electrons(reservoirs.filling(levels), reservoirs.donated)
+    if experiment.campaign.gate:
+        facts |= wire_facts.of_gate(reservoirs.capacitance, reservoirs.polarity)
+    return _bands_and_defects(system).assign(facts)
 
 
 def _bands_and_defects(system: System) -> xr.Dataset:

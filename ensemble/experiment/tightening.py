@@ -48,8 +48,13 @@ def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]
     plain = _with(plain, "disorder", cells=grid.cells, length=grid.nm)
     if campaign.sampling.lengths != "every-defect":
         plain = _with(plain, "sampling", lengths=grid.steps)
-    statistics = StatisticsTable(fit_range=campaign.statistics.fit_range)
-    plain = _with(plain.model_copy(update={"statistics": statistics}), "solver", tile=None)
+    statistics, gate = StatisticsTable(fit_range=campaign.statistics.fit_range), {"gate": None}
+    if campaign.gate and campaign.has_contacts:  # then its one voltage matters
+        gate = {"gate": campaign.gate.model_copy(update={"temperature": campaign.gate_temperature})}
+        statistics = statistics.model_copy(
+            update={"chemical_potentials": campaign.statistics.chemical_potentials}
+        )
+    plain = _with(plain.model_copy(update={"statistics": statistics} | gate), "solver", tile=None)
     margin = max((detail.get("margin", 0.0) for detail in experiment.arms[0].details), default=0.0)
     return {setting: tighten(plain, margin) for setting, tighten in _SETTINGS.items()}
 

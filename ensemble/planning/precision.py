@@ -29,7 +29,7 @@ def realizations_for_target(campaign: Campaign, summary: xr.Dataset, realization
         return realizations
     relative = (summary.localization_length_error / summary.localization_length).values
     is_unsure = (summary.localization_status == Verdict.TOO_FEW_REALIZATIONS).values
-    worst = float(np.fmax.reduce(np.where(is_unsure, 0.5, relative)))
+    worst = float(np.fmax.reduce(np.where(is_unsure, 0.5, relative).ravel()))
     if math.isnan(worst):
         warnings.warn(
             "target_error is not pursued: no energy has a reliable ξ.",
@@ -57,9 +57,11 @@ def widened(experiment: Experiment, summary: xr.Dataset) -> Experiment | None:
     if not (is_chosen and (summary.thermal_coverage < ENOUGH).any()):
         return None
     with one_thread(), suppress(InputError):  # too many of them: the summary's warning stands
-        usual = energies_for(campaign, experiment.system)
+        usual = energies_for(experiment.reservoirs, experiment.length)
         for reach in WIDER:
-            further = np.setdiff1d(energies_for(campaign, experiment.system, reach), usual)
+            further = np.setdiff1d(
+                energies_for(experiment.reservoirs, experiment.length, reach), usual
+            )
             wider = experiment.grown(further, None, ())
             if added := len(wider.energies) - len(experiment.energies):
                 log.info(f"G reaches beyond the energy grid. Adding {counted(added, 'energy')}.")

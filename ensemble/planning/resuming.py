@@ -77,7 +77,7 @@ def experiment_in(
     is_kept = not (campaign.sampling.energies or manifest.campaign["sampling"].get("energies"))
     is_kept &= _grid_keys(identity.as_stored(campaign)) == _grid_keys(manifest.campaign)
     is_kept &= campaign.sampling.thermal == "grid"
-    is_kept = is_kept and not misses_channels(stored.energies, campaign, fresh.system)
+    is_kept = is_kept and not misses_channels(stored.energies, fresh.reservoirs)
     energies = stored.energies if is_kept else fresh.energies
     grown = stored.grown(energies, None, fresh.observables)
     grid = grid_of(campaign)
@@ -94,7 +94,11 @@ def experiment_in(
 
 def _grid_keys(tables: dict[str, Any]) -> tuple[Any, ...]:
     """Those that ask for another grid when they change."""
-    return tables["sampling"].get("thermal", "grid"), tables["statistics"].get("biases", [])
+    statistics, sampling = tables["statistics"], tables["sampling"]
+    moved = tables.get("gate"), statistics.get("carrier_densities")
+    # With dephasing the step follows the length, up to the coherence length.
+    length = "inelastic" in tables and [tables["disorder"].get(key) for key in ("cells", "length")]
+    return sampling.get("thermal", "grid"), statistics.get("biases", []), moved, length
 
 
 def lengthened(experiment: Experiment, grid: Grid, folder: Folder) -> Experiment:

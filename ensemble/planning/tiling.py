@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from ensemble._util.words import duration
+from ensemble.core.channels import Channels
 from ensemble.errors import InputError
 from ensemble.experiment.energies import grids_on
 from ensemble.experiment.experiment import Experiment
+from ensemble.models.bands import WAVE_NUMBERS
 from ensemble.observables import OBSERVABLES
 from ensemble.planning.plan import PointPlan
 from ensemble.planning.trial import Load, loads, try_out
@@ -22,6 +24,10 @@ _SHORTEST_TILE = 0.5  # s, so that Dask's cost is small
 _LONGEST_TILE = 20.0  # s, so that little is lost. Three times that, if the set-up is slow.
 _SETUP_SHARE = 0.05
 _SITE_BYTES = 120  # 80 for its position and its place in the tables, and the function's own
+_SPLITTER_BYTES = (
+    1000  # for each channel and orbital: its share of a cell, which is held three times
+)
+_USUAL_SCALE = 256  # layers, over which a coherent wave dies out in disorder on every site
 _CROWDED = 0.5
 _OTHER_FILES = 330  # of the metadata, the wire and the summary
 _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
@@ -30,6 +36,8 @@ _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked
 def memory_remedy(experiment: Experiment) -> str:
     if _whole_wire_bytes(experiment) > limits.INTERPRETER:
         return "A disorder function gets all sites of a wire at once. Shorten the wire."
+    if _section_bytes(experiment) > limits.INTERPRETER:
+        return "Use a shorter or thinner wire, a longer dephasing length, or fewer gate voltages."
     return "Use a thinner wire, or fewer kinds of defects."
 
 
@@ -46,8 +54,31 @@ def worker_memory(experiment: Experiment) -> float:
         + 2 * len(experiment.packed)  # as it was sent, and unpacked
         + 6 * _TILE_BYTES
         + defects
+        + _section_bytes(experiment)
     )
     return (limits.INTERPRETER + data) / limits.KILLED_AT
+
+
+def _section_bytes(experiment: Experiment) -> float:
+    """Of the contacts for every voltage, and with dephasing of one wire's cells."""
+    job, (arm, *_) = experiment.job, experiment.arms
+    if job.bare is job:
+        return 0.0
+    (disorder,), matrix = (
+        job.disorders,
+        64.0 * (arm.wire.lead.size * (1 + arm.wire.is_complex)) ** 2,
+    )
+    total = matrix * (len(arm.wire.scatterers) + 8 + 4 * len(job.potentials) * any(arm.wire.ends))
+    if job.inelastic:
+        spacing = job.inelastic.spacing or max(
+            1, min(job.inelastic.coherence_length, _USUAL_SCALE) / 16
+        )
+        splitters = disorder.mean_count + bool(disorder.terms) * disorder.layers / spacing
+        channels = max(
+            Channels.of_bands(WAVE_NUMBERS, arm.bands - arm.fermi_energy).at(job.energies).max(), 1
+        )
+        total += _SPLITTER_BYTES * splitters * channels * max(arm.wire.lead.size, 16)
+    return total
 
 
 def _whole_wire_bytes(experiment: Experiment) -> float:

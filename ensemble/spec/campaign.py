@@ -13,6 +13,7 @@ from ensemble.spec.contacts import ContactsTable
 from ensemble.spec.defects import AnyDefect
 from ensemble.spec.defects.base import DefectTable
 from ensemble.spec.field import FieldTable
+from ensemble.spec.gate import GateTable
 from ensemble.spec.inelastic import InelasticTable
 from ensemble.spec.junction import JunctionTable
 from ensemble.spec.models import AnyModel, PiTable
@@ -44,6 +45,7 @@ class Campaign(Table):
     field: FieldTable | None = None
     inelastic: InelasticTable | None = None
     contacts: ContactsTable | None = None
+    gate: GateTable | None = None
     sampling: SamplingTable = SamplingTable()
     statistics: StatisticsTable = StatisticsTable()
     solver: SolverTable = SolverTable()
@@ -108,6 +110,16 @@ class Campaign(Table):
     @property
     def has_contacts(self) -> bool:
         return self.contacts is not None and not self.contacts.are_ideal
+
+    @property
+    def stored_voltages(self) -> int:
+        """For how many of the gate's T is stored. Without contacts, one T serves them all."""
+        return len(self.gate.voltages) if self.gate and self.has_contacts else 1
+
+    @property
+    def gate_temperature(self) -> float:
+        given = self.gate.temperature if self.gate else None
+        return max(self.statistics.temperatures) if given is None else given
 
     @property
     def source(self) -> str:

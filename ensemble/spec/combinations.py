@@ -29,6 +29,8 @@ OWN_CONTACT = Feature(
     "a contact of matrices",
     lambda c: c.contacts and any(x.kind == "matrices" for x in c.contacts.sides),
 )
+GATE = Feature("`[gate]`", lambda c: c.gate)
+DENSITIES = Feature("`carrier_densities`", lambda c: c.statistics.carrier_densities)
 RARE_WIRES = Feature("`rare_wires`", lambda c: c.sampling.rare_wires)
 RESOLVED = Feature('`thermal = "resolved"`', lambda c: c.sampling.thermal == "resolved")
 OBSERVABLES = Feature("`observables`", lambda c: c.sampling.observables)
@@ -92,6 +94,21 @@ REFUSED = (
         'it must know the order of the wire\'s orbitals. Give the wire as matrices, or use "metal"',
     ),
     (OWN_CONTACT, Feature("`[field]`", lambda c: c.field), "put the field into all matrices"),
+    (JUNCTION, GATE, "it has no one wire whose charge screens the gate. Give chemical_potentials"),
+    (JUNCTION, DENSITIES, "its arms may have different bands. Give chemical_potentials"),
+    (GATE, DENSITIES, "the gate sets the density. Remove one of them"),
+    (
+        GATE,
+        Feature(
+            "several `chemical_potentials`", lambda c: (c.statistics.chemical_potentials or ())[1:]
+        ),
+        "the channel's potential depends on the contacts' μ. Give one",
+    ),
+    (
+        Feature("`[gate]` with `[contacts]`", lambda c: c.gate and c.has_contacts),
+        OBSERVABLES,
+        "only T is found for all voltages at once. Remove one of them",
+    ),
     (
         EVERY_DEFECT,
         Feature("a wire without a `count`", lambda c: not c.disorder.count),

@@ -1,11 +1,11 @@
 """The energies and the number of lengths that a campaign asks for."""
 
 import math
-from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ensemble.analysis.options import Electrons, Options
 from ensemble.analysis.thermal import BIAS_STEPS, SPACING, WINDOW, Window
 from ensemble.core.blocks import Array
 from ensemble.errors import InputError
@@ -15,20 +15,22 @@ if TYPE_CHECKING:
     from ensemble.spec.campaign import Campaign
 
 
-def windows_on_grid(campaign: "Campaign") -> list[Window]:
-    """Those that need a range of energies."""
+def windows_on_grid(campaign: "Campaign", windows: list[Window] | None = None) -> list[Window]:
+    """Those that need a range of energies; by default, of its own chemical potentials."""
     statistics, sampling = campaign.statistics, campaign.sampling
+    if windows is None:
+        options = Options(
+            statistics.temperatures, statistics.chemical_potentials or (), None, statistics.biases
+        )
+        windows = options.windows(Electrons())
     # Resolved temperatures choose their own energies, but the populations' mean needs the grid.
     is_resolved = sampling.thermal == "resolved" and not sampling.rare_wires
-    temperatures = [t for t in statistics.temperatures if not (t and is_resolved)]
-    potentials, biases = statistics.chemical_potentials or [0.0], (0.0, *statistics.biases)
-    windows = (Window(*setting) for setting in product(temperatures, potentials, biases))
-    return [window for window in windows if not window.is_sharp]
+    return [x for x in windows if not (x.is_sharp or (x.temperature and is_resolved))]
 
 
-def step_for(windows: list[Window]) -> float:
+def step_for(windows: list[Window], most: float = math.inf) -> float:
     """A round one, so that round chemical potentials lie on the grid."""
-    finest = SPACING * min(w.kt or abs(w.bias) / BIAS_STEPS for w in windows)
+    finest = min(most, SPACING * min(w.kt or abs(w.bias) / BIAS_STEPS for w in windows))
     decade = 10.0 ** math.floor(math.log10(finest))
     return decade * max(n for n in (1, 2, 5) if n * decade <= finest * (1 + 1e-9))
 
@@ -52,7 +54,7 @@ def check_energies(campaign: "Campaign", count: int) -> None:
 def energies_of(campaign: "Campaign") -> Array:
     """As given, or an even grid that resolves the lowest temperature and covers the highest.
 
-    The wire's bands may add to the latter: see experiment/energies.py.
+    The wire's bands may add to the latter, or move it: see experiment/energies.py.
     """
     if campaign.sampling.energies:
         return np.array(campaign.sampling.energies)

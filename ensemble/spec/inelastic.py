@@ -8,6 +8,7 @@ from pydantic import WrapValidator, model_validator
 from ensemble.core.quantities import NANOMETRE
 from ensemble.core.settings import In, choice
 from ensemble.core.tables import Table
+from ensemble.store.wire_facts import coherence_length
 
 
 def _or_endless(value: Any, checked: Any) -> float:
@@ -28,6 +29,10 @@ class InelasticTable(Table):
         if not self.model_fields_set - {"spacing"}:
             raise ValueError("give dephasing_length or mean_free_path, in nm, or remove the table")
         return self
+
+    @property
+    def coherence_length(self) -> float:
+        return coherence_length(self.dephasing_length, self.mean_free_path)
 
     @property
     def is_coherent(self) -> bool:

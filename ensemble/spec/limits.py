@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ensemble._util.memory import process_memory
 from ensemble._util.words import size
-from ensemble.analysis.lazy import refuse_many_windows
+from ensemble.analysis.options import refuse_many_windows
 from ensemble.errors import InputError
 from ensemble.spec.grids import energies_of, length_count
 from ensemble.spec.tables import AUTO
@@ -39,7 +39,7 @@ def solver_memory(orbitals: int, scatterers: int, is_complex: bool = False) -> f
 
 def disk_size(campaign: "Campaign", realizations: int) -> float:
     """Of ln T and the counts, before the wire is built."""
-    leads, energies = len(campaign.contents), len(energies_of(campaign))
+    leads, energies = len(campaign.contents), len(energies_of(campaign)) * campaign.stored_voltages
     return realizations * (8 + length_count(campaign) * (8 * energies * leads**2 + 4 * leads))
 
 
@@ -53,7 +53,13 @@ def most_realizations(campaign: "Campaign") -> int:
 def check_sizes(campaign: "Campaign") -> None:
     """Takes no time, whatever the campaign."""
     disorder, statistics = campaign.disorder, campaign.statistics
-    axes = statistics.temperatures, statistics.chemical_potentials or [0], statistics.biases
+    levels = campaign.gate.voltages if campaign.gate else statistics.chemical_potentials or [0]
+    densities = statistics.carrier_densities
+    axes = (
+        statistics.temperatures,
+        densities if isinstance(densities, tuple) else levels,
+        statistics.biases,
+    )
     refuse_many_windows(campaign.source, *map(len, axes))
     realizations = most_realizations(campaign)
     lengths = length_count(campaign)
@@ -71,7 +77,9 @@ def check_sizes(campaign: "Campaign") -> None:
             int(atoms * min(1, 4.3 / period)) * (4 if campaign.model.kind == "dftb" else 1),
         )
         _at_most(campaign, "atoms in a unit cell", atoms, MOST_CELL_ATOMS)
-    curves = len(energies_of(campaign)) + len(axes[0]) * len(axes[1]) * (1 + len(axes[2]))
+    curves = len(energies_of(campaign)) * campaign.stored_voltages + len(axes[0]) * len(axes[1]) * (
+        1 + len(axes[2])
+    )
     remedy = "Use fewer lengths, energies, chemical potentials or biases."
     check_memory(campaign, "The summary", _SUMMARY_BYTES * curves * lengths, remedy)
 

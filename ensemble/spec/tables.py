@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from ensemble.analysis.options import DOPANTS
 from ensemble.core.quantities import (
     ANGSTROM,
     CELLS,
@@ -22,6 +23,7 @@ from ensemble.core.quantities import (
     NANOMETRE,
     PER_ATOM,
     PER_CELL,
+    PER_LENGTH,
     SHARE,
     VOLT,
 )
@@ -142,6 +144,15 @@ def distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 Distinct = AfterValidator(distinct)
+Voltages = Annotated[tuple[Bias, ...], BeforeValidator(_voltages)]
+
+
+def _densities(value: Any) -> Any:
+    density = In(PER_LENGTH, -1e4, 1e4, word=DOPANTS)
+    values = distinct(tuple(map(density.checked, _grid(value))))
+    if DOPANTS in values[1:] or (values[0] == DOPANTS and values[1:]):
+        raise ValueError(f'it must be numbers, or "{DOPANTS}" alone')
+    return DOPANTS if values[0] == DOPANTS else values
 
 
 class SamplingTable(Table):
@@ -187,8 +198,15 @@ class StatisticsTable(Table):
     chemical_potentials: Annotated[tuple[Energy, ...], BeforeValidator(_grid), Distinct] | None = (
         None
     )
-    biases: Annotated[tuple[Bias, ...], BeforeValidator(_voltages)] = ()
+    carrier_densities: Annotated[Any, BeforeValidator(_densities)] | None = None
+    biases: Voltages = ()
     fit_range: tuple[Annotated[float, In(NANOMETRE, 0)], Length] | None = None
+
+    @model_validator(mode="after")
+    def _one_filling(self) -> Self:
+        if self.chemical_potentials and self.carrier_densities:
+            raise ValueError("chemical_potentials and carrier_densities are both given. Keep one")
+        return self
 
 
 class SolverTable(Table):

@@ -26,9 +26,7 @@ NAMES = (*_ARRAYS, *_AXES)
 def withdraw(folder: Folder) -> None:
     """Before an axis changes. Their chunks go too, since they would mean other values."""
     for name in NAMES:
-        groups.withdraw(folder, name)
-        for key in list(folder.files(name)):
-            folder.remove(key)
+        groups.remove(folder, name)
 
 
 def write(

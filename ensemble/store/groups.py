@@ -56,6 +56,12 @@ def withdraw(folder: Folder, group: str) -> None:
     folder.remove(f"{group}/zarr.json")
 
 
+def remove(folder: Folder, name: str) -> None:
+    withdraw(folder, name)
+    for key in list(folder.files(name)):
+        folder.remove(key)
+
+
 def replace_group(folder: Folder, group: str, dataset: xr.Dataset) -> None:
     """Its own metadata go first and come back last, so that nobody opens half of it."""
     withdraw(folder, group)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.store import conductance, consolidation, groups
+from ensemble.store import conductance, consolidation, gate, groups
 from ensemble.store.arrays import ChunkedArray, read_whole
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
@@ -24,6 +24,7 @@ def damaged_beside_tiles(folder: Folder, manifest: Manifest) -> list[str]:
             groups.SYSTEM,
             *layout.axis_arrays(folder, manifest),
             *layout.index_axes(manifest),
+            *gate.names_in(manifest),
         ]
     damaged = {name for name in names if read_whole(folder, name) is None}
     damaged |= {*_changed_metadata(folder, manifest), *_of_conductances(folder, manifest)}

@@ -12,7 +12,7 @@ from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
 from ensemble.core.joining import made_alike
 from ensemble.errors import EnsembleWarning, InputError
-from ensemble.store import conductance, groups, wire_facts
+from ensemble.store import conductance, gate, groups, wire_facts
 from ensemble.store.arrays import ChunkedArray, damaged
 from ensemble.store.files import Folder
 from ensemble.store.format import layout
@@ -30,9 +30,10 @@ from ensemble.store.results import Results
 _DASK_CHUNK = 2 << 20  # bytes: small tiles are read several to a task
 _MOST_TILES = 256  # to a task, so that a small selection does not read them all
 _SPIN = "spin_degeneracy"
+_PADDED = {"edge", "segment"}  # in a sweep, by way of an index
 _UNKNOWN = {
     **dict.fromkeys(("defect_count", "channels", "method", "leads_from_rda", "most_channels"), -1),
-    **dict.fromkeys(("fallback", "has_energy", "has_population"), False),
+    **dict.fromkeys(("fallback", "has_energy", "has_population", "has_gate_voltage"), False),
 }
 _ESTIMATE_NAMES = {
     (POPULATIONS, layout.LOG_TRANSMISSION): "log_population_transmission",
@@ -145,6 +146,7 @@ def _open_one(folder: Folder, manifest: Manifest) -> xr.Dataset:
         lazy = _lazy(array, orders, {"realization": array.chunks[0]})
         dataset[name] = lazy if lazy.ndim > 1 else lazy.compute()
     dataset = dataset.merge(groups.read_group(folder, "wire"), combine_attrs="override")
+    dataset = dataset.merge(gate.read(folder, manifest), combine_attrs="override")
     return wire_facts.completed(dataset, manifest.campaign)
 
 
@@ -158,8 +160,8 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
         ):
             dataset = _open_one(folder / name, point_manifest)
             ragged = {"defect_class", "k", "band", "atom", "xyz"} & set(dataset.dims)
-            if "edge" in dataset.dims:  # so that it can be padded
-                dataset = dataset.assign_coords(edge=np.arange(dataset.sizes["edge"]))
+            for axis in _PADDED & set(dataset.dims):
+                dataset = dataset.assign_coords({axis: np.arange(dataset.sizes[axis])})
             datasets[index] = dataset.drop_dims(ragged).assign(
                 fermi_energy=((), dataset.attrs["fermi_energy"], described("Fermi level", "eV")),
                 period=((), dataset.attrs["period"], described("unit cell", "nm")),
@@ -172,9 +174,9 @@ def _open_sweep(folder: Folder, manifest: Manifest) -> xr.Dataset:
     )
     parts = [datasets.get(index, blank) for index in range(len(manifest.points))]
     parts = [part.assign_attrs(campaign=json.dumps(manifest.campaign)) for part in parts]
-    for axis in ("energy", "population"):
+    for axis in ("energy", "population", "gate_voltage"):
         parts = _with_mark(parts, axis)
-    whole = combined(parts, manifest.coordinates).drop_vars("edge", errors="ignore")
+    whole = combined(parts, manifest.coordinates).drop_vars(_PADDED, errors="ignore")
     whole.attrs = {
         k: v for k, v in whole.attrs.items() if k not in ("fermi_energy", "period", _SPIN)
     }

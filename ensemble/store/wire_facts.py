@@ -7,6 +7,7 @@ import xarray as xr
 
 from ensemble.core.attributes import described
 from ensemble.core.channels import Channels
+from ensemble.core.filling import Filling
 
 # Any other term may make the wire narrower than its leads, or shift its bands.
 _MATCHING_TERMS = ("anderson", "gaussian", "vacancies")
@@ -31,6 +32,28 @@ def of_defects(density: float, layer: float) -> dict[str, Any]:
     }
 
 
+def of_electrons(filling: Filling, donated: float) -> dict[str, Any]:
+    return {
+        "segment_low": ("segment", filling.lows, described("start of a piece of a band", "eV")),
+        "segment_high": ("segment", filling.highs, described("its end", "eV")),
+        "segment_states": ("segment", filling.states, described("its states", "1/nm")),
+        "dopant_electrons": ((), donated, described("electrons that the dopants give", "1/nm")),
+    }
+
+
+def of_gate(capacitance: float, polarity: int) -> dict[str, Any]:
+    return {
+        "gate_capacitance": ((), capacitance, described("capacitance of the oxide", "aF/nm")),
+        "gate_polarity": ((), float(polarity), described("1 if it is on at positive voltages")),
+    }
+
+
+def coherence_length(dephasing_length: float, mean_free_path: float) -> float:
+    """Phonons that backscatter also scatter forwards, so it is at most half the latter."""
+    rate = max(1 / dephasing_length, 1 / mean_free_path) + 1 / mean_free_path
+    return 1 / rate if rate else np.inf
+
+
 def completed(wire: xr.Dataset, campaign: dict[str, Any]) -> xr.Dataset:
     """With what follows from the stored variables, and what an older store lacks."""
     if "band_energy" not in wire:  # a junction
@@ -45,11 +68,14 @@ def completed(wire: xr.Dataset, campaign: dict[str, Any]) -> xr.Dataset:
     matches = all(kind in _MATCHING_TERMS for kind in terms)
     about = described("1 if the wire has the bands of its leads")
     wire = wire.assign(matches_leads=((), np.int8(matches), about))
+    if any(side["kind"] != "ideal" for side in campaign.get("contacts", {}).values()):
+        wire = wire.assign(
+            has_contacts=((), np.int8(1), described("1 unless both leads are ideal"))
+        )
     if inelastic := campaign.get("inelastic"):
-        rates = 1 / inelastic["dephasing_length"], 1 / inelastic["mean_free_path"]
-        rate = max(sum(rates), 2 * rates[1])
+        length = coherence_length(inelastic["dephasing_length"], inelastic["mean_free_path"])
         about = described("length over which the coherent intensity falls by e", "nm")
-        wire = wire.assign(coherence_length=((), 1 / rate if rate else np.inf, about))
+        wire = wire.assign(coherence_length=((), length, about))
     if "defect_class" not in wire.dims or terms or disorder["anderson"] or _is_turned(campaign):
         return wire
     channels, alone = wire.channels.where(wire.channels > 0), wire.defect_transmission

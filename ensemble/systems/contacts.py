@@ -23,6 +23,7 @@ _SAME_BLOCK = 0.1  # eV
 
 
 def with_contacts(system: System, table: ContactsTable | None) -> System:
+    """Only the system's ideal wire matters."""
     if table is None or table.are_ideal:
         return system
     ends, notes = list[Covering | Electrode | None](), list(system.notes)

@@ -17,7 +17,7 @@ FALLBACK_CODES = ("none", "real-space", "pivoted", "stepped-aside")
 BUDGET = "convergence"
 TIGHTENED = "tightened"  # holds a whole store for each run of the error budget
 LOG_TRANSMISSION = "log_transmission"
-_VALUES = "realization energy length target source"
+_VALUES = "realization energy length target source gate_voltage"
 # Each one's dimensions, type, value where nothing is computed yet, and attributes.
 _ARRAYS: dict[str, tuple[str, str, float, dict[str, Any]]] = {
     LOG_TRANSMISSION: (_VALUES, "<f8", np.nan, described("ln T")),
@@ -52,11 +52,12 @@ _OF_ESTIMATES: dict[str, dict[str, tuple[str, str, float, dict[str, Any]]]] = {
     },
 }
 _OF_JUNCTIONS = ("lead", "target", "source")
+_OPTIONAL = (*_OF_JUNCTIONS, "gate_voltage")
 
 
 def sizes_of(manifest: Manifest) -> dict[str, int]:
     leads = dict.fromkeys(_OF_JUNCTIONS, manifest.sizes["lead"])
-    return manifest.sizes | leads | {"energy": len(manifest.energies)}
+    return {"gate_voltage": 0} | manifest.sizes | leads | {"energy": len(manifest.energies)}
 
 
 def data_arrays(folder: Folder, manifest: Manifest) -> dict[str, ChunkedArray]:
@@ -70,7 +71,7 @@ def data_arrays(folder: Folder, manifest: Manifest) -> dict[str, ChunkedArray]:
             about,
         )
     for name, (named, *rest) in entries.items():
-        dimensions = tuple(d for d in named.split() if sizes[d] or d not in _OF_JUNCTIONS)
+        dimensions = tuple(d for d in named.split() if sizes[d] or d not in _OPTIONAL)
         shape = tuple(sizes[d] for d in dimensions)
         chunks = tuple(manifest.chunks.get(d, sizes[d]) for d in dimensions)
         if all(chunks):

@@ -144,7 +144,7 @@ def _sections(
     table: _Table, placements: Array, gaps: Array, counts: Array, lengths: Array, cursor: Array
 ) -> Sections:
     """From the cursor on, which has the next defect, the next stop, and the layers passed."""
-    p, (first, first_stop, layer) = table.channels.shape[1], cursor
+    first, first_stop, layer = cursor
     most = min(counts[-1] - first, ENTRIES_AT_ONCE) + len(counts) - first_stop
     rows, steps = np.empty((most, 3), np.int64), np.empty((most, 2), np.int64)
     centres, ends = np.zeros(most), np.full(most, -1.0)
