@@ -30,7 +30,8 @@ class Exported:
         smooth = arrays.get("smooth_potential", np.zeros(len(atoms)))
         self._h, self._s = h + np.diag(arrays["onsite"]) + s * (smooth + smooth[:, None]) / 2, s
         self._h = self._h - 0.5j * np.diag(widths := arrays.get("broadening", 0 * smooth))
-        self._metals = [widths * (arrays.get("contact", 0) == side) for side in (-1, 1)]
+        is_left = places[:, 2] < info.get("wire_start", 0)
+        self._metals = [widths * is_left, widths * ~is_left]
         if "arm" in arrays:
             counts, vectors = info["lead_atoms"], info["lead_vectors"].reshape(-1, 3)
             ends = [np.flatnonzero(arrays["arm"] == i)[-n:] for i, n in enumerate(counts)]

@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 
 ENERGY, TEMPERATURE = 1.1, 12
 STRUCTURES = ROOT / "workflows/structures"
+METAL, DOPED = {"kind": "metal", "length": 0.8, "broadening": 0.5}, {"kind": "doped"}
 ARMS = [{"file": STRUCTURES / f"t-{name}.extxyz"} for name in ("left", "right", "stem")]
 
 
@@ -59,12 +60,20 @@ FEATURES = {
     "observables": {"sampling": {"observables": ["fano", "eigenvalues"]}},
     "rare": {"sampling": {"rare_wires": True}},
     "resolved": {"sampling": {"thermal": "resolved"}, "statistics": {"temperatures": TEMPERATURE}},
+    "inelastic": {"inelastic": {"dephasing_length": 2.0, "mean_free_path": 9.0}},
+    "contacts": {
+        "contacts": {"shift": -0.4, "screening_length": 0.1, "left": METAL, "right": DOPED}
+    },
+    "gate": {"gate": {"voltages": [-0.2, 0.0, 0.3], "capacitance": 0.2}},
 }
 APART = [
     {"junction", "every-defect"},
     {"probability", "every-defect"},
     {"probability", "count"},
     {"rare", "function"},
+    *({"junction", name} for name in ("inelastic", "contacts", "gate")),
+    *({one, other} for one in ("inelastic", "contacts") for other in ("rare", "resolved")),
+    {"inelastic", "observables"},
 ]
 TERMS = "anderson hopping gaussian alloy vacancies rough"
 CAMPAIGNS = [
@@ -82,6 +91,13 @@ CAMPAIGNS = [
     f"{TERMS} function junction count touching overlap spin field observables",
     "function count every-defect resolved",
     "function probability spin",
+    "probability contacts gate overlap",
+    "count every-defect contacts spin field",
+    "probability touching contacts observables",
+    f"{TERMS} function count every-defect touching overlap spin field inelastic contacts gate",
+    f"{TERMS} function probability overlap contacts",
+    "probability inelastic contacts gate",
+    "anderson gate rare resolved observables",
 ]
 
 
@@ -143,14 +159,19 @@ def test_features_combine(names, run, tmp_path, monkeypatch):
             continue
         cut = None if "every-defect" in features else length
         atoms = ensemble.export(store, 1, length=cut, campaign=campaign)
-        wire = Exported(atoms, campaign, overlap)
         stored = data.isel(realization=1, energy=0, length=column)
-        assert_matches_a_dense_inverse(stored, wire.eigenvalues(ENERGY + data.fermi_energy))
+        if "gate_voltage" in stored.log_transmission.dims:
+            stored = stored.isel(gate_voltage=1)
+            atoms = ensemble.export(store, 1, length=cut, campaign=campaign, gate_voltage=0.0)
+        wire, energy = Exported(atoms, campaign, overlap), ENERGY + data.fermi_energy
+        if "inelastic" not in features:  # which tests/transport/test_dephasing.py takes on
+            assert_matches_a_dense_inverse(stored, wire.eigenvalues(energy))
     if "resolved" in features:
         assert_bins_match(data.isel(realization=1, length=-1), wire)
     if "rare" in features:
         assert_populations_match_plain_wires(store, campaign)
-    if "junction" not in features and np.isfinite(stored.log_transmission):  # or else it is cut
+    is_plain = not {"junction", "inelastic"} & set(features)
+    if is_plain and "contacts" not in features and np.isfinite(stored.log_transmission):  # not cut
         atoms = atoms[np.random.default_rng(0).permutation(len(atoms))]
         ase.io.write(path := tmp_path / "wire.extxyz", atoms)
         alone = ensemble.transmit(path, ENERGY)

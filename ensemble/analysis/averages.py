@@ -50,6 +50,7 @@ class Average:
             ("conductance",) + ("seebeck", "power", "heat") * (not window.bias),
         )
         self._each = {key: Moments(fits.lengths.shape, 4) for key in keys}
+        self._has_contacts = grid.has_contacts
         self._can_resolve = not (grid.has_contacts or grid.smoothness)
         self._mean_error = Moments(fits.lengths.shape)
         self._worst, self._unresolved = np.zeros((3, len(fits.lengths))), 0
@@ -188,6 +189,15 @@ class Average:
                 f"⟨ln G⟩ = {self.decay.logs.mean[-1]:.2f} falls by {bias:.2f} ± {error:.2f} with "
                 f"every second energy. The typical conductance and its ξ come out too low. "
                 + (remedy if self._can_resolve else "Give sampling.energies with finer steps.")
+            )
+        # Behind barriers, all wires have their levels at like energies: then ⟨G⟩ is off too.
+        change = np.sqrt(bias**2 + np.nan_to_num(self.bias.variance[0]))
+        if self._has_contacts and change > _VISIBLE_BIAS:
+            self.problems.setdefault(
+                "steps",
+                f"{self.window}, the energy grid misses narrow resonances between the contacts: a "
+                f"wire's ln G changes by {change:.2f} with every second energy. Give "
+                "sampling.energies with finer steps.",
             )
 
     def _check_tails(self) -> None:

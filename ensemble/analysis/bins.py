@@ -108,7 +108,7 @@ class Bins:
         return self._ideal.distance_from(*window.ends(0)) if self._ideal else 0.0
 
     def _series(self, window: Window, centres: Array) -> tuple[Array, Array, Array]:
-        """For each bin: ln of a unit, the aₖ for G and its two moments, and the size of those left out."""
+        """For each bin: ln of a unit, the aₖ for G and two moments, and the size of the others."""
         energies = centres[:, None] + self.width / 2 * _NODES
         logs = window.log_density(energies)
         g = np.exp(logs - (unit := logs.max(axis=1))[:, None])

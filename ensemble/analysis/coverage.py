@@ -93,10 +93,8 @@ class EnergyGrid:
             target = channels_in(xr.Dataset({name: wire[f"target_{name}"] for name in EDGES}))
             ideal = ideal.shared_with(target or ideal)
         grid = cls(wire.energy.values, np.min(counts, axis=0) if counts else None, ideal)
-        grid.has_contacts, coherence = (
-            wire.get("has_contacts", 0) == 1,
-            float(wire.get("coherence_length", np.inf)),
-        )
+        grid.has_contacts = float(wire.get("has_contacts", 0)) == 1
+        coherence = float(wire.get("coherence_length", np.inf))
         if coherence < np.inf and ideal and (filling := Electrons.of(wire).filling):
             spins = round(2 * conductance_per_transmission(wire))
             grid.smoothness = Smoothness(filling, ideal, spins, coherence, float(wire.length.max()))
@@ -142,10 +140,9 @@ class EnergyGrid:
             return None, coverage
         ranks = np.argsort(self._order)
         stretches: Any = tuple(map(np.concatenate, zip(*self._outside, strict=True)))
-        ranked = Weights(
-            *(x[ranks] for x in weighting[:3]), thermal.beyond(window, stretches, 1 - coverage)
-        )
-        return ranked.scaled(-np.log(coverage)), coverage
+        logs, levers, squares = (x[ranks] for x in weighting[:3])
+        beyond = thermal.beyond(window, stretches, 1 - coverage)
+        return Weights(logs - np.log(coverage), levers, squares, beyond), coverage
 
     @cached_property
     def _conducting(self) -> Array:

@@ -1,4 +1,4 @@
-"""The distribution of ln T, of an observable or of one of the wires' own numbers, over realizations."""
+"""The distribution over realizations of ln T, an observable, or one of the wires' own numbers."""
 
 from typing import Any
 
@@ -42,8 +42,8 @@ def distribution(
         long_name, units = logs.long_name, logs.units
     else:
         raise InputError(
-            f"This dataset has no {variable}. Use one of {', '.join([*known, *map(str, of_wires)])}, "
-            "or add to sampling.observables."
+            f"This dataset has no {variable}. Use one of "
+            f"{', '.join([*known, *map(str, of_wires)])}, or add to sampling.observables."
         )
     logs = _nearest(logs, "gate_voltage", nearest["gate_voltage"], 0.0)
     kept = ("realization", "channel")

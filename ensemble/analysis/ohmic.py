@@ -61,6 +61,8 @@ class Lines:
             allowed = _STRAIGHT if number < len(self._middles) else _NEARLY_STRAIGHT
             is_straight = excess <= allowed * slope + floor and noise <= _UNCERTAIN * slope + floor
             if is_straight and intercept < np.exp(_DEEPEST / 2):
+                # A negative intercept is a localized start, whose bend may hide in the noise.
+                excess = abs(bend) + noise if intercept < -2 * errors[1] else excess
                 slope_error, intercept_error = np.hypot(errors[:2], [excess, excess * middle])
                 return Line(slope * (slope > floor), slope_error, intercept, intercept_error)
         return Line()

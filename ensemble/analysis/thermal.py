@@ -30,7 +30,7 @@ class Window(NamedTuple):
     bias: float = 0.0  # V
 
     def __str__(self) -> str:
-        where = f"At {self.temperature:g} K and μ = {self.potential:g} eV"
+        where = f"At {self.temperature:g} K and μ = {self.potential + 0.0:g} eV"
         return f"{where}, with {self.bias:g} V" if self.bias else where
 
     @property
@@ -165,7 +165,8 @@ def _of_straight_lines(grid: Array, window: Window) -> Weights:
     sums = np.bincount(owners, terms.sum(axis=1))
     levers = -np.r_[nodes, nodes] / (window.temperature or np.inf)
     moments = (np.bincount(owners, (terms * x).sum(axis=1)) for x in (levers, levers**2))
-    return Weights(np.log(sums) + units, *(moment / np.where(sums, sums, 1) for moment in moments))
+    first, second = (moment / np.where(sums, sums, 1) for moment in moments)
+    return Weights(np.log(sums) + units, first, second)
 
 
 class Integral:

@@ -1,19 +1,23 @@
 """The atoms of a stored realization."""
 
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 
-from ensemble.core.quantities import NANOMETRE
+from ensemble.core.quantities import NANOMETRE, VOLT
 from ensemble.core.settings import In
 from ensemble.core.tables import as_plain
 from ensemble.errors import InputError
+from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.pieces import pieces_of
 from ensemble.planning.resuming import stored_experiment
 from ensemble.spec.campaign import Campaign, as_campaign
+from ensemble.spec.contacts import SIDES, ContactsTable, DopedContact
 from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
 from ensemble.structures.lattice import CHARGE_POTENTIAL, potentials_of
+from ensemble.systems.contacts import with_contacts
 
 
 def export(
@@ -22,11 +26,13 @@ def export(
     *,
     length: float | str | None = None,
     campaign: Campaign | None = None,
+    gate_voltage: float | str | None = None,
 ) -> Atoms:
     """A realization's atoms, between ideal ends: see docs/dataset.md.
 
     With `length`, in nm, only the wire's first part. The array `onsite` holds on-site shifts, in
     eV. A store holds no code, so one whose disorder is a function needs its `campaign` again.
+    One with a gate and contacts needs a `gate_voltage`.
     """
     manifest = read_manifest(folder := Folder(store))
     if manifest.points:
@@ -37,12 +43,11 @@ def export(
         raise InputError(
             f"There is no realization {realization}. Use 0 to {manifest.realizations - 1}."
         )
-    try:
-        nm = None if length is None else float(In(NANOMETRE, positive=True).checked(length))
-    except ValueError as error:
-        raise InputError(f"length = {length!r} is not valid: {error}.") from None
+    nm = _quantity("length", length, In(NANOMETRE, positive=True))
     experiment = stored_experiment(folder, manifest, campaign and as_campaign(campaign))
-    atoms = experiment.system.atoms(pieces_of(experiment, realization, nm))
+    contacts = _contacts_at(experiment, gate_voltage)
+    system: Any = with_contacts(experiment.system, contacts) if contacts else experiment.system  # type: ignore[arg-type]
+    atoms = system.atoms(pieces_of(experiment, realization, nm))
     atoms.info |= {"realization": realization, "fermi_energy": experiment.system.fermi_energy}
     table, bond = experiment.campaign.model, experiment.campaign.body.bond
     model = as_plain(table) | {"cutoff": table.reach(bond), "bond": bond}
@@ -55,4 +60,34 @@ def export(
     atoms.info |= {f"model_{key}": value for key, value in model.items() if value != {}}
     if field := experiment.campaign.field:
         atoms.info |= {f"field_{key}": value for key, value in as_plain(field).items()}
+    for side, keys in as_plain(contacts or {}).items():
+        atoms.info |= {f"{side}_contact_{key}": value for key, value in keys.items()}
     return atoms
+
+
+def _quantity(name: str, value: Any, rule: In) -> float | None:
+    try:
+        return None if value is None else float(rule.checked(value))
+    except ValueError as error:
+        raise InputError(f"{name} = {value!r} is not valid: {error}.") from None
+
+
+def _contacts_at(experiment: Experiment, gate_voltage: Any) -> ContactsTable | None:
+    """With their shifts measured from the channel's potential, as the stored energies are."""
+    campaign, asked = experiment.campaign, _quantity("gate_voltage", gate_voltage, In(VOLT))
+    if not (campaign.contacts and campaign.has_contacts and campaign.body.has_atoms):
+        return None
+    voltages = sorted(campaign.gate.voltages) if campaign.gate else [0.0]
+    matches = [i for i, x in enumerate(voltages) if asked is None or abs(x - asked) < 1e-9]
+    if len(matches) != 1:
+        raise InputError(
+            f"The contacts' potentials depend on the gate. Give gate_voltage as one of the store's "
+            f"{len(voltages)}, from {voltages[0]:g} to {voltages[-1]:g} V."
+        )
+    potential = experiment.job.potentials[matches[0]]
+    sides = {
+        name: side.model_copy(update={"shift": side.shift - potential})
+        for name, side in zip(SIDES, campaign.contacts.sides, strict=True)
+        if isinstance(side, DopedContact)
+    }
+    return campaign.contacts.model_copy(update=sides)

@@ -56,13 +56,14 @@ def export(
     output: Annotated[Path, Argument(help="An .extxyz file.")],
     realization: Annotated[int, Option(help="Its index, from 0.")] = 0,
     length: Annotated[str | None, Option(help="Only the first part, in nm. Default: all.")] = None,
+    gate_voltage: Annotated[str | None, Option(help="In V, with a gate and contacts.")] = None,
 ) -> None:
     """Write the atoms of one realization."""
     if output.suffix.lower() not in (".extxyz", ".xyz"):
         raise InputError(
             f"{output} must end in .extxyz: other formats lose the lead's description."
         )
-    atoms = ensemble.export(store, realization, length=length)
+    atoms = ensemble.export(store, realization, length=length, gate_voltage=gate_voltage)
     if not atoms.arrays["onsite"].any():
         del atoms.arrays["onsite"]
     with writing(output) as partial, partial.open("w", encoding="utf-8") as file:

@@ -202,7 +202,7 @@ class Covering:
 
     @property
     def screening(self) -> tuple[Array, Array]:
-        """The share of the shift that is left is a factor for each layer times one for each site."""
+        """What is left of the shift: a factor for each layer, times one for each site."""
         length = self.screening_length or 1.0
         return np.exp(-np.arange(self.screening_layers) / length), np.exp(-self.depths / length)
 

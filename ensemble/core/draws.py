@@ -168,7 +168,7 @@ class Draws:
         return self.pieces + more[firsts[:-1, None] + self.counts] - more[firsts[:-1, None]]
 
     def filled(self, spans: Array) -> Draws:
-        """Up to each whole length. With disorder on every site, a wire ends before such a defect."""
+        """With `beyond`. With disorder on every site, a wire ends before a defect that is cut."""
         if self.sites or self.lengths is None:
             return self
         return replace(self, beyond=self.lengths.astype(np.int64) - self._layers(spans))

@@ -16,10 +16,10 @@ from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Realization
 from ensemble.device import bent
 from ensemble.device.device import Device
-from ensemble.device.request import ModelChoice, Request, model_choice
+from ensemble.device.request import ModelChoice, Request, contacts_of, model_choice
 from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
-from ensemble.models.contact_atoms import CONTACT
+from ensemble.models.contact_atoms import CONTACT, TWISTED
 from ensemble.models.model import Model
 from ensemble.models.terms.applying import in_wire, mover, without_rotations
 from ensemble.models.terms.base import HamiltonianTerm
@@ -77,11 +77,8 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         choice = model_choice(model, atoms.info)
     else:
         raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
-    if np.any(atoms.arrays.get(CONTACT, 0)):
-        raise InputError(
-            f"{source} holds the atoms of its contacts. Remove those whose `{CONTACT}` is not 0, "
-            "and give the contacts as an option."
-        )
+    if contacts := contacts_of(atoms.info):
+        atoms = _without_contacts(atoms, source)
     if not choice.keeps_potentials:
         atoms = atoms.copy()
         atoms.arrays.pop(CHARGE_POTENTIAL, None)
@@ -95,9 +92,20 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         wire = wire._replace(lattice=wire.lattice.in_whole_cells())
     if field:
         wire = wire._replace(notes=(*wire.notes, *field.direction_notes(wire.lattice, lead_name)))
-    device = _device(atoms, wire, choice, terms, source)
+    device = _device(atoms, wire, choice, terms, source, bool(contacts or request.contacts))
     fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
-    return replace(device, fermi_energy=fermi)
+    return replace(device, fermi_energy=fermi, contacts=contacts)
+
+
+def _without_contacts(atoms: Atoms, source: str) -> Atoms:
+    """Of an exported wire. They are put back by the solver."""
+    if CONTACT not in atoms.arrays or RIGHT_LEAD in atoms.info or atoms.info.get(TWISTED):
+        raise InputError(
+            f"{source} has contacts on a wire that is bent or chiral, "
+            f"or lacks the column `{CONTACT}`, so they cannot be cut off again. Export "
+            "the wire from a campaign without contacts, and give those here."
+        )
+    return atoms[atoms.arrays[CONTACT] == 0]
 
 
 def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
@@ -115,6 +123,7 @@ def _device(
     choice: ModelChoice,
     terms: list[HamiltonianTerm],
     source: str,
+    has_contacts: bool,
 ) -> Device:
     lattice, notes = wire.lattice, list(wire.notes)
     model = choice.model.model(set(lattice.unit.symbols) | given.symbols.species(), choice.bond)
@@ -138,8 +147,9 @@ def _device(
             raise _two_pieces(source, heights[np.diff(heights).argmax()] - heights[0], model)
         step = max(wire.rounding, last_digit(given))
         margin = int(np.ceil(charging.margin / length)) if charging else 1
+        are_changed = changed.are_changed if changed else False
         recognized = recognize(
-            atoms, lattice, size, source, step, margin, changed.are_changed if changed else False
+            atoms, lattice, size, source, step, margin, are_changed, has_contacts
         )
         framed, placed = carried(atoms, lattice.frame), recognized.atoms[: len(atoms)]
         rotation = best_motion(framed.positions, placed.positions)[0] if terms else np.eye(3)
@@ -172,7 +182,7 @@ def _device(
     device = Device(
         chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
     )
-    added = stretches.given.start + 1, stretches.layers - stretches.given.stop + 1
+    added = stretches.given.start, stretches.layers - stretches.given.stop
     device = replace(device, ideal=system, added=added)
     patches = tuple(patch for _, patch, _ in stretches.patches)
     return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)

@@ -21,13 +21,10 @@ class Device:
     notes: tuple[str, ...] = ()
     spin_degeneracy: int = 2
     ideal: System | None = None  # its wire, before any field
-    added: tuple[int, int] = (
-        0,
-        0,
-    )  # layers at each end, up to the outermost one that the user gave
+    added: tuple[int, int] = (0, 0)  # ideal layers at each end, which the user did not give
+    contacts: ContactsTable | None = None  # that its file names
 
     def between(self, contacts: ContactsTable) -> "Device":
-        """Each contact is joined by one ideal layer. That is the outermost given one, if it can be."""
         assert self.ideal is not None
         if self.ideal.geometry and any(side.kind == "matrices" for side in contacts.sides):
             raise InputError(

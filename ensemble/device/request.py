@@ -9,7 +9,7 @@ from pydantic import StrictBool, ValidationError
 from ensemble.core.settings import Listed, choice
 from ensemble.core.tables import Table, explained
 from ensemble.errors import InputError
-from ensemble.spec.contacts import ContactsTable
+from ensemble.spec.contacts import SIDES, ContactsTable
 from ensemble.spec.field import FieldTable
 from ensemble.spec.files import StructureOptions
 from ensemble.spec.models import AnyModel
@@ -59,6 +59,19 @@ def checked(table: type[Checked], **keys: Any) -> Checked:
         return table.model_validate({key: x for key, x in keys.items() if x is not None})
     except ValidationError as error:
         raise explained(error, "transmit") from None
+
+
+def contacts_of(header: dict[str, Any]) -> ContactsTable | None:
+    """Those that an exported structure names."""
+    sides = {
+        side: {
+            k.removeprefix(f"{side}_contact_"): x
+            for k, x in header.items()
+            if k.startswith(f"{side}_contact_")
+        }
+        for side in SIDES
+    }
+    return checked(ContactsTable, **sides) if any(sides.values()) else None
 
 
 def contacts_in(path: Path) -> ContactsTable:

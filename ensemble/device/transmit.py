@@ -54,7 +54,8 @@ def transmit(
     keys of a campaign's [model] and `bond`. `lead` is the ideal unit cell, unless the structure's
     header describes it. `density` adds the local density of states. `field` is [Bx, By, Bz] in T,
     or the keys of a campaign's [field], and `contacts` has those of its [contacts], or names a
-    file with that table. The other keywords say how to read the files, and mean what they do in a campaign.
+    file with that table. The other keywords say how to read the files, and mean what they do
+    in a campaign.
     """
     request = checked(
         Request,
@@ -78,10 +79,10 @@ def transmit(
         )
         if request.fermi_energy is not None:
             device = replace(device, fermi_energy=request.fermi_energy)
-        if request.contacts and not request.contacts.are_ideal:
+        if (table := request.contacts or device.contacts) and not table.are_ideal:
             if density:
                 raise InputError("The density of states needs ideal leads. Leave out one of them.")
-            device = device.between(request.contacts)
+            device = device.between(table)
         for note in device.notes:
             if note.startswith(WARNING):
                 warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)

@@ -95,8 +95,8 @@ class Reservoirs:
                 return whole_circle / _of_a_strip(np.ptp(across @ directions[:, 1]) / thickness)
         if not radius:
             raise InputError(
-                f"{self.campaign.source}: a {gate.geometry} oxide needs the wire's radius, and this "
-                "wire is not round, or has no atoms. Give gate.radius, or gate.capacitance."
+                f"{self.campaign.source}: a {gate.geometry} oxide needs the wire's radius, and "
+                "this wire is not round, or has no atoms. Give gate.radius, or gate.capacitance."
             )
         distance = np.log if gate.geometry == "coaxial" else np.arccosh
         return float(whole_circle / distance(1 + thickness / radius))

@@ -27,4 +27,4 @@ def spacing_for(
         # What each spacing adds to the typical 1/T: about spacing / N ℓ.
         rises = np.diff(np.exp(-logs_at(lengths).mean(axis=0)))
     is_close = (rises < _SHARE) & (channels * rises * lengths[:-1] < _SHARE**2 * coherence_length)
-    return int(lengths[max(0, np.append(is_close, False).argmin() - 1)])
+    return int(lengths[max(0, int(np.append(is_close, False).argmin()) - 1)])

@@ -48,7 +48,8 @@ def tightened(experiment: Experiment, realizations: int) -> dict[str, Tightened]
     plain = _with(plain, "disorder", cells=grid.cells, length=grid.nm)
     if campaign.sampling.lengths != "every-defect":
         plain = _with(plain, "sampling", lengths=grid.steps)
-    statistics, gate = StatisticsTable(fit_range=campaign.statistics.fit_range), {"gate": None}
+    statistics = StatisticsTable(fit_range=campaign.statistics.fit_range)
+    gate: dict[str, Any] = {"gate": None}
     if campaign.gate and campaign.has_contacts:  # then its one voltage matters
         gate = {"gate": campaign.gate.model_copy(update={"temperature": campaign.gate_temperature})}
         statistics = statistics.model_copy(

@@ -25,6 +25,7 @@ class PointPlan:
     preparation: float = 0.0  # s of relaxations and charges that run first, roughly
     added: dict[str, float] = field(default_factory=dict)  # s of the core-hours, by their key
     methods: tuple[str, ...] = ()  # each with what it is for, and why it was chosen
+    is_for_xi: bool = True  # or else no length is too short
 
     @property
     def seconds(self) -> float:
@@ -70,6 +71,8 @@ class PointPlan:
         verdict = f"mean free path ≈ {nanometres(forecast.mean_free_path)}, ξ ≈ {nanometres(xi)}"
         verdict += "" if forecast.is_measured else " or more (the trial wires did not localize)"
         verdict += f"; {cut}" if cut else ""
+        if not self.is_for_xi:
+            return f"{verdict} for the coherent wire alone"
         if self.length >= 3 * xi:
             return f"{verdict}; the wire is long enough"
         return f"{verdict}; the wire is too short: use {nanometres(3 * xi)} or more"

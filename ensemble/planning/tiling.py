@@ -29,7 +29,7 @@ _SPLITTER_BYTES = (
 )
 _USUAL_SCALE = 256  # layers, over which a coherent wave dies out in disorder on every site
 _CROWDED = 0.5
-_OTHER_FILES = 330  # of the metadata, the wire and the summary
+_OTHER_FILES = 510  # of the metadata, the wire and the summary
 _ROWS_TO_GROW = 256  # realizations that a tile may hold even if fewer are asked for
 
 
@@ -136,6 +136,7 @@ def plan_point(experiment: Experiment, label: str = "", samples: int = 1) -> Poi
         estimates=forecasts,
         notes=_notes(experiment),
         methods=_methods(experiment),
+        is_for_xi=not (campaign.inelastic or campaign.gate),
         preparation=sum(
             detail.get(SECONDS, 0.0) for arm in experiment.arms for detail in arm.details
         ),
@@ -167,7 +168,7 @@ def _added(load: Load) -> tuple[float, float, int]:
 
 def _files(experiment: Experiment, down: int, across: int) -> int:
     """A chunk's path has a folder for each of its array's dimensions but the last."""
-    of_leads = 2 * bool(experiment.system.leads)
+    of_leads = 2 * bool(experiment.system.leads) + (experiment.campaign.stored_voltages > 1)
     for_a_tile = 2 + of_leads
     for_a_tile += sum(
         2 + of_leads + OBSERVABLES[name].by_channel for name in experiment.observables

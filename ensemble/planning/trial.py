@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core import event
 
 from ensemble._util.sampling import evenly_spread
 from ensemble._util.threads import one_thread
@@ -122,9 +123,12 @@ def try_out(experiment: Experiment, samples: int) -> Trial:
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Without the time for compiling or loading kernels, which a worker pays only once."""
+    compiling: list[float] = []
     began = time.perf_counter()
-    result = work(*arguments)
-    return time.perf_counter() - began, result
+    with event.install_timer("numba:compiler_lock", compiling.append):
+        result = work(*arguments)
+    return max(time.perf_counter() - began - sum(compiling), 1e-6), result
 
 
 def _realization_seconds(job: Job, solver: Any) -> float:

@@ -80,7 +80,7 @@ class ContactsTable(Table):
                 sides[side], unused = own, unused - (unused if isinstance(own, Table) else set())
                 continue
             own = {cls.key(key): value for key, value in own.items()}
-            table = _KINDS.get(str(choice((shared | own).get("kind"))))
+            table: Any = _KINDS.get(str(choice((shared | own).get("kind"))))
             applies = {k: x for k, x in shared.items() if not table or k in table.model_fields}
             sides[side], unused = applies | own, unused - set(applies)
         if unused:

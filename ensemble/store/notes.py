@@ -27,8 +27,10 @@ def numerical_errors_in_words(root: Folder) -> str:
         if report := stored_budget(folder):
             parts.append(f"{name}\n{report}".lstrip())
         else:
-            is_junction = manifest and manifest.sizes["lead"]
-            parts.append(_STATISTICAL_ONLY + _HOW_TO_MEASURE * (not is_junction))
+            lacks_xi = manifest and (
+                manifest.sizes["lead"] or manifest.campaign.keys() & {"inelastic", "gate"}
+            )
+            parts.append(_STATISTICAL_ONLY + _HOW_TO_MEASURE * (not lacks_xi))
     return "\n\n".join(dict.fromkeys(parts))
 
 

@@ -118,7 +118,7 @@ class Geometry:
         return self.lattice.in_file_frame(self.lattice.screwed(wire, self.units_per_layer))
 
     def between_leads(self, wire: Patch, unbent: Patch, ends: Sequence[Ending] = ()) -> Atoms:
-        """The first and the last `lead_atoms` atoms are one ideal period each, if there is a lead."""
+        """At an end with a lead, the outermost `lead_atoms` atoms are one ideal period."""
         lattice, size = self.lattice, self.units_per_layer
         cells, (before, behind) = -(-size // lattice.units_per_cell), ends or [Ending()] * 2
         lead, start, stop = cells * lattice.units_per_cell, -before.units, wire.units + behind.units

@@ -125,10 +125,12 @@ def recognize(
     step: float,
     margin: int = 1,
     are_changed: Array | bool = False,
+    begins_a_layer: bool = False,
 ) -> Recognized:
     """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead.
 
-    `are_changed` marks atoms that are not ideal, wherever they are.
+    `are_changed` marks atoms that are not ideal, wherever they are. With `begins_a_layer`, the
+    layers are laid so that the structure does.
     """
     sites, unit = _Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
@@ -138,7 +140,9 @@ def recognize(
     distances = np.linalg.norm(offsets, axis=1)
     kind = index % len(unit)
     at_site = (distances < AT_SITE) & (atoms.numbers == unit.numbers[kind])
-    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, margin + 1, source)
+    units = (margin + 1) * size + lattice.units_across(0.0)
+    units += -units % size * begins_a_layer
+    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, units, source)
 
     by_height = (atoms.positions[:, 2] - unit.positions[:, 2].mean()) / lattice.shift
     unit_of = np.where(distances < 0.7, index // len(unit), by_height.round().astype(np.int64))
@@ -218,10 +222,10 @@ def _completed_ends(
     index: Array,
     at_site: Array,
     size: int,
-    layers: int,
+    margin: int,
     source: str,
 ) -> tuple[Array, int, int]:
-    """The sites to add so that ideal `layers` end each side; the first and the last unit."""
+    """The sites to add so that `margin` ideal units end each side; the first and the last unit."""
     heights = atoms.positions[:, 2]
     per_cell = len(lattice.unit) * lattice.units_per_cell
     lowest = np.full(per_cell, index.max() + per_cell)
@@ -242,7 +246,6 @@ def _completed_ends(
                 "are empty. Both ends must be ideal cells of the lead, a whole number of periods "
                 "apart."
             )
-    margin = layers * size + lattice.units_across(0.0)
     first = int(lowest.min()) // len(lattice.unit) - margin
     last = first + -(-(int(highest.max()) // len(lattice.unit) + 1 + margin - first) // size) * size
     before = np.arange(first * len(lattice.unit), lowest.max())

@@ -118,8 +118,8 @@ def _of_a_file(table: MatrixDefect, lead: MatrixWire) -> Block:
     periodic = read_periodic(table.file)
     if periodic.at_gamma[source.along] or periodic.fermi_energy is None or periodic.ranks is None:
         raise InputError(
-            f"{table.file} cannot be an interface: that needs SIESTA's .TSHS or .HSX with its Fermi "
-            "level, from more than one k-point along the wire. Compute it so, or give arrays."
+            f"{table.file} cannot be an interface: that needs SIESTA's .TSHS or .HSX with its "
+            "Fermi level, from more than one k-point along the wire. Or give arrays."
         )
     periodic = without_wrapping(periodic, source.along, source.k)
     return matrices.as_block(blocks_along(periodic, source.along, source.k)[0])

@@ -114,7 +114,7 @@ class BetweenPorts(Circuit):
 def _by_stop(logs: Array) -> tuple[Amplitudes, Array]:
     """As Circuit.solve gives them, from (realizations, lengths, potentials)."""
     values, index = logs.reshape(-1, logs.shape[2]), np.arange(logs[..., 0].size)
-    is_trusted = ~np.isnan(values).any(axis=1)
+    is_trusted = np.isnan(values).sum(axis=1) == 0
     return Amplitudes(values if logs.shape[2] > 1 else values[:, 0], is_trusted), index.reshape(
         logs.shape[:2]
     )

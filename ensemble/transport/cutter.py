@@ -32,7 +32,7 @@ class Layout:
         self._starts = np.append(self._ends[:-1] + defects.gaps, 1 << 62)
         cuts = self._end_pieces[1:][np.append(defects.gaps, 1)[1:] > 0] + 1
         if spacing:
-            marks = np.arange(spacing, self._layer_of(pieces) + 1, spacing)
+            marks = np.arange(spacing, int(self._layer_of(pieces)) + 1, spacing)
             passed = np.searchsorted(self._ends, marks) - 1
             marked = self._end_pieces[passed] + marks - self._ends[passed]
             cuts = np.union1d(cuts, marked[marks <= self._starts[passed]])

@@ -56,12 +56,11 @@ class Face:
             # An ideal lead moves with the wire.
             shift = 0.0 if self._end is _IDEAL else self._end.shift - potential
             parts = self._of_covering(self._end, shift)
-        direct, taken, sent, returned = zip(*parts, strict=True)
-        own = self._orbitals
+        (direct, taken, sent, returned), own = zip(*parts, strict=True), self._orbitals
         return np.block(
             [
                 [la.block_diag(*direct), np.vstack(taken)[:, own]],
-                [np.hstack(sent)[own], sum(returned)[np.ix_(own, own)]],
+                [np.hstack(sent)[own], np.sum(returned, axis=0)[np.ix_(own, own)]],
             ]
         )
 
@@ -166,8 +165,10 @@ def _of_lead(lead: Contact, side: int, onsite: Array, scale: float) -> Array:
 
 @compiled
 def _of_block(coupling: Array, onsite: Array) -> Array:
-    """With the coupling C that leads to it: (A + i C† C + i) ψ = -2 C† a + 2i b'. Then b = a + i C ψ
-    goes back, and a' = ψ - b' goes on."""
+    """With the coupling C that leads to it: (A + i C† C + i) ψ = -2 C† a + 2i b'.
+
+    Then b = a + i C ψ goes back, and a' = ψ - b' goes on.
+    """
     (before, n), size = coupling.shape, len(coupling) + len(onsite)
     seen, driving = np.zeros((size, n), np.complex128), np.zeros((n, size), np.complex128)
     out, matrix = np.zeros((size, size), np.complex128), np.empty((n, n), np.complex128)
@@ -193,7 +194,7 @@ def _through(matrix: Array, coupling: Array, onsite: Array) -> Array:
 
 @compiled
 def _screened(matrix: Array, blocks: Array, first: Array, potentials: Array) -> Array:
-    """`blocks` are A0, what the potential takes from it, A1, and the two parts that it takes from that."""
+    """`blocks` are A0 and A1, each followed by what the potential takes from it."""
     coupling, onsite = np.empty_like(first), np.empty_like(first)
     for k, potential in enumerate(potentials):
         for i in range(len(first)):

@@ -43,9 +43,9 @@ class End(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, channels: int) -> "End":
-        sent = np.linalg.qr(matrix[channels:, :channels].T, mode="r").T
-        taken = np.linalg.qr(matrix[:channels, channels:], mode="r")
-        blocks = [[np.zeros((len(taken),) * 2), taken], [sent, matrix[channels:, channels:]]]
+        parts = matrix[channels:, :channels].T, matrix[:channels, channels:]
+        sent, taken = (np.asarray(np.linalg.qr(part, mode="r")) for part in parts)
+        blocks = [[np.zeros((len(taken),) * 2), taken], [sent.T, matrix[channels:, channels:]]]
         return cls(np.ascontiguousarray(np.block(blocks), complex), len(taken))
 
     @classmethod

@@ -1,12 +1,18 @@
 """Contacts, against a dense inverse of the exported atoms, closed forms, and other programs."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.linalg as la
+from hypothesis import given
+from hypothesis import strategies as st
 
+import ensemble
 from tests.campaigns import atoms_of, experiment_of
 from tests.dense import Exported
+from tests.support import REFERENCE, self_energy
 from tests.test_combinations import with_overlap
 
 pytestmark = pytest.mark.slow
@@ -83,3 +89,127 @@ def test_a_potential_of_the_channel_is_the_opposite_shift_of_the_contacts(wire, 
         alone = contacted(wire, contacts | {"shift": METAL["shift"] - potential}).job
         expected = replace(alone, method="pivoted").compute(0, 4, [0]).values["log_transmission"]
         np.testing.assert_allclose(together[..., column], expected, atol=1e-7)
+
+
+CHAIN = {"kind": "matrices", "h0": [[0.0]], "h1": [[-1.0]], "period": 10.0}
+
+
+def transmission(energies, cells=10, **tables):
+    sampling = {"energies": energies, "lengths": 1}
+    job = experiment_of(
+        **{"wire": CHAIN} | tables, disorder={"cells": cells}, sampling=sampling
+    ).job
+    return job.compute(0, 1, range(len(energies))).values["log_transmission"].ravel()
+
+
+@pytest.mark.parametrize("cells", [1, 10, 3000])
+def test_a_chain_tunnels_through_its_gap_as_through_a_square_barrier(cells):
+    """The barrier has one more site on each side. Far below 1e-308, ln T keeps its digits."""
+    energy, shift, width = -2.3, -1.0, cells + 2
+    k, kappa = np.arccos(-(energy - shift) / 2), np.arccosh(-energy / 2)
+    log_sinh = kappa * width + np.log(-np.expm1(-2 * kappa * width) / 2)
+    expected = -np.logaddexp(
+        0, 2 * (np.log(abs(shift) / (2 * np.sin(k) * np.sinh(kappa))) + log_sinh)
+    )
+    logs = transmission([energy], cells, contacts={"kind": "doped", "shift": shift})
+    assert logs == pytest.approx([expected], rel=1e-9)
+
+
+def test_a_long_weak_metal_contact_reflects_least():
+    """An endless one has the self-energy of a chain at E + iΓ/2."""
+    for broadening in (1e-3, 0.1, 2.0):
+        metal = {"kind": "metal", "length": 1e5, "broadening": broadening}
+        inside, outside = np.exp(1j * np.arccos(-np.array([0.5 + 0.5j * broadening, 0.5]) / 2))
+        inside = min(inside, 1 / inside, key=abs)
+        expected = 1 - abs((inside - outside) / (inside - outside.conj())) ** 2
+        assert np.exp(transmission([0.5], contacts={"left": metal})) == pytest.approx([expected])
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["left", "right"]), st.floats(-0.3, 0.3))
+def test_a_lead_and_an_interface_of_matrices_agree_with_a_dense_inverse(seed, side, potential):
+    rng, energy = np.random.default_rng(seed), 0.4
+    h0, h = (x + x.T for x in (0.2 * rng.normal(size=(2, 2)), rng.normal(size=(3, 3))))
+    to_lead, to_wire = rng.normal(size=(2, 3)), rng.normal(size=(3, 1))
+    couplings = (to_lead, to_wire) if side == "left" else (to_wire.T, to_lead.T)
+    own = {
+        "kind": "matrices",
+        "lead": {"h0": h0, "h1": -np.eye(2), "period": 1.0},
+        "interface": {"h": h, "h_left": couplings[0], "h_right": couplings[1]},
+    }
+    sampling = {"energies": [energy], "lengths": 1}
+    job = experiment_of(
+        wire=CHAIN, disorder={"cells": 2}, sampling=sampling, contacts={side: own}
+    ).job
+    value = replace(job, potentials=(potential,)).compute(0, 1, [0]).values["log_transmission"]
+
+    whole = la.block_diag(h0, h, potential * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1))
+    whole[:2, 2:5], whole[2:5, 5:6] = to_lead, to_wire
+    whole = np.triu(whole) + np.triu(whole, 1).T
+    sigmas = (
+        self_energy(h0, np.eye(2), -np.eye(2), 0 * h0, energy + potential),
+        -np.exp(1j * np.arccos(-energy / 2)),
+    )
+    matrix = (
+        (energy + potential) * np.eye(9)
+        - whole
+        - la.block_diag(sigmas[0], np.zeros((6, 6)), sigmas[1])
+    )
+    row = np.linalg.inv(matrix)[-1, :2]
+    expected = (
+        -2 * sigmas[1].imag * (row @ (1j * (sigmas[0] - sigmas[0].conj().T)) @ row.conj()).real
+    )
+    assert np.exp(value.item()) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_an_interface_from_siesta_matches_tbtrans(side, sisl):
+    folder = REFERENCE / "siesta"
+    tbtrans = json.loads((folder / "transmission.json").read_text())
+    own = {"kind": "matrices", "lead": folder / "wire.TSHS", "interface": folder / "nitrogen.TSHS"}
+    wire = {"kind": "matrices", "file": folder / "wire.TSHS"}
+    logs = transmission(tbtrans["energies"], 12, wire=wire, contacts={side: own})
+    alone = ensemble.transmit(folder / "wire.TSHS", tbtrans["energies"], contacts={side: own})
+    for values in (np.exp(logs), alone.transmission.values):
+        assert values == pytest.approx(tbtrans["own_ends"], abs=1e-5)
+
+
+@pytest.mark.parametrize("wire", ["armchair", "in a gap", "ribbon", "spin"])
+def test_transmit_takes_them_from_an_export_or_as_an_option(wire, run, tmp_path):
+    (tables, energy), contacts = WIRES[wire], CONTACTS["screened"]
+    data = run(
+        ensemble.Campaign(
+            **tables,
+            defects={"kind": "vacancy"},
+            disorder={"length": 12, "count": 2},
+            sampling={"energies": [energy], "lengths": 1, "realizations": 1},
+            contacts=contacts,
+        )
+    )
+    atoms = ensemble.export(tmp_path / "store.zarr", 0)
+    atoms.write(tmp_path / "wire.extxyz")
+    bare = atoms[atoms.arrays["contact"] == 0]
+    bare.info = {key: value for key, value in bare.info.items() if "contact" not in key}
+    for result in (
+        ensemble.transmit(tmp_path / "wire.extxyz", energy),
+        ensemble.transmit(bare, energy, contacts=contacts),
+    ):
+        assert result.log_transmission.item() == pytest.approx(
+            data.log_transmission.values.item(), abs=1e-5
+        )
+        assert result.eigenvalue.sum() == pytest.approx(result.transmission.item())
+
+
+def test_converged_defects_keep_their_digits_beside_an_abrupt_metal(skf):
+    """The metal excites fast modes that no defect does, and the first defect lies close to it."""
+    job = experiment_of(
+        wire={"chirality": (4, 4)},
+        model={"kind": "dftb", "cutoff": 5.0},
+        defects={"kind": "divacancy", "relax": "dftb"},
+        disorder={"cells": 40, "count": 4},
+        sampling={"energies": [0.1], "lengths": 8},
+        contacts=METAL,
+    ).job
+    fast, exact = (replace(job, method=x).compute(0, 6, [0]).values for x in ("auto", "pivoted"))
+    assert job.solver(0).method == "bloch" and not fast["fallback"].any()
+    np.testing.assert_allclose(fast["log_transmission"], exact["log_transmission"], atol=1e-7)

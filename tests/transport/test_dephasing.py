@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ensemble.core.blocks import Wire
 from ensemble.core.draws import Batch, Draws
+from ensemble.experiment.pieces import pieces_of
 from ensemble.transport.dephasing import front
 from ensemble.transport.dephasing.splitters import Inelastic, splitter
 from ensemble.transport.solver import Problem, solver_at
@@ -187,3 +189,79 @@ def test_a_field_lifts_weak_localization_only_while_the_phase_is_kept():
 
     (coherent, error), (dephased, other_error) = gain(1e4, 600), gain(0.5, 20)
     assert coherent > 5 * error and abs(dephased) + 3 * other_error < coherent / 5
+
+
+TERMS = {
+    "anderson": {"kind": "anderson", "width": 3.0},
+    "hopping": {"kind": "hopping", "width": 0.6},
+    "vacancies": {"kind": "vacancies", "fraction": 0.06},
+    "alloy": {"kind": "alloy", "fraction": 0.2, "onsite": 1.5},
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "anderson"])
+@pytest.mark.parametrize("name", TERMS)
+def test_disorder_on_every_site_agrees_with_the_dense_system_of_its_atoms(name, method):
+    """A missing atom stays in the dense system, with an energy that no wave can reach."""
+    cells, inelastic = 12, {"dephasing_length": 1.5, "mean_free_path": 5.0, "spacing": 0.01}
+    experiment = experiment_of(
+        wire={"kind": "ribbon", "edge": "zigzag", "width": 3},
+        disorder={"cells": cells, "terms": [TERMS[name]]},
+        sampling={"energies": [2.0], "lengths": 1},
+        inelastic=inelastic,
+    )
+    lead, layer = experiment.system.wire.lead, experiment.system.layer_length
+    (piece,), size = pieces_of(experiment, 0, None), lead.size
+    ideal = Wire(lead, (lead.as_scatterer,))
+    matrix = whole_matrix(ideal, realization([0], [cells - 1]), 2.0)
+    shifts, missing = piece.on_sites.shifts, piece.on_sites.missing
+    matrix -= np.diag(np.pad(shifts + (1e11 * missing if len(missing) else 0), size))
+    for (i, j), factor in zip(piece.pairs + size, piece.factors[0], strict=True):
+        matrix[[i, j], [j, i]] *= factor
+    # The first splitter, before the first layer, and the last one stand for half a layer each.
+    lengths, rates = np.r_[0.5, np.ones(cells - 1), 0.5], (layer / 1.5, layer / 5.0)
+    cuts = size * np.r_[1 : cells + 1, cells + 2]
+    expected = dephased_transmission(matrix, lead, 2.0, cuts, lengths, *rates)
+    assert np.exp(logs_of(experiment.job, method, 1).item()) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        {"kind": "rough-edge", "depth": 2.0, "correlation_length": 4.0},
+        {"kind": "alloy", "fraction": 0.1, "element": "N"},
+        {"kind": "gaussian", "density": 0.1, "strength": 1.0, "range": 2.0},
+    ],
+    ids=lambda term: term["kind"],
+)
+@pytest.mark.parametrize("method", ["auto", "anderson"])
+def test_atoms_that_the_lead_lacks_return_to_the_coherent_wire(term, method, skf):
+    tables = {"wire": {"kind": "ribbon", "edge": "armchair", "width": 6}, "model": {"kind": "dftb"}}
+    tables |= {"defects": {"kind": "vacancy", "site": "interior"}, "sampling": {"energies": [1.2]}}
+    tables["contacts"] = {"kind": "metal", "length": 1, "broadening": 0.5}
+    job = job_of(tables, 12, {"dephasing_length": 1e14, "spacing": 0.8}, 3, count=1, terms=[term])
+    coherent = logs_of(replace(job, inelastic=None), "pivoted")
+    np.testing.assert_allclose(logs_of(job, method), coherent, atol=1e-6)
+
+
+@pytest.mark.parametrize("dephasing_length", [300, 3000, 1e5])
+def test_the_chosen_spacing_stands_for_a_splitter_at_every_layer(dephasing_length):
+    tables = {"wire": {"kind": "matrices", "h0": [[0]], "h1": [[-1]], "period": 10}}
+    inelastic = {"dephasing_length": dephasing_length}
+    jobs = [job_of(tables, 3000, inelastic | x, 1, anderson=0.5) for x in ({}, {"spacing": 1})]
+    differences = np.diff([logs_of(job, wires=40) for job in jobs], axis=0)
+    assert 0 < differences.std() < 0.02 and abs(differences.mean()) < 0.005
+
+
+@pytest.mark.parametrize("method", ["auto", "transfer"])
+def test_contacts_add_in_series_to_a_wire_with_strong_dephasing(method):
+    tables = {"wire": {"kind": "matrices", "h0": [[0]], "h1": [[-1]], "period": 10}}
+    tables |= {
+        "defects": {"kind": "matrices", "h": [[1.5]]},
+        "contacts": {"kind": "doped", "shift": -1},
+    }
+    job = job_of(tables, 200, {"dephasing_length": 1e-3, "mean_free_path": 50}, 1, count=7)
+    k, other = np.arccos(-np.array([0.2, 1.2]) / 2)
+    step = 4 * np.sin(k) * np.sin(other) / abs(np.exp(1j * k) - np.exp(-1j * other)) ** 2
+    expected = 1 + 200 / 50 + 7 * (1.5 / (2 * np.sin(k))) ** 2 + 2 * (1 / step - 1)
+    np.testing.assert_allclose(np.exp(-logs_of(job, method)), expected)

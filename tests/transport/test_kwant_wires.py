@@ -1,4 +1,4 @@
-"""Fields and disorder terms, against Kwant on the exported atoms."""
+"""Fields, disorder terms and contacts, against Kwant on the exported atoms."""
 
 import json
 
@@ -38,7 +38,11 @@ def test_the_fast_solver_and_its_audit_give_kwants_transmission(name):
 @pytest.mark.parametrize(
     "name",
     thorough_but(
-        [x for x in KWANT["campaigns"] if "junction" not in x], "along, chiral", "oblique", "all"
+        [x for x in KWANT["campaigns"] if "junction" not in x],
+        "along, chiral",
+        "oblique",
+        "all",
+        "contacts",
     ),
 )
 def test_a_run_and_transmit_on_its_exported_file_give_kwants_conductance(name, run, cli, tmp_path):

@@ -31,7 +31,8 @@ def builder(case: dict, spins: np.ndarray, phases: list) -> kwant.Builder:
         cell = kwant.lattice.general([vector], own, f"lead {number}-", len(spins)).sublattices
         leads.append(lead := kwant.Builder(kwant.TranslationalSymmetry(vector)))
         for i, family in enumerate(cell):
-            sites[indices[i]], lead[family(0)] = family(0), split
+            sites[indices[i]] = family(0)
+            lead[family(0)] = case["onsite"][indices[i]] * one + split
         for step in (0, 1):
             near = KDTree(own).query_ball_point(own + step * np.array(vector), REACH)
             for i, j in ((i, j) for i, each in enumerate(near) for j in each if step or i < j):

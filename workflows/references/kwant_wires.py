@@ -1,4 +1,4 @@
-"""Makes tests/reference/kwant-wires.json: exported wires with fields and disorder terms, in Kwant.
+"""Makes tests/reference/kwant-wires.json: exported wires with fields, terms and contacts, in Kwant.
 
 python workflows/references/kwant_wires.py PYTHON_THAT_HAS_KWANT
 """
@@ -28,6 +28,7 @@ GAUSSIAN = {"kind": "gaussian", "density": 0.03, "strength": 1.0, "range": 2.0}
 ALLOY = {"kind": "alloy", "fraction": 0.3, "onsite": -1.2}
 VACANCIES = {"kind": "vacancies", "fraction": 0.02}
 ROUGH = {"kind": "rough-edge", "depth": 3.0, "correlation_length": 6.0}
+DOPED = {"kind": "doped", "shift": -1.3, "screening_length": 0.4, "right": {"shift": 1.4}}
 
 
 def tables(
@@ -50,6 +51,7 @@ CASES = {
     "across, touching": tables(ZIGZAG, field=[0, 400, 0], count=9, min_gap=0),
     "across, chiral": tables(CHIRAL, field=[700, 500, 0], count=3),
     "zeeman": tables(TUBE, field=[0, 0, 900], zeeman=True, count=5),
+    "contacts": tables({"chirality": [7, 0]}, count=3) | {"contacts": DOPED},
     "normal": tables(TUBE, NORMAL),
     "gaussian": tables(CHIRAL, GAUSSIAN),
     "alloy": tables(ARMCHAIR, ALLOY),

@@ -51,7 +51,11 @@ class Reference(Engine):
         return (wanted, (ledger, np.nan * waves)), saved
 
     def advance(self, states: States, stretch: Stretch) -> Any:
-        (old, parents, new), (wanted, failure), stops = states.renewed(stretch), states.work, []
+        (old, parents, new), (wanted, failure), stops = (
+            states.renewed(stretch),
+            states.work,
+            list[Any](),
+        )
         changes, endings = Changes(stretch.change), Changes(stretch.endings)
         for index, (front, linker) in enumerate(old[parents]):
             linker = copy(linker)

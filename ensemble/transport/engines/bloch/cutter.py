@@ -69,9 +69,7 @@ class BlochCutter:
             triples = zip(
                 engine.basis.waves, self._modes[::-1], (ports.incoming, ports.outgoing), strict=True
             )
-            changes = [
-                np.linalg.solve(*_normal(x[:, own], embedded(y))) / 2 for x, own, y in triples
-            ]
+            changes = [np.linalg.lstsq(x[:, own], embedded(y), 0.0)[0] / 2 for x, own, y in triples]
         inverses = list(map(np.linalg.pinv, changes)) if wire.wire.is_complex else changes
 
         def end(contact: Contact, side: int) -> End:
@@ -107,11 +105,6 @@ class BlochCutter:
         cursor = np.zeros(3, np.int64)
         while cursor[1] < len(counts):
             yield _sections(self._table, drawn.placements, drawn.gaps, counts, lengths, cursor)
-
-
-def _normal(columns: Array, states: Array) -> tuple[Array, Array]:
-    triangle = np.linalg.qr(np.hstack([columns, states]), mode="r")[: columns.shape[1]]
-    return triangle[:, : len(triangle)], triangle[:, len(triangle) :]
 
 
 def _sizes(matrix: Array) -> Array:
