@@ -50,7 +50,7 @@ def in_words(value: xr.DataArray) -> str:
         return axes.plain(item)
     name, units = str(value.name), value.attrs.get("units", "1")
     usual = f"{axes.plain(name.replace('_', ' '))} = {{:g}}" + f" {units}" * (units != "1")
-    return _SYMBOLS.get(name, usual).format(item)
+    return _SYMBOLS.get(name, usual).format(item).replace("= inf nm", "= ∞")
 
 
 class Curves:

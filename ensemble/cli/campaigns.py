@@ -191,10 +191,12 @@ def _present(store: str) -> None:
     plots = {"conductance": "conductance"}
     if summary.sizes.get("gate_voltage", 0) > 1:
         plots["transfer"] = "transfer"
-    elif "resistivity" in summary and summary.localization_length.isnull().all():
-        plots["resistance"] = "resistance"
     elif "localization_length" in summary:
-        plots["localization"] = "localization_length"
+        is_ohmic = "resistivity" in summary and summary.resistivity.notnull().any()
+        if is_ohmic:
+            plots["resistance"] = "resistance"
+        if not is_ohmic or summary.localization_length.notnull().any():
+            plots["localization"] = "localization_length"
     for ending, kind in plots.items():
         path = beside.parent / f"{beside.name.removesuffix('.zarr')}-{ending}.png"
         try:

@@ -23,7 +23,8 @@ def test_the_fast_solver_and_its_audit_give_kwants_transmission(name):
     fast = "transfer" if tables["disorder"]["terms"] else "bloch"
     for energy, expected in enumerate(np.array(KWANT["transmissions"][name])):
         if "wire" in tables:
-            assert experiment.job.solver(energy, "auto").method == fast
+            solver = experiment.job.solver(energy, "auto")
+            assert solver.method == (fast if solver.channels else "transfer")
         for method in ("auto", "pivoted"):
             found = solved_by(experiment, method, energy=energy)
             np.testing.assert_allclose(

@@ -12,29 +12,29 @@ from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
 from ensemble.systems.building import build
 
-_TUBE = {
+TUBE = {
     "wire": {"chirality": (10, 10)},
     "model": CONVERGED_MODEL,
     "defects": CONVERGED,
     "disorder": {"cells": 10_000, "count": 100},
     "sampling": {"energies": [0.1], "lengths": "every-defect"},
 }
-_FAR = _TUBE | {"disorder": {"cells": 20_000, "count": 100, "min_gap": 80}}
-_SHORT = _TUBE | {"disorder": {"length": 2000, "count": 100}, "sampling": {"energies": [0.0]}}
-_SEMICONDUCTOR = _TUBE | {
+_FAR = TUBE | {"disorder": {"cells": 20_000, "count": 100, "min_gap": 80}}
+_SHORT = TUBE | {"disorder": {"length": 2000, "count": 100}, "sampling": {"energies": [0.0]}}
+_SEMICONDUCTOR = TUBE | {
     "wire": {"chirality": (8, 0)},
     "defects": CONVERGED | {"relax_margin": 20},
     "disorder": {"cells": 6000, "count": 100},
     "sampling": {"energies": [0.6], "lengths": "every-defect"},
 }
-_DOPED = _TUBE | {
+_DOPED = TUBE | {
     "wire": {"chirality": (5, 5), "relax": "dftb"},
     "defects": CONVERGED | {"kind": "substitution", "element": "N"},
 }
 # The campaign, the kind of tile, its rows, and the wires in each. The release takes seconds for
 # each wire of a bin, and so gets fewer.
 _ROWS = {
-    "(10,10), divacancies": (_TUBE, "plain", (1000, 1000), 1),
+    "(10,10), divacancies": (TUBE, "plain", (1000, 1000), 1),
     "The same, with no gap below 40 layers": (_FAR, "plain", (30_000, 30_000), 1),
     "(8,0) at 0.6 eV, divacancies": (_SEMICONDUCTOR, "plain", (1000, 1000), 1),
     "(5,5), nitrogen": (_DOPED, "plain", (1000, 1000), 1),

@@ -10,6 +10,7 @@ from functools import partial
 
 import against_kwant
 import common
+import measured
 import others
 import paper
 import realistic
@@ -33,6 +34,7 @@ if __name__ == "__main__":
         "profile": solver.profile,
         "converged": realistic.converged,
         "forward": realistic.over_the_forward_iteration,
+        "measured": measured.costs,
         "paper": paper.both,
         "length": solver.with_length,
         "diameter": solver.with_diameter,
