@@ -28,6 +28,12 @@ _TERSOFF = {
 }
 
 
+class _Tersoff(Tersoff):
+    def _calc_bij_d(self, zeta: float, beta: float, n: float) -> float:
+        """ASE's is infinite for an atom with one bond, where it multiplies a gradient of 0."""
+        return super()._calc_bij_d(zeta, beta, n) if zeta else 0.0
+
+
 def tersoff(elements: set[str]) -> Calculator:
     element = min(elements)
     if len(elements) > 1 or element not in _TERSOFF:
@@ -36,7 +42,7 @@ def tersoff(elements: set[str]) -> Calculator:
             'pure C or pure Si. Use relax = "dftb".'
         )
     values = TersoffParameters.from_list([float(x) for x in _TERSOFF[element].split()])
-    return Tersoff({(element,) * 3: values})
+    return _Tersoff({(element,) * 3: values})
 
 
 class DftbCalculator(Calculator):

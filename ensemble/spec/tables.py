@@ -92,12 +92,12 @@ class EnergyRange(Table):
     @model_validator(mode="after")
     def _can_be_spanned(self) -> Self:
         if (self.count is None) == (self.step is None):
-            raise ValueError("give either count, or step in eV")
+            raise ValueError("give either count or step")
         if self.count == 1 and self.start != self.stop:
-            raise ValueError("count = 1 cannot reach from start to stop. Give a list of one energy")
+            raise ValueError("count = 1 cannot reach from start to stop. Give a list of one value")
         if self.step is not None and abs(self.stop - self.start) >= abs(self.step) * MOST_ENERGIES:
             raise ValueError(
-                f"step = {self.step:g} eV gives more than {MOST_ENERGIES:,} energies. Raise it"
+                f"step = {self.step:g} gives more than {MOST_ENERGIES:,} values. Raise it"
             )
         return self
 

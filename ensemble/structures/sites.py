@@ -11,6 +11,7 @@ from ensemble.structures.lattice import Lattice, Patch, matching
 from ensemble.structures.symmetry import Defect, image, operations
 
 _HYDROGEN = 1
+_BETWEEN_WALLS = 2.0  # Å, at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Site:
     orientation: str  # of a bond; empty for an atom
     at_edge: bool
     coordination: int  # the most neighbours that one of its atoms has
+    elements: tuple[str, ...]  # of its atoms, sorted
 
     def marker(self, lattice: Lattice) -> Patch:
         return Patch(lattice.units(0, self.units)[list(self.atoms)], self.units)
@@ -70,6 +72,7 @@ def _sites(lattice: Lattice, on_bonds: bool) -> list[Site]:
                 _orientation(vector, units, lattice) if on_bonds else "",
                 bool(hosts[list(group)].min() < hosts[members].max()),
                 max(len(around[i]) for i in group),
+                tuple(sorted(atoms.symbols[list(group)])),
             )
         )
     return sites
@@ -99,4 +102,24 @@ def chosen(sites: list[Site], orientation: str, place: str, what: str) -> list[S
     matching = [site for site in matching if place == "any" or site.at_edge == (place == "edge")]
     if not matching:
         raise InputError(f'{what}: this wire has no site = "{place}" for it. Use site = "any".')
+    return matching
+
+
+def of_element(sites: list[Site], element: str, what: str) -> list[Site]:
+    """A bond needs it at one of its ends."""
+    if not (matching := [site for site in sites if element in site.elements]):
+        offered = ", ".join(sorted({symbol for site in sites for symbol in site.elements}))
+        raise InputError(f"{what}: this wire has no {element} for it. Set `replaces` to {offered}.")
+    return matching
+
+
+def in_wall(sites: list[Site], lattice: Lattice, wall: str, what: str) -> list[Site]:
+    """The innermost one, or the outermost."""
+    radii = np.linalg.norm(lattice.unit.positions[:, :2], axis=1)
+    rising = np.sort(radii)
+    walls = np.searchsorted(rising[:-1][np.diff(rising) > _BETWEEN_WALLS], radii)
+    wanted = walls.max() * (wall == "outer")
+    matching = [site for site in sites if walls[site.atoms[0]] == wanted]
+    if not (walls.any() and matching):
+        raise InputError(f"{what}: this wire has no {wall} wall with a site for it. Remove `wall`.")
     return matching

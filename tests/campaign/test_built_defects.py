@@ -3,9 +3,13 @@
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.build import nanotube
 from ase.calculators.emt import EMT
+from ase.calculators.fd import calculate_numerical_forces
 
 from ensemble import InputError
+from ensemble.dftb.calculators import tersoff
 from ensemble.structures.bonds import neighbours
 from ensemble.systems.building import build
 from tests.campaign.kinds import (
@@ -114,3 +118,37 @@ def test_any_ase_calculator_relaxes_and_failure_to_converge_is_refused(run):
 def test_a_dopant_in_dftb_is_said_to_lack_its_charge(defect, is_charged, skf):
     notes = build(small(model={"kind": "dftb"}, defects=[defect])).notes
     assert any(note.startswith("Warning: DFTB transport has no") for note in notes) == is_charged
+
+
+def test_tersoff_relaxes_a_defect_that_leaves_an_atom_with_one_bond():
+    chain = Atoms("C3", [(0, 0, 0), (1.4, 0.1, 0), (2.7, 0.9, 0)], calculator=tersoff({"C"}))
+    np.testing.assert_allclose(chain.get_forces(), calculate_numerical_forces(chain), atol=1e-5)
+
+
+def classes_in(cell, tmp_path, **defect):
+    cell.write(tmp_path / "cell.extxyz")
+    wire = {"kind": "structure", "file": tmp_path / "cell.extxyz", "chirality": None}
+    model = {"onsite": {"B": 2.3, "N": -2.3, "C": 0.0}}
+    system = build(small(wire=wire, model=model, defects=[defect]))
+    return system.labels, [patch.atoms for patch in system.geometry.patches]
+
+
+def test_a_defect_replaces_one_element_and_is_named_by_it(tmp_path):
+    cell = nanotube(4, 0, bond=1.45)
+    cell.symbols = np.where(np.unique(cell.positions[:, 2].round(3), False, True)[1] % 2, "N", "B")
+    labels, _ = classes_in(cell, tmp_path, kind="vacancy")
+    assert {label.rstrip(" 12") for label in labels} == {"vacancy at B", "vacancy at N"}
+    labels, patches = classes_in(cell, tmp_path, kind="substitution", element="C", replaces="b")
+    assert all(label.startswith("C substitution at B") for label in labels)
+    assert {atoms.get_chemical_formula() for atoms in patches} == {"CB7N8"}
+    with pytest.raises(InputError, match=r"no Si for it\. Set `replaces` to B, N"):
+        classes_in(cell, tmp_path, kind="vacancy", replaces="Si")
+
+
+@pytest.mark.parametrize(("wall", "left"), [("inner", [11, 32]), ("outer", [12, 31])])
+def test_a_defect_keeps_to_one_wall(wall, left, tmp_path):
+    cell = nanotube(3, 3) + nanotube(8, 8)
+    for atoms in classes_in(cell, tmp_path, kind="vacancy", wall=wall)[1]:
+        assert list(np.bincount(np.linalg.norm(atoms.positions[:, :2], axis=1) > 4)) == left
+    with pytest.raises(InputError, match=f"no {wall} wall"):
+        classes_in(nanotube(3, 3), tmp_path, kind="vacancy", wall=wall)

@@ -6,6 +6,7 @@ from pydantic import model_validator
 
 from ensemble.core.quantities import ANGSTROM, FORCE
 from ensemble.core.settings import Count, Folded, In
+from ensemble.disorder.terms.alloy import Element
 from ensemble.spec.defects.base import DefectClass, DefectTable, Host
 from ensemble.spec.tables import Relax
 from ensemble.structures import sites
@@ -23,6 +24,8 @@ class NamedDefect(DefectTable):
     """A kind that sits on bonds also has the key `orientation`."""
 
     site: Annotated[Literal["any", "edge", "interior"], Folded] = "any"
+    replaces: Element | None = None
+    wall: Annotated[Literal["inner", "outer"], Folded] | None = None
     relax: Relax = "none"
     fmax: Annotated[float, In(FORCE, positive=True)] = 0.02
     relax_steps: Count = 300
@@ -49,17 +52,24 @@ class NamedDefect(DefectTable):
 
     @property
     def label(self) -> str:
-        return self.kind if self.site == "any" else f"{self.site} {self.kind}"
+        places = self.wall and f"{self.wall}-wall", self.site != "any" and self.site
+        return " ".join(filter(None, (*places, self.kind)))
 
     def classes(self, host: Host) -> list[DefectClass]:
         lattice, recipe, classes = host.lattice, self.recipe_in(host), []
         everywhere = sites.site_classes(lattice, recipe.on_bonds)
         possible = [site for site in everywhere if site.coordination <= 3 or not recipe.needs_sp2]
-        orientation = getattr(self, "orientation", "any")
-        for site in sites.chosen(possible, orientation, self.site, f"The {self.label}"):
-            alike = [other for other in possible if other.orientation == site.orientation]
+        orientation, what = getattr(self, "orientation", "any"), f"The {self.label}"
+        chosen = sites.chosen(possible, orientation, self.site, what)
+        chosen = sites.of_element(chosen, self.replaces, what) if self.replaces else chosen
+        chosen = sites.in_wall(chosen, lattice, self.wall, what) if self.wall else chosen
+        is_compound = len({symbol for site in everywhere for symbol in site.elements}) > 1
+        for site in chosen:
+            kind = site.orientation, site.elements
+            alike = [other for other in possible if (other.orientation, other.elements) == kind]
             number = str(alike.index(site) + 1) if len(alike) > 1 else ""
-            label = " ".join(filter(None, (self.label, site.orientation, number)))
+            place = f"at {'-'.join(site.elements)}" * is_compound
+            label = " ".join(filter(None, (self.label, place, site.orientation, number)))
             defect = site.defect(label, lattice, *unrelaxed(lattice, site, recipe))
             classes.append(DefectClass(defect, site, recipe))
         return classes
