@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ensemble.campaign.exporting import export
     from ensemble.campaign.inspection import open
     from ensemble.campaign.packing import pack
+    from ensemble.campaign.picturing import picture
     from ensemble.campaign.planning import plan
     from ensemble.campaign.running import run
     from ensemble.campaign.status import status
@@ -29,6 +30,7 @@ _HOMES = {
     "export": "campaign.exporting",
     "open": "campaign.inspection",
     "pack": "campaign.packing",
+    "picture": "campaign.picturing",
     "plan": "campaign.planning",
     "reduce": "analysis.accessor",
     "run": "campaign.running",
@@ -48,6 +50,7 @@ __all__ = [
     "export",
     "open",
     "pack",
+    "picture",
     "plan",
     "reduce",
     "run",

@@ -62,20 +62,38 @@ class Exported:
         gauge = np.exp(0.5j * FLUX * np.cross(places, vector) @ self._field)
         return *self._blocks(places, places), h1 * gauge, s1 * gauge
 
+    def _green(self, energy):
+        matrix, ends, gammas = energy * self._s - self._h, [], []
+        for side, (end, blocks, shift) in enumerate(self._leads):
+            if side < 2 and (widths := self._metals[side]).any():
+                end, sigma = np.flatnonzero(widths), -0.5j * np.diag(widths[widths > 0])
+            else:
+                matrix[np.ix_(end, end)] -= (sigma := self_energy(*blocks, energy - shift))
+            gammas.append(1j * (sigma - sigma.conj().T))
+            ends.append(end)
+        return np.linalg.inv(matrix), ends, gammas
+
+    def local(self, energy, eigenchannel=None):
+        """The density from the left, the currents from row to column, and the density of states."""
+        parts = []
+        for own in (energy + split for split in self._spins):
+            green, (left, right), gammas = self._green(own)
+            widths, states = np.linalg.eigh(gammas[0])
+            waves = green[:, left] @ states * np.sqrt(widths.clip(0))
+            if eigenchannel:
+                passing = waves[right].conj().T @ gammas[1] @ waves[right]
+                waves = waves @ np.linalg.eigh(passing)[1][:, [-eigenchannel]]
+            products = waves.conj() @ waves.T
+            currents = 2 * (products * (own * self._s - self._h)).imag
+            parts.append([products.diagonal().real / 2, currents, -green.diagonal().imag])
+        density, currents, states = map(sum, zip(*parts, strict=True))
+        return density / np.pi, currents, states / np.pi
+
     def eigenvalues(self, energy, pairs=None):
         """Of t† t, falling, for each (target, source)."""
         found = {pair: [] for pair in pairs or self.pairs}
         for own in (energy + split for split in self._spins):
-            matrix, gammas = own * self._s - self._h, []
-            ends = []
-            for side, (end, blocks, shift) in enumerate(self._leads):
-                if side < 2 and (widths := self._metals[side]).any():
-                    end, sigma = np.flatnonzero(widths), -0.5j * np.diag(widths[widths > 0])
-                else:
-                    matrix[np.ix_(end, end)] -= (sigma := self_energy(*blocks, own - shift))
-                gammas.append(1j * (sigma - sigma.conj().T))
-                ends.append(end)
-            green = np.linalg.inv(matrix)
+            green, ends, gammas = self._green(own)
             for (a, b), values in found.items():
                 g = green[np.ix_(ends[a], ends[b])]
                 values += list(np.linalg.eigvals(gammas[a] @ g @ gammas[b] @ g.conj().T).real)

@@ -17,6 +17,7 @@ _STATISTICS = ("temperatures", "chemical_potentials", "carrier_densities", "fit_
 _CURVES = """conductance transmission current localization_length mean_free_path
 running_localization_length resistance seebeck power_factor heat_conductance variance transfer
 density_of_states carrier_density mobility"""
+LOCAL_PLOTS = ("bond_current", "atom_density", "profile")
 # Each with its options. The function that draws it has the same name.
 PLOTS = {
     **dict.fromkeys(_CURVES.split(), (*_STATISTICS, "along")),
@@ -24,6 +25,7 @@ PLOTS = {
     "distribution": (*_STATISTICS, "energy", "length", "bins", "variable", "gate_voltage"),
     "defect": ("which",),
     "bands": (),
+    **dict.fromkeys(LOCAL_PLOTS, ("energy", "window")),
 }
 
 
@@ -77,7 +79,7 @@ class Accessor:
         self, kind: str = "conductance", *, ax: "Axes | None" = None, **options: Any
     ) -> "Axes":
         """Draw one of the figures listed in docs/statistics.md, and return its axes."""
-        from ensemble.analysis import plots, wire_plots
+        from ensemble.analysis import local_plots, plots, wire_plots
 
         name = kind.lower().replace("-", "_")
         data = on_length_axis(self._dataset)
@@ -86,6 +88,7 @@ class Accessor:
         if unknown := set(options) - set(PLOTS[name]):
             raise InputError(f"The plot '{kind}' has no option '{min(unknown)}'. Leave it out.")
         module = wire_plots if name in ("defect", "bands") else plots
+        module = local_plots if name in LOCAL_PLOTS else module
         if name == "distribution":
             data, options = self.distribution(**options), {}
         elif module is plots:

@@ -34,18 +34,27 @@ def export(
     eV. A store holds no code, so one whose disorder is a function needs its `campaign` again.
     One with a gate and contacts needs a `gate_voltage`.
     """
+    experiment, count = opened(store, campaign)
+    if not 0 <= realization < count:
+        raise InputError(f"There is no realization {realization}. Use 0 to {count - 1}.")
+    nm = quantity("length", length, In(NANOMETRE, positive=True))
+    voltage = voltage_index(experiment, gate_voltage) if experiment.campaign.has_contacts else 0
+    return atoms_of(experiment, realization, nm, voltage)
+
+
+def opened(store: str | Path, campaign: Campaign | None) -> tuple[Experiment, int]:
+    """That of a store which is no sweep, and how many realizations it has."""
     manifest = read_manifest(folder := Folder(store))
     if manifest.points:
         raise InputError(
             f"{folder} is a sweep. Name one of its points, such as {folder / manifest.points[0]}."
         )
-    if not 0 <= realization < manifest.realizations:
-        raise InputError(
-            f"There is no realization {realization}. Use 0 to {manifest.realizations - 1}."
-        )
-    nm = _quantity("length", length, In(NANOMETRE, positive=True))
     experiment = stored_experiment(folder, manifest, campaign and as_campaign(campaign))
-    contacts = _contacts_at(experiment, gate_voltage)
+    return experiment, manifest.realizations
+
+
+def atoms_of(experiment: Experiment, realization: int, nm: float | None, voltage: int) -> Atoms:
+    contacts = _contacts_at(experiment, voltage)
     system: Any = with_contacts(experiment.system, contacts) if contacts else experiment.system  # type: ignore[arg-type]
     atoms = system.atoms(pieces_of(experiment, realization, nm))
     atoms.info |= {"realization": realization, "fermi_energy": experiment.system.fermi_energy}
@@ -65,26 +74,31 @@ def export(
     return atoms
 
 
-def _quantity(name: str, value: Any, rule: In) -> float | None:
+def quantity(name: str, value: Any, rule: In) -> float | None:
     try:
         return None if value is None else float(rule.checked(value))
     except ValueError as error:
         raise InputError(f"{name} = {value!r} is not valid: {error}.") from None
 
 
-def _contacts_at(experiment: Experiment, gate_voltage: Any) -> ContactsTable | None:
-    """With their shifts measured from the channel's potential, as the stored energies are."""
-    campaign, asked = experiment.campaign, _quantity("gate_voltage", gate_voltage, In(VOLT))
-    if not (campaign.contacts and campaign.has_contacts and campaign.body.has_atoms):
-        return None
-    voltages = sorted(campaign.gate.voltages) if campaign.gate else [0.0]
+def voltage_index(experiment: Experiment, gate_voltage: Any) -> int:
+    gate, asked = experiment.campaign.gate, quantity("gate_voltage", gate_voltage, In(VOLT))
+    voltages = sorted(gate.voltages) if gate else [0.0]
     matches = [i for i, x in enumerate(voltages) if asked is None or abs(x - asked) < 1e-9]
     if len(matches) != 1:
         raise InputError(
-            f"The contacts' potentials depend on the gate. Give gate_voltage as one of the store's "
+            f"The wire's potential depends on the gate. Give gate_voltage as one of the store's "
             f"{len(voltages)}, from {voltages[0]:g} to {voltages[-1]:g} V."
         )
-    potential = experiment.job.potentials[matches[0]]
+    return matches[0]
+
+
+def _contacts_at(experiment: Experiment, voltage: int) -> ContactsTable | None:
+    """With their shifts measured from the channel's potential, as the stored energies are."""
+    campaign = experiment.campaign
+    if not (campaign.contacts and campaign.has_contacts and campaign.body.has_atoms):
+        return None
+    potential = experiment.job.potentials[voltage]
     sides = {
         name: side.model_copy(update={"shift": side.shift - potential})
         for name, side in zip(SIDES, campaign.contacts.sides, strict=True)

@@ -27,6 +27,7 @@ for command in (
     stores.export,
     stores.reduce,
     stores.plot,
+    device.picture,
     device.transmit,
 ):
     app.command()(command)

@@ -1,15 +1,20 @@
-"""The command for one given structure."""
+"""The commands for one wire: a given structure, or a stored realization."""
 
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import ensemble
 from ensemble.cli.arguments import numbers, writing
-from ensemble.core.quantities import ELECTRONVOLT, NO_UNIT, TESLA
+from ensemble.cli.stores import Store
+from ensemble.core.quantities import ELECTRONVOLT, NANOMETRE, NO_UNIT, TESLA
+
+AtomsFile = Annotated[Path | None, Option(help="An .extxyz file for the currents and the density.")]
+Eigenchannel = Annotated[int | None, Option(help="For those: only this one, from 1.")]
+Window = Annotated[str | None, Option(help="START,STOP of the maps in nm. Default: chosen.")]
 
 
 def transmit(
@@ -58,6 +63,12 @@ def transmit(
     contacts: Annotated[
         Path | None, Option(help="A TOML file with a table \\[contacts], such as a campaign.")
     ] = None,
+    picture: Annotated[
+        Path | None, Option(help="A figure of the currents and the density.")
+    ] = None,
+    atoms: AtomsFile = None,
+    eigenchannel: Eigenchannel = None,
+    window: Window = None,
 ) -> None:
     """Compute the transmission through one given structure."""
     from ensemble.device.output import density_table, energy_table, save_figure
@@ -75,9 +86,9 @@ def transmit(
     field = {"magnetic": numbers(magnetic, "--magnetic", TESLA), "zeeman": zeeman}
     with reporting(), ExitStack() as stack:
         # First, so that a place that cannot be written costs no time.
-        table_file, density_file, figure_file = (
+        table_file, density_file, figure_file, *local_files = (
             path and stack.enter_context(writing(path, structure, lead))
-            for path in (output, ldos, plot)
+            for path in (output, ldos, plot, picture, atoms)
         )
         result = ensemble.transmit(
             structure,
@@ -96,9 +107,52 @@ def transmit(
             align=align,
             field={key: value for key, value in field.items() if value is not None},
             contacts=contacts,
+            local=bool(picture or atoms),
+            eigenchannel=eigenchannel,
         )
         energy_table(result, eigenvalues, fano).to_csv(table_file or sys.stdout, index=False)
         if density_file:
             density_table(result).to_csv(density_file, index=False)
         if figure_file:
             save_figure(result, figure_file)
+        _write_local(result, local_files, window)
+
+
+def picture(
+    store: Store,
+    output: Annotated[Path, Option("--output", "-o", help="A .png, .svg or .pdf file.")] = Path(
+        "picture.png"
+    ),
+    realization: Annotated[str, Option(help="An index, or best, median or worst.")] = "median",
+    energy: Annotated[str, Option(help="In eV from the Fermi level, or resonance.")] = "resonance",
+    length: Annotated[str | None, Option(help="Only the first part, in nm. Default: all.")] = None,
+    gate_voltage: Annotated[str | None, Option(help="In V, with a gate.")] = None,
+    atoms: AtomsFile = None,
+    eigenchannel: Eigenchannel = None,
+    window: Window = None,
+) -> None:
+    """Draw where the current flows in one stored wire."""
+    from ensemble.execution.progress import reporting
+
+    with reporting(), ExitStack() as stack:
+        files = [path and stack.enter_context(writing(path)) for path in (output, atoms)]
+        result = ensemble.picture(
+            store,
+            realization,
+            energy=energy,
+            length=length,
+            eigenchannel=eigenchannel,
+            gate_voltage=gate_voltage,
+        )
+        _write_local(result, files, window)
+    print(f"Wrote {output}{f' and {atoms}' if atoms else ''}.")
+
+
+def _write_local(result: Any, files: list[Path | None], window: str | None) -> None:
+    from ensemble.device.output import save_picture, write_atoms
+
+    figure_file, atoms_file = files
+    if figure_file:
+        save_picture(result, figure_file, numbers(window, "--window", NANOMETRE))
+    if atoms_file:
+        write_atoms(result, atoms_file)

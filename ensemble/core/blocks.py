@@ -182,6 +182,10 @@ class Electrode:
     couplings: tuple[Block, ...]  # one more than slices
     slices: tuple[Block, ...] = ()
 
+    @property
+    def is_complex(self) -> bool:
+        return self.lead.is_complex or any(x.is_complex for x in self.couplings + self.slices)
+
 
 @dataclass(frozen=True, eq=False)
 class Covering:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Realization
 from ensemble.device import bent
-from ensemble.device.device import Device
+from ensemble.device.device import Device, Given
 from ensemble.device.request import ModelChoice, Request, contacts_of, model_choice
 from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.models import atomistic, slicing
@@ -77,8 +77,9 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         choice = model_choice(model, atoms.info)
     else:
         raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
+    with_contacts, own = atoms, np.arange(len(atoms))
     if contacts := contacts_of(atoms.info):
-        atoms = _without_contacts(atoms, source)
+        atoms = atoms[own := _without_contacts(atoms, source)]
     if not choice.keeps_potentials:
         atoms = atoms.copy()
         atoms.arrays.pop(CHARGE_POTENTIAL, None)
@@ -94,18 +95,19 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         wire = wire._replace(notes=(*wire.notes, *field.direction_notes(wire.lattice, lead_name)))
     device = _device(atoms, wire, choice, terms, source, bool(contacts or request.contacts))
     fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
-    return replace(device, fermi_energy=fermi, contacts=contacts)
+    given = device.given and device.given._replace(atoms=with_contacts, own=own)
+    return replace(device, fermi_energy=fermi, contacts=contacts, given=given)
 
 
-def _without_contacts(atoms: Atoms, source: str) -> Atoms:
-    """Of an exported wire. They are put back by the solver."""
+def _without_contacts(atoms: Atoms, source: str) -> Array:
+    """The other atoms of an exported wire. They are put back by the solver."""
     if CONTACT not in atoms.arrays or RIGHT_LEAD in atoms.info or atoms.info.get(TWISTED):
         raise InputError(
             f"{source} has contacts on a wire that is bent or chiral, "
             f"or lacks the column `{CONTACT}`, so they cannot be cut off again. Export "
             "the wire from a campaign without contacts, and give those here."
         )
-    return atoms[atoms.arrays[CONTACT] == 0]
+    return np.flatnonzero(atoms.arrays[CONTACT] == 0)
 
 
 def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
@@ -178,12 +180,14 @@ def _device(
     centre = lattice.units(0, size).positions[:, 2].mean()
     positions = (centre + np.array(stretches.given) * length - stretches.origin) / 10
     chain = Wire(system.wire.lead, scatterers)
-    realization, trailing, places = _in_a_row(chain, stretches, model)
+    layer_sites = np.flatnonzero(model.counts(lead.units(0, size)))
+    realization, trailing, *of_orbitals = _in_a_row(chain, stretches, model, layer_sites)
     device = Device(
-        chain, realization, trailing, system.fermi_energy, places, positions, tuple(notes)
+        chain, realization, trailing, system.fermi_energy, *of_orbitals, positions, tuple(notes)
     )
     added = stretches.given.start, stretches.layers - stretches.given.stop
-    device = replace(device, ideal=system, added=added)
+    whole = Given(given, np.arange(len(given)), stretches.placed, lattice)
+    device = replace(device, ideal=system, added=added, given=whole)
     patches = tuple(patch for _, patch, _ in stretches.patches)
     return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)
 
@@ -204,29 +208,33 @@ def _with_terms(
             device,
             wire=in_wire(wire, term, sites, mover(geometry)),
             places=np.repeat(device.places, term.spins),
+            atoms=np.repeat(device.atoms, term.spins),
             spin_degeneracy=device.spin_degeneracy // term.spins,
         )
     return device
 
 
-def _in_a_row(wire: Wire, stretches: Stretches, model: Model) -> tuple[Realization, int, Array]:
-    """The scatterers with their gaps, the ideal layers after them, and each orbital's place."""
-    gaps, places, position = [], [], 0
-    for (start, patch, layers), scatterer in zip(stretches.patches, wire.scatterers, strict=True):
-        ideal = np.repeat(np.arange(position, start), wire.lead.size)
-        places += [ideal, layers[model.counts(patch.atoms) > 0][scatterer.sites]]
+def _in_a_row(
+    wire: Wire, stretches: Stretches, model: Model, layer_sites: Array
+) -> tuple[Realization, int, Array, Array]:
+    """The scatterers with their gaps, the layers behind them, and each orbital's place and atom."""
+
+    def ideal(start: int, stop: int) -> Array:
+        atoms = stretches.on_sites[start:stop, layer_sites[wire.lead.as_scatterer.orbital_sites]]
+        return np.array([np.repeat(np.arange(start, stop), wire.lead.size), atoms.ravel()])
+
+    gaps, parts, position = [], [], 0
+    patches = zip(stretches.patches, stretches.indices, wire.scatterers, strict=True)
+    for (start, patch, layers), indices, scatterer in patches:
+        orbitals = np.flatnonzero(model.counts(patch.atoms))[scatterer.sites]
+        parts += [ideal(position, start), np.array([layers[orbitals], indices[orbitals]])]
         gaps.append(start - position)
         position = start + scatterer.layers
-    every = np.concatenate(
-        [*places, np.repeat(np.arange(position, stretches.layers), wire.lead.size)]
-    )
+    every, atoms = np.hstack([*parts, ideal(position, stretches.layers)])
     # The layers that were added to complete the ends are not reported.
-    every = np.where(np.isin(every, stretches.given), every - stretches.given.start, -1)
-    return (
-        Realization(np.arange(len(gaps)), np.array(gaps, np.int64)),
-        stretches.layers - position,
-        every,
-    )
+    places = np.where(np.isin(every, stretches.given), every - stretches.given.start, -1)
+    realization = Realization(np.arange(len(gaps)), np.array(gaps, np.int64))
+    return realization, stretches.layers - position, places, atoms
 
 
 def _two_pieces(source: str, height: float, model: Model) -> InputError:

@@ -52,15 +52,12 @@ def as_one_patch(given: Atoms, lattice: Lattice, size: int, source: str) -> Stre
     )
     layers = np.r_[stretches.layer_of[~is_right], inside, stretches.layer_of[is_right]]
     patch = Patch(joined(*parts), middle.units, middle.motion)
+    first, inner, last = np.split(np.arange(len(given)), [count, len(given) - count])
+    of_ends = np.r_[first, last, np.full(len(whole) - len(ends), -1)]
     return stretches.stretches(len(ends))._replace(
         patches=[(0, patch, layers)],
-        indices=[
-            np.pad(
-                np.arange(count, len(given) - count),
-                (len(parts[0]), len(parts[2])),
-                constant_values=-1,
-            )
-        ],
+        indices=[np.r_[of_ends[~is_right], inner, of_ends[is_right]]],
+        placed=np.vstack([whole.positions[:count], unbent, whole.positions[count : len(ends)]]),
         rotation=placing[:3, :3] @ lattice.frame[:3, :3].T,
         unbent=np.vstack([whole.positions[~is_right], unbent, whole.positions[is_right]]),
     )

@@ -1,13 +1,24 @@
 """A given device, as a wire with one realization."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ase import Atoms
 
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Realization
 from ensemble.errors import InputError
 from ensemble.models.system import System
 from ensemble.spec.contacts import ContactsTable
+from ensemble.structures.lattice import Lattice
 from ensemble.systems.contacts import with_contacts
+
+
+class Given(NamedTuple):
+    atoms: Atoms
+    own: Array  # the indices of those that are not a contact's
+    placed: Array  # those in the straight wire, in the lattice's frame
+    lattice: Lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +28,18 @@ class Device:
     trailing: int  # ideal layers after the last defect
     fermi_energy: float
     places: Array  # for each orbital along the chain, where its density is counted; -1: nowhere
+    atoms: Array  # and its atom, likewise. Of matrices, each orbital counts as one.
     positions: Array | None  # of those places, in nm; None if they are orbitals
     notes: tuple[str, ...] = ()
     spin_degeneracy: int = 2
     ideal: System | None = None  # its wire, before any field
     added: tuple[int, int] = (0, 0)  # ideal layers at each end, which the user did not give
     contacts: ContactsTable | None = None  # that its file names
+    given: Given | None = None
+
+    @property
+    def atom_count(self) -> int:
+        return len(self.given.own) if self.given else int(self.atoms.max()) + 1
 
     def between(self, contacts: ContactsTable) -> "Device":
         assert self.ideal is not None
@@ -40,11 +57,13 @@ class Device:
         gaps[:1] -= left
         trailing = self.trailing - left * (not len(gaps))
         right, size = min(self.added[1], trailing), self.wire.lead.size
+        kept = slice(left * size, len(self.places) - right * size)
         return replace(
             self,
             wire=replace(self.wire, ends=contacted.wire.ends),
             realization=Realization(self.realization.placements, gaps),
             trailing=trailing - right,
-            places=self.places[left * size : len(self.places) - right * size],
+            places=self.places[kept],
+            atoms=self.atoms[kept],
             notes=(*self.notes, *contacted.notes[len(known.notes) :]),
         )

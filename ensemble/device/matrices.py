@@ -72,4 +72,6 @@ def _device(ideal: IdealCell, defects: list[DefectCells], request: Request, *not
     for term in field.terms(False, system.spin_degeneracy) if field else ():
         system, places = in_system(system, term), np.repeat(places, term.spins)
     fermi, spins = system.fermi_energy, system.spin_degeneracy
-    return Device(system.wire, only, trailing, fermi, places, None, notes, spins, ideal_wire)
+    return Device(
+        system.wire, only, trailing, fermi, places, places, None, notes, spins, ideal_wire
+    )

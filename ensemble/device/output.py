@@ -1,12 +1,14 @@
-"""One device's result as tables and as a figure."""
+"""One device's result as tables, as figures and as atoms."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from ase import Atoms, io
 
-from ensemble.analysis.accessor import check_figure_name
+from ensemble.analysis.accessor import Accessor, check_figure_name
+from ensemble.errors import InputError
 
 _MOST_CURVES = 7
 
@@ -83,3 +85,49 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
             figure.colorbar(mesh, label=label)
             ax.set_ylabel("energy (eV)")
     save(figure, path)
+
+
+def save_picture(result: xr.Dataset, path: Path, window: tuple[float, ...] | None) -> None:
+    """At the energy with the highest T. A long wire gets its profile above the maps."""
+    from matplotlib.figure import Figure
+
+    from ensemble.analysis.axes import save
+    from ensemble.analysis.local_plots import WIDEST
+
+    check_figure_name(path)
+    _refuse_without_atoms(result, path)
+    one, length = result.isel(result.log_transmission.argmax(...)), float(result.atom_along.max())  # type: ignore[arg-type]
+    shown = np.ptp(window) if window else min(length, WIDEST)
+    height = 0.7 + np.clip(5.4 * np.ptp(one.atom_across.dropna("atom").values) / (shown or 1), 1, 3)
+    heights = {"profile": 2.6} if length > shown else {}
+    heights |= dict.fromkeys(("bond_current", "atom_density"), height)
+    figure = Figure(figsize=(7.0, 0.3 + sum(heights.values())), layout="constrained")
+    panels = figure.subplots(len(heights), height_ratios=list(heights.values()))
+    for kind, ax in zip(heights, panels, strict=True):
+        Accessor(one).plot(kind, ax=ax, window=window)
+    figure.suptitle(f"E = {float(one.energy):.6g} eV, T = {float(one.transmission):.3g}")
+    save(figure, path)
+
+
+def write_atoms(result: xr.Dataset, path: Path) -> None:
+    """Extended XYZ, with a frame for each energy. An atom's `current` is ½ Σ J (r' - r), in Å."""
+    _refuse_without_atoms(result, path)
+    positions, ends = result.atom_position.values, (result.bond_first, result.bond_second)
+    halves, frames = (positions[ends[1]] - positions[ends[0]]) / 2, []
+    for one in (result.isel(energy=index) for index in range(result.sizes["energy"])):
+        currents, density = np.zeros_like(positions), one.atom_density.fillna(0).values
+        for atoms in ends:
+            np.add.at(currents, atoms.values, one.bond_current.values[:, None] * halves)
+        # The format has eight decimals, so small values are scaled, or given as logarithms.
+        unit, logs = abs(currents).max() or 1.0, float(one.log_transmission)
+        info = {"at_energy": float(one.energy), "log_transmission": logs, "current_unit": unit}
+        frames.append(frame := Atoms(result.atom_number.values, positions, info=info))
+        frame.arrays["current"], frame.arrays["density"] = currents / unit, density
+        frame.arrays["log10_density"] = np.log10(np.maximum(density, 1e-300))
+    with path.open("w", encoding="utf-8") as file:
+        io.write(file, frames, format="extxyz")
+
+
+def _refuse_without_atoms(result: xr.Dataset, path: Path) -> None:
+    if "atom_position" not in result:
+        raise InputError(f"{path} needs atoms, and this device has matrices. Use Python's result.")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import StrictBool, ValidationError
 
-from ensemble.core.settings import Listed, choice
+from ensemble.core.settings import Count, Listed, choice
 from ensemble.core.tables import Table, explained
 from ensemble.errors import InputError
 from ensemble.spec.contacts import SIDES, ContactsTable
@@ -29,6 +29,9 @@ class Request(StructureOptions):
     align: StrictBool | None = None
     field: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies it)
     contacts: ContactsTable | None = None
+    density: bool = False
+    local: bool = False
+    eigenchannel: Count | None = None  # from 1
 
     def field_table(self, header: dict[str, Any]) -> FieldTable | None:
         """An exported structure names its field. That serves for all that the user does not say."""

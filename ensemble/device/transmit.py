@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,19 @@ from ase import Atoms
 
 from ensemble._util.threads import one_thread
 from ensemble.core.attributes import described
+from ensemble.core.blocks import Array
 from ensemble.core.draws import Batch, Draws
 from ensemble.core.scattering import Fallback, Scattering
 from ensemble.device.atoms import from_atoms
 from ensemble.device.device import Device
+from ensemble.device.local import local_variables
 from ensemble.device.matrices import from_arrays, from_files, holds_matrices
 from ensemble.device.request import Request, checked, contacts_in
 from ensemble.errors import WARNING, EnsembleWarning, InputError
 from ensemble.observables import EIGENVALUES, OBSERVABLES
 from ensemble.observables.base import Observable
 from ensemble.spec.files import is_npz
+from ensemble.transport.local import density_of_states, flow
 from ensemble.transport.solver import Problem, solver_at
 
 log = logging.getLogger("ensemble")
@@ -46,6 +50,8 @@ def transmit(
     align: bool | None = None,
     field: Any = None,
     contacts: Mapping[str, Any] | str | Path | None = None,
+    local: bool = False,
+    eigenchannel: int | None = None,
 ) -> xr.Dataset:
     """ln T, the transmission eigenvalues and the Fano factor of one device: see docs/device.md.
 
@@ -54,8 +60,9 @@ def transmit(
     keys of a campaign's [model] and `bond`. `lead` is the ideal unit cell, unless the structure's
     header describes it. `density` adds the local density of states. `field` is [Bx, By, Bz] in T,
     or the keys of a campaign's [field], and `contacts` has those of its [contacts], or names a
-    file with that table. The other keywords say how to read the files, and mean what they do
-    in a campaign.
+    file with that table. `local` adds each atom's density and each bond's current, of all waves
+    from the left or of one `eigenchannel`, from 1. The other keywords say how to read the files,
+    and mean what they do in a campaign.
     """
     request = checked(
         Request,
@@ -71,7 +78,12 @@ def transmit(
         align=align,
         field=field if field is None or isinstance(field, Mapping) else {"magnetic": field},
         contacts=contacts_in(Path(contacts)) if isinstance(contacts, str | Path) else contacts,
+        density=bool(density),
+        local=bool(local),
+        eigenchannel=eigenchannel,
     )
+    if not local:
+        request.refuse_options("a calculation without local currents", "eigenchannel")
     given = {"kind": model} if isinstance(model, str) else dict(model or {})
     with one_thread():
         device = _device(
@@ -80,15 +92,13 @@ def transmit(
         if request.fermi_energy is not None:
             device = replace(device, fermi_energy=request.fermi_energy)
         if (table := request.contacts or device.contacts) and not table.are_ideal:
-            if density:
-                raise InputError("The density of states needs ideal leads. Leave out one of them.")
             device = device.between(table)
         for note in device.notes:
             if note.startswith(WARNING):
                 warnings.warn(note.removeprefix(WARNING), EnsembleWarning, stacklevel=2)
             else:
                 log.info("%s", note)
-        return _solved(device, np.array(request.energies), device.fermi_energy, density)
+        return _solved(device, request)
 
 
 def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
@@ -107,19 +117,24 @@ def _device(structure: Any, lead: Any, model: dict[str, Any], request: Request) 
     return from_files(structure, lead, request)
 
 
-def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Dataset:
+def _solved(device: Device, request: Request) -> xr.Dataset:
+    energies, fermi = np.array(request.energies), device.fermi_energy
+    gather = partial(flow, sites=device.atoms, count=device.atom_count)
+    eigenchannel = request.eigenchannel and request.eigenchannel - 1
     counts, trailing = np.array([[len(device.realization.gaps)]]), np.array([[device.trailing]])
     problem, draws = Problem([device.wire]), Draws(Batch.of(device.realization), counts, trailing)
-    results, steps, densities, channels = [], [], [], []
+    results, steps, densities, flows, channels = [], [], [], [], []
     for energy in energies:
         solver = solver_at(problem, fermi + energy, "modes")
         results.append(solver.solve([draws], amplitudes=True))
         used = solver.nearby if results[-1].fallback[0] == Fallback.ENERGY_OFFSET else solver
         steps.append(used.offset)
         channels.append(int(solver.channels))
-        if density:
-            weights = used.density(draws) if used.channels else np.zeros(len(device.places))
+        if request.density:
+            weights = used.inside(draws, density_of_states) if used.ranks else 0 * device.places
             densities.append(np.bincount(device.places + 1, weights)[1:])
+        if request.local:
+            flows.append(used.inside(draws, gather, eigenchannel) if used.ranks else gather(()))
     logs = np.array([result.log_transmission.item() for result in results])
     observed = {
         observable.variable: _observed(observable, results) for observable in OBSERVABLES.values()
@@ -150,7 +165,9 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         {"energy": ("energy", energies, described("energy from the Fermi level", "eV"))},
         {"fermi_energy": fermi, "spin_degeneracy": device.spin_degeneracy},
     )
-    if density:
+    if request.local:
+        result = result.merge(local_variables(device, flows, _passing(result, eigenchannel)))
+    if request.density:
         spins = "per spin" if device.spin_degeneracy == 2 else "of both spins"
         along = "orbital" if device.positions is None else "position"
         result["density_of_states"] = (
@@ -161,6 +178,16 @@ def _solved(device: Device, energies: Any, fermi: float, density: bool) -> xr.Da
         if device.positions is not None:
             result.coords[along] = (along, device.positions, described("middle of the layer", "nm"))
     return result
+
+
+def _passing(result: xr.Dataset, eigenchannel: int | None) -> Array:
+    if eigenchannel is None:
+        return result.transmission.values
+    if eigenchannel >= (most := result.sizes["channel"]):
+        raise InputError(
+            f"There is no eigenchannel {eigenchannel + 1}: at most {most} are open. Lower it."
+        )
+    return result.eigenvalue.values[:, eigenchannel]
 
 
 def _observed(observable: Observable, results: list[Scattering]) -> tuple[Any, ...]:

@@ -55,6 +55,8 @@ class Stretches(NamedTuple):
     layers: int  # with those that were added to complete the ends
     given: range  # the layers that hold the structure's own atoms
     origin: float  # Å from the start of layer 0 to the structure's first atom
+    placed: Array  # the structure's atoms in the straight wire, in the lattice's frame
+    on_sites: Array  # (layers, sites): the structure's atom there, or -1. For ideal layers only.
     rotation: Array = np.eye(3)  # about z, that has put the structure on the lattice
     unbent: Array | None = None  # of a bent wire: its one patch's positions in a straight one
 
@@ -64,6 +66,7 @@ class Recognized:
     lattice: Lattice
     atoms: Atoms  # in the lattice's frame, with the ends completed to whole ideal layers
     layer_of: Array  # of each atom, from 0
+    site_of: Array  # of each of the structure's atoms, from the first of layer 0
     is_ideal: Array  # for each layer
     first_unit: int
     size: int  # units in a layer
@@ -86,9 +89,11 @@ class Recognized:
             indices.append(np.where(members < given, members, -1))
         members = self.layer_of[:given]
         origin = self.atoms.positions[:given, 2].min() - self.first_unit * self.lattice.shift
-        return Stretches(
-            patches, indices, len(self.is_ideal), range(members.min(), members.max() + 1), origin
-        )
+        on_sites = np.full((len(self.is_ideal), self.size * len(self.lattice.unit)), -1)
+        ideal = np.flatnonzero(self.is_ideal[members])
+        on_sites.flat[self.site_of[ideal]] = ideal
+        own, placed = range(members.min(), members.max() + 1), self.atoms.positions[:given]
+        return Stretches(patches, indices, len(self.is_ideal), own, origin, placed, on_sites)
 
     @cached_property
     def _by_layer(self) -> tuple[Array, Array]:
@@ -100,7 +105,7 @@ class Recognized:
         return order[firsts[start] : firsts[stop]]
 
 
-class _Sites:
+class Sites:
     def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
         self._margin = lattice.units_across(2.0) + 1
@@ -132,7 +137,7 @@ def recognize(
     `are_changed` marks atoms that are not ideal, wherever they are. With `begins_a_layer`, the
     layers are laid so that the structure does.
     """
-    sites, unit = _Sites(lattice), lattice.unit
+    sites, unit = Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
     if step:
         atoms = _without_rounding(atoms, sites, step, source)
@@ -155,12 +160,11 @@ def recognize(
     exact = np.r_[exact, np.ones(len(added), bool)]
     counts = [np.bincount(layer_of[mask], minlength=layers) for mask in (exact, ~exact)]
     is_ideal = (counts[0] == size * len(unit)) & (counts[1] == 0)
-    return Recognized(
-        lattice, joined(atoms, lattice.at_sites(added)), layer_of, is_ideal, first, size, margin
-    )
+    whole, site_of = joined(atoms, lattice.at_sites(added)), index - first * len(unit)
+    return Recognized(lattice, whole, layer_of, site_of, is_ideal, first, size, margin)
 
 
-def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
+def _aligned(atoms: Atoms, sites: Sites) -> Atoms:
     """Shifted, and rotated about z, so that its first period lies on the lattice."""
     heights = atoms.positions[:, 2]
     head = atoms[np.flatnonzero(heights < heights.min() + sites.lattice.period - AT_SITE)]
@@ -181,7 +185,7 @@ def _aligned(atoms: Atoms, sites: _Sites) -> Atoms:
     return moved(moved(atoms, *best), *best_motion(placed, placed - offsets(best)))
 
 
-def _without_rounding(atoms: Atoms, sites: _Sites, step: float, source: str) -> Atoms:
+def _without_rounding(atoms: Atoms, sites: Sites, step: float, source: str) -> Atoms:
     """With the atoms on their sites that are off by rounding alone.
 
     The lead's period is rounded too, so a long device drifts off its lattice. The drift is fitted

@@ -12,6 +12,7 @@ on. What then happens is its caller's choice: see solver.py.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from ensemble.core.draws import Stretch
 from ensemble.transport.algebra import Breakdown
 from ensemble.transport.amplitudes import Amplitudes, Wanted
 from ensemble.transport.contacts import Contact
-from ensemble.transport.wire import OpenWire
+from ensemble.transport.wire import OpenWire, Waves
 
 STOP_BYTES = 1 << 23  # of the stops in one stretch
 
@@ -100,9 +101,9 @@ class Engine(ABC):
     @abstractmethod
     def close(self, stops: Any, right: Contact) -> Amplitudes: ...
 
-    def density(self, stretch: Stretch) -> Array:
-        """Of states, for each orbital of one wire without disorder on its sites."""
-        raise Breakdown("it gives no density of states")
+    def waves(self, stretch: Stretch, eigenchannel: int | None) -> Iterator[Waves]:
+        """From the right to the left, in one wire without disorder on its sites."""
+        raise Breakdown("it gives no waves")
 
     def most_stops(self, left: Contact, wanted: Wanted) -> int:
         """That one stretch should have."""

@@ -4,11 +4,12 @@ A method that cannot be set up hands the energy to the one that takes over from 
 that fails on a realization hands over that realization. Below the last rung, the energy is moved.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,7 +28,9 @@ from ensemble.transport.dephasing.splitters import Inelastic
 from ensemble.transport.engine import Engine, Needs
 from ensemble.transport.modes import lead_modes
 from ensemble.transport.reference.methods import eigenvalues_alone
-from ensemble.transport.wire import OpenWire
+from ensemble.transport.wire import OpenWire, Waves
+
+_Gathered = TypeVar("_Gathered")
 
 DEFAULT_TOLERANCE = 1e-10
 OFFSET = 1e-7  # eV
@@ -188,12 +191,18 @@ class Solver:
                 unsolved = unsolved[~is_solved]
         return result
 
-    def density(self, draws: Draws) -> Array:
-        """Of states, for each orbital of one wire, from the first method that can give it."""
+    @np.errstate(divide="ignore")
+    def inside(
+        self,
+        draws: Draws,
+        gather: Callable[[Iterator[Waves]], _Gathered],
+        eigenchannel: int | None = None,
+    ) -> _Gathered:
+        """Something of the waves in one wire, from the first method that can give them."""
         ((stretch, _),) = draws.stretches(np.ones((1, 1), bool), 1)
         for _, circuit in self._attempts():
             with suppress(Breakdown):
-                return circuit.engines[0].density(stretch)
+                return gather(circuit.engines[0].waves(stretch, eigenchannel))
         raise AssertionError
 
     def _attempts(self) -> Iterator[tuple[Fallback, Circuit]]:

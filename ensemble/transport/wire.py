@@ -17,6 +17,14 @@ class Link(NamedTuple):
     onsite: Array
 
 
+class Waves(NamedTuple):
+    """What a wire's contacts send into some blocks that are alike. Σ |ψ|² is 2 G Γ G†."""
+
+    link: Link
+    sides: list[Array]  # from the left and from the right, as (blocks, channels, orbitals)
+    wronskians: Array | None  # of those with each other, unconjugated, if all blocks are real
+
+
 class Chain:
     """Each distinct block is formed once."""
 

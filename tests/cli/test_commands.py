@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import ensemble
-from ensemble.analysis.accessor import PLOTS
+from ensemble.analysis.accessor import LOCAL_PLOTS, PLOTS
 from ensemble.execution.profile import Profile
 from tests.campaigns import toml
 from tests.support import ROOT
@@ -104,7 +104,7 @@ def test_reduce_writes_the_summary_as_csv_and_netcdf(cli, store):
 def test_every_plot_is_drawn_with_labels_and_saved_in_every_format(cli, store, tmp_path):
     from matplotlib.figure import Figure
 
-    for kind in PLOTS.keys() - {"transfer", "mobility", "carrier_density"}:  # these need a gate
+    for kind in PLOTS.keys() - {*LOCAL_PLOTS, "transfer", "mobility", "carrier_density"}:
         ax, options = Figure().add_subplot(), {"biases": [0.2, 0.3]} if kind == "current" else {}
         assert ensemble.open(store).ensemble.plot(kind, ax=ax, **options) is ax
         assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()

@@ -14,6 +14,7 @@ from ensemble.core.draws import Batch, Draws
 from ensemble.models.pi import PiModel
 from ensemble.observables.fano import FANO
 from ensemble.structures.lattice import plain
+from ensemble.transport.local import density_of_states
 from ensemble.transport.reference import pivoted
 from ensemble.transport.solver import Problem, solver_at
 from tests.estimates.references import chain_transmission
@@ -32,7 +33,7 @@ def examined(wire, drawn, energy, trailing):
     """The scattering, and the density of states."""
     draws = Draws(Batch.of(drawn), np.array([[len(drawn.gaps)]]), np.array([[trailing]]))
     solver = solver_at(Problem([wire]), energy, "modes")
-    return solver.solve([draws], amplitudes=True), solver.density(draws)
+    return solver.solve([draws], amplitudes=True), solver.inside(draws, density_of_states)
 
 
 @given(

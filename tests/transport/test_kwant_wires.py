@@ -60,3 +60,15 @@ def test_a_run_and_transmit_on_its_exported_file_give_kwants_conductance(name, r
     found = ensemble.transmit(ensemble.export(tmp_path / "store.zarr", 0, length=5), [-0.45, 0.7])
     np.testing.assert_allclose(found.log_transmission, data.log_transmission[0, :, 0], atol=1e-6)
     assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KWANT["local"])
+def test_the_density_and_the_currents_are_kwants(name, run, tmp_path):
+    run(validated(KWANT["campaigns"][name], name, ROOT / "workflows"))
+    found = ensemble.picture(tmp_path / "store.zarr", 0, energy=-0.45).squeeze("energy")
+    first, second, currents = np.transpose(sorted(KWANT["local"][name]["currents"]))
+    np.testing.assert_array_equal([found.bond_first, found.bond_second], [first, second])
+    np.testing.assert_allclose(found.bond_current, currents, rtol=1e-6, atol=1e-9)
+    expected = np.array(KWANT["local"][name]["density"]) / (2 * np.pi)
+    np.testing.assert_allclose(found.atom_density, expected, rtol=1e-6, atol=1e-9)

@@ -1,4 +1,4 @@
-"""Runs in Kwant's own environment: T of exported π-band atoms, from JSON to JSON.
+"""Runs in Kwant's own environment: T and currents of exported π-band atoms, from JSON to JSON.
 
 It finds the bonds itself, and takes its phases from Kwant's own `magnetic_gauge`.
 """
@@ -47,8 +47,7 @@ def builder(case: dict, spins: np.ndarray, phases: list) -> kwant.Builder:
     return system
 
 
-def transmissions(case: dict) -> list:
-    """By energy, target and source."""
+def finalized(case: dict) -> object:
     every, phases = range(len(case["leads"])), []
     system = builder(case, np.array([1, -1] if case["zeeman"] else [0]), phases).finalized()
     if any(case["field"]):
@@ -56,10 +55,33 @@ def transmissions(case: dict) -> list:
         phases += kwant.physics.magnetic_gauge(system)(*fields)
     else:
         phases += [lambda a, b: 1] * (len(every) + 1)
+    return system
+
+
+def local(case: dict) -> dict:
+    """Of the waves from the first lead, at the first energy. Atoms count as in `positions`."""
+    system = finalized(case)
+    waves = kwant.wave_function(system, case["energies"][0])(0)
+    atoms = KDTree(case["positions"]).query([site.pos for site in system.sites])[1]
+    density = sum(map(kwant.operator.Density(system), waves))
+    currents = sum(map(kwant.operator.Current(system), waves))
+    # Kwant's current on the hopping (i, j) flows from j to i.
+    bonds = enumerate(atoms[np.array(list(system.graph))].tolist())
+    return {
+        "density": density[np.argsort(atoms)].round(10).tolist(),
+        "currents": [[j, i, round(currents[k], 10)] for k, (i, j) in bonds if j < i],
+    }
+
+
+def transmissions(case: dict) -> list:
+    """By energy, target and source."""
+    system, every = finalized(case), range(len(case["leads"]))
     matrices = (kwant.smatrix(system, energy) for energy in case["energies"])
     return [[[s.transmission(i, j) for j in every] for i in every] for s in matrices]
 
 
 if __name__ == "__main__":
-    found = {name: transmissions(case) for name, case in json.load(sys.stdin).items()}
-    print(json.dumps({"program": f"Kwant {kwant.__version__}", "transmissions": found}))
+    cases = json.load(sys.stdin)
+    found = {"transmissions": {name: transmissions(case) for name, case in cases.items()}}
+    found["local"] = {name: local(case) for name, case in cases.items() if case["is_local"]}
+    print(json.dumps({"program": f"Kwant {kwant.__version__}"} | found))

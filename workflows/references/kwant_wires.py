@@ -70,6 +70,7 @@ CASES = {
         field=[100, 400, -300],
     ),
 }
+LOCAL = ("zeeman", "rough armchair", "across, touching")  # whose currents are kept too
 
 
 def exported(case: dict, store: Path, client: Client) -> dict:
@@ -86,6 +87,7 @@ def exported(case: dict, store: Path, client: Client) -> dict:
         "positions": atoms.positions.tolist(),
         "onsite": atoms.arrays["onsite"].tolist(),
         "leads": [[part.tolist() for part in lead] for lead in leads],
+        "is_local": store.name in LOCAL,
         "field": field.get("magnetic", [0, 0, 0]),
         "zeeman": field.get("zeeman", False),
         "energies": [atoms.info["fermi_energy"] + e for e in case["sampling"]["energies"]],

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from copy import copy
 from functools import partial, reduce
@@ -20,7 +20,7 @@ from ensemble.transport.engine import Engine, Needs, States
 from ensemble.transport.ledger import Ledger
 from ensemble.transport.reference import paper, pivoted
 from ensemble.transport.reference.links import Changes, IdealRun, Linker, between_stops
-from ensemble.transport.wire import Chain, OpenWire
+from ensemble.transport.wire import Chain, OpenWire, Waves
 
 
 class Reference(Engine):
@@ -150,12 +150,10 @@ class Pivoted(Reference):
     def _solutions(self, front: Any) -> tuple[Ledger, Array]:
         return front.ledger, pivoted.solutions(front)
 
-    @np.errstate(divide="ignore")
-    def density(self, stretch: Stretch) -> Array:
+    def waves(self, stretch: Stretch, eigenchannel: int | None) -> Iterator[Waves]:
         (runs,), linker = between_stops(stretch, 0), Linker(self.wire, self.ideal_run)
-        return pivoted.density(
-            self.wire, list(linker.links([*runs, (IDEAL, 1)], Changes(Change())))
-        )
+        steps = list(linker.links([*runs, (IDEAL, 1)], Changes(Change())))
+        return pivoted.waves(self.wire, steps, eigenchannel)
 
 
 class ByModes(Pivoted):

@@ -18,13 +18,13 @@ import numpy as np
 import scipy.linalg as la
 from numpy.linalg import matrix_power
 
-from ensemble.core.blocks import Array, dagger, largest
+from ensemble.core.blocks import Array, Electrode, dagger, largest
 from ensemble.transport.algebra import Breakdown, Elimination
 from ensemble.transport.amplitudes import Wanted
 from ensemble.transport.contacts import Contact
 from ensemble.transport.modes import pencil_of
 from ensemble.transport.reference.paper import Front
-from ensemble.transport.wire import Link, OpenWire
+from ensemble.transport.wire import Link, OpenWire, Waves
 
 _LONGEST_RUN = 1024  # layers whose waves are in memory at once
 _FRONT_BYTES = 2**28
@@ -140,13 +140,13 @@ def solutions(front: Front) -> Array:
     return np.vstack([states, front.seen @ states])
 
 
-def density(wire: OpenWire, steps: list[Any]) -> Array:
-    """-Im G_ii / π = (G Γ G†)_ii / 2π for each orbital of these steps but the last, an ideal layer.
+def waves(wire: OpenWire, steps: list[Any], eigenchannel: int | None) -> Iterator[Waves]:
+    """In these steps but the last, an ideal layer. From the left all, or one eigenchannel.
 
-    The waves from both contacts are followed back from the right one. Where not all fronts fit in
-    memory, those between the kept ones are made again on the way.
+    They are followed back from the right contact. Where not all fronts fit in memory, those
+    between the kept ones are made again on the way.
     """
-    (left, right), scale, kept, parts = wire.contacts, wire.scale, [], list[Array]()
+    (left, right), scale, kept = wire.contacts, wire.scale, []
     front = start(left, Wanted(amplitudes=True))
     stride = 1 + front.equations.nbytes * len(steps) // _FRONT_BYTES
     for index, step in enumerate(steps):
@@ -156,17 +156,30 @@ def density(wire: OpenWire, steps: list[Any]) -> Array:
     incoming = np.pad(right.incoming, [(0, 0), (left.channels, 0)])
     driven = np.eye(left.channels, incoming.shape[1])
     misfit = front.source @ driven - front.equations @ incoming
-    state = incoming + right.outgoing @ Elimination(front.equations @ right.outgoing).solution(
-        misfit
-    )
+    leaving = Elimination(front.equations @ right.outgoing).solution(misfit)
+    state, split = incoming + right.outgoing @ leaving, left.channels
+    if eigenchannel is not None:
+        into = np.linalg.svd(right.readout @ leaving[:, :split], full_matrices=False)[2]
+        chosen = dagger(into) @ np.eye(len(into), 1, -eigenchannel)  # 0 if it is not open
+        mixing, split = la.block_diag(chosen, np.eye(right.channels)), 1
+        state, driven = state @ mixing, driven @ mixing
     logs = _log_drive(front, driven, 0.0)  # column j stands for exp(logs[j]) times itself
+    psi, phi = np.vsplit(state * np.exp(logs), 2)
+    wronskians = scale * (psi.T @ phi - phi.T @ psi)[:split, split:]
+    if wire.wire.is_complex or any(
+        isinstance(x, Electrode) and x.is_complex for x in wire.wire.ends
+    ):
+        wronskians = None
+    is_inside = False
     for index in reversed(range(len(kept))):
         steps_between = steps[index * stride : (index + 1) * stride]
         fronts = accumulate(steps_between[:-1], partial(absorb, scale=scale), initial=kept[index])
         for front, step in reversed(list(zip(fronts, steps_between, strict=True))):
-            state, logs, intensities = _step_back(front, step, scale, state, logs, driven)
-            parts.append(intensities)
-    return np.concatenate([np.zeros(0), *parts[:0:-1]]) / (4 * np.pi)
+            state, logs, inside = _step_back(front, step, scale, state, logs, driven)
+            link = step if isinstance(step, Link) else Link(wire.a1, wire.a0)
+            if is_inside:
+                yield Waves(link, np.split(inside, [split], axis=1), wronskians)
+            is_inside = True
 
 
 def _log_drive(front: Front, driven: Array, otherwise: float) -> Array:
@@ -176,18 +189,18 @@ def _log_drive(front: Front, driven: Array, otherwise: float) -> Array:
 def _step_back(
     front: Front, step: Link | Run, scale: float, state: Array, logs: Array, driven: Array
 ) -> tuple[Array, Array, Array]:
-    """The state on the front's block and its logs, from those behind the step; Σ |ψ|² within it."""
+    """The state on the front's block and its logs, from those behind the step; the waves in it."""
     drive = _log_drive(front, driven, -np.inf)
     common = np.nan_to_num(np.maximum(logs, drive), neginf=0.0)
     state, driven = state * np.exp(logs - common), driven * np.exp(drive - common)
     elimination, rest = _eliminated(front, step, scale)
     y = elimination.solution(rest @ np.vstack([-state, driven]))
     if isinstance(step, Run):
-        waves, state = step.waves(y, state), step.modes.right @ y + step.powers[1] @ state
+        inside, state = step.waves(y, state), step.modes.right @ y + step.powers[1] @ state
     else:
-        waves = state[: len(step.onsite)].T
-        state = np.vstack([y, step.coupling / scale @ waves.T])
+        inside = state[: len(step.onsite)].T[None]
+        state = np.vstack([y, step.coupling / scale @ inside[0].T])
     # It is made to obey the front: rounding would start a wave that grows backwards.
     state -= dagger(front.equations) @ (front.equations @ state - front.source @ driven)
-    norms, intensities = abs(state).max(axis=0), np.exp(2 * common) @ abs(waves) ** 2
-    return state / np.where(norms, norms, 1.0), common + np.log(norms), intensities.ravel()
+    norms, inside = abs(state).max(axis=0), np.exp(common)[:, None] * inside
+    return state / np.where(norms, norms, 1.0), common + np.log(norms), inside
