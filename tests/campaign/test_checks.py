@@ -1,6 +1,7 @@
 """`verify` and the audit fail when they should, and never compare a method with itself."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -69,6 +70,7 @@ def t_junction(**tables):
     return Campaign(**given | {"sampling": sampling} | tables)
 
 
+@pytest.mark.slow
 def test_a_junction_with_site_disorder_is_checked_by_another_method(run, tmp_path, monkeypatch):
     campaign = t_junction(disorder={"length": 6, "probability": 0.05, "anderson": 0.5})
     assert names_of(run(campaign)) == {"transfer"}
@@ -143,8 +145,9 @@ def test_any_file_that_is_damaged_or_lost_is_found_and_repaired(run, client, tmp
         store / x / "zarr.json" for x in ("log_conductance", "convergence", "wire/k", "summary")
     ]
     for path in (*chunks.values(), *documents):
-        for harm in (lambda path: path.write_bytes(before[path][:-1] + b"?"), type(path).unlink):
-            harm(path)
+        flipped = before[path][:-1] + bytes([before[path][-1] ^ 0x40])
+        for harm in (partial(path.write_bytes, flipped), path.unlink):
+            harm()
             assert not ensemble.verify(store, samples=0).passed, path
             path.write_bytes(before[path])
     assert ensemble.verify(store, samples=0).passed
