@@ -158,11 +158,10 @@ def test_features_combine(names, run, tmp_path, monkeypatch):
         if "every-defect" in features and not column:
             continue
         cut = None if "every-defect" in features else length
-        atoms = ensemble.export(store, 1, length=cut, campaign=campaign)
+        atoms = ensemble.export(store, 1, length=cut, campaign=campaign, gate_voltage=0.0)
         stored = data.isel(realization=1, energy=0, length=column)
         if "gate_voltage" in stored.log_transmission.dims:
             stored = stored.isel(gate_voltage=1)
-            atoms = ensemble.export(store, 1, length=cut, campaign=campaign, gate_voltage=0.0)
         wire, energy = Exported(atoms, campaign, overlap), ENERGY + data.fermi_energy
         if "inelastic" not in features:  # which tests/transport/test_dephasing.py takes on
             assert_matches_a_dense_inverse(stored, wire.eigenvalues(energy))

@@ -181,9 +181,9 @@ def _device(
     positions = (centre + np.array(stretches.given) * length - stretches.origin) / 10
     chain = Wire(system.wire.lead, scatterers)
     layer_sites = np.flatnonzero(model.counts(lead.units(0, size)))
-    realization, trailing, *of_orbitals = _in_a_row(chain, stretches, model, layer_sites)
+    realization, trailing, places, owners = _in_a_row(chain, stretches, model, layer_sites)
     device = Device(
-        chain, realization, trailing, system.fermi_energy, *of_orbitals, positions, tuple(notes)
+        chain, realization, trailing, system.fermi_energy, places, owners, positions, tuple(notes)
     )
     added = stretches.given.start, stretches.layers - stretches.given.stop
     whole = Given(given, np.arange(len(given)), stretches.placed, lattice)

@@ -87,7 +87,7 @@ def save_figure(result: xr.Dataset, path: Path) -> None:
     save(figure, path)
 
 
-def save_picture(result: xr.Dataset, path: Path, window: tuple[float, ...] | None) -> None:
+def save_picture(result: xr.Dataset, path: Path, window: list[float] | None) -> None:
     """At the energy with the highest T. A long wire gets its profile above the maps."""
     from matplotlib.figure import Figure
 

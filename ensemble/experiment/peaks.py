@@ -10,6 +10,7 @@ from ensemble.store.format.layout import LOG_TRANSMISSION
 
 _LEVELS, _SAMPLES = 8, 4  # of the wire's levels to each side, and energies for each of them
 _FURTHEST = 0.05  # eV
+_SEARCH = {"xatol": 1e-9, "maxiter": 40}
 _SMOOTHING = 30.0  # K, for the density of states
 
 
@@ -44,11 +45,11 @@ def highest_peak(log_at: Callable[[float], float], energy: float, reach: float) 
     )
     logs = np.array([log_at(sample) for sample in samples])
     best = logs[len(logs) // 2] + 1e-9, energy
+
+    def inverse(x: float, index: int) -> float:
+        return float(np.exp(min(logs[index] - log_at(samples[index] + x * step), 300)))
+
     for index in np.flatnonzero((logs[1:-1] > logs[:-2] + 1e-9) & (logs[1:-1] >= logs[2:])) + 1:
-
-        def inverse(x: float, index: int = index) -> float:
-            return float(np.exp(min(logs[index] - log_at(samples[index] + x * step), 300)))
-
-        found = minimize_scalar(inverse, bounds=(-1, 1), options={"xatol": 1e-9, "maxiter": 40})
+        found = minimize_scalar(inverse, bounds=(-1, 1), args=(index,), options=_SEARCH)
         best = max(best, (logs[index] - np.log(found.fun), samples[index] + found.x * step))
     return float(best[1])

@@ -96,6 +96,7 @@ def test_a_run_gives_that_conductance_without_a_warning(case, run, quiet):
     assert summary.thermal_coverage.values.item() > 0.999
 
 
+@pytest.mark.slow
 def test_the_off_current_and_the_seebeck_coefficient_of_a_semiconductor(run, quiet):
     statistics = {"temperatures": [0, 300], "chemical_potentials": [0, 0.2], "biases": [0.05, 1]}
     summary, kt = ensemble.reduce(run(ideal(DIMERS, **statistics))).squeeze(), 300 * BOLTZMANN
@@ -126,6 +127,7 @@ def test_the_off_current_and_the_seebeck_coefficient_of_a_semiconductor(run, qui
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_grid_that_misses_a_band_is_warned_of_and_completed(energies, message, run):
     statistics = {"temperatures": 300, "chemical_potentials": 0.2}
     assert message.split(".*")[0] in str(ensemble.plan(ideal(DIMERS, energies, **statistics)))
@@ -147,6 +149,7 @@ def test_a_grid_need_not_hold_the_gap(run, quiet):
     )
 
 
+@pytest.mark.slow
 def test_a_chosen_grid_is_kept_while_it_serves(run, computed):
     first = run(ideal(DIMERS, temperatures=300, chemical_potentials=0.2)).energy.values
     computed.clear()

@@ -48,6 +48,7 @@ def test_dilute_defects_add_their_resistances_whatever_the_lengths(lengths, run)
 
 
 @pytest.mark.parametrize("lengths", slow_but([1, 4, 100], 4))
+@pytest.mark.slow
 def test_weak_anderson_disorder_has_borns_mean_free_path(lengths, run):
     expected = 1 / (resistance_of(0.5) / 12)
     cells = 300 if lengths == 1 else 800
@@ -85,6 +86,7 @@ def test_a_diffusive_wire_whose_first_length_halves_the_conductance(run):
 
 
 @given(st.floats(1, 4), st.floats(100, 1000), st.integers(20, 60))
+@pytest.mark.slow
 def test_the_step_into_a_narrower_wire_is_not_counted(contact, path, channels):
     lengths, noise = np.arange(1, 11) * 10.0, np.random.default_rng(0).normal(0, 1e-4, (32, 1, 10))
     logs = np.log(channels / (contact + lengths / path)) + noise

@@ -111,6 +111,7 @@ def transistor(run):
     return run(ideal(GAPPED, gate=gate))
 
 
+@pytest.mark.slow
 def test_a_clean_channel_follows_its_own_charge_and_the_fermi_function(transistor, tmp_path):
     volts = constants.e * 1e18 / 0.1
     levels = [
@@ -208,6 +209,7 @@ def test_a_grid_that_misses_the_levels_between_two_barriers_says_so(run):
         summary_of(run(ideal(GAPPED, contacts=METAL, **tables)))
 
 
+@pytest.mark.slow
 def test_a_carrier_density_sets_mu_at_each_temperature(run):
     densities = ["1e5 /cm", -0.05]
     statistics = {"temperatures": [77, 300], "carrier_densities": densities}
@@ -279,6 +281,7 @@ def test_below_a_band_edge_the_lorenz_number_is_boltzmanns(run):
 
 
 @pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
+@pytest.mark.slow
 def test_each_wires_own_numbers_are_lazy_and_make_up_the_summary(run):
     statistics = {"temperatures": 300, "chemical_potentials": [0.0, 0.02], "biases": 0.02}
     data = run(

@@ -34,6 +34,7 @@ def test_plan_gives_the_xi_of_a_mixture(name, run, monkeypatch):
 
 
 @pytest.mark.parametrize("disorder", [{"cells": 40, "count": 20}, {"cells": 10**11, "count": 1}])
+@pytest.mark.slow
 def test_plan_takes_the_densest_and_the_emptiest_wire(disorder):
     campaign = small(defects=[{"kind": "substitution", "onsite": 2}], disorder=disorder)
     assert all(x.localization_length > 1 for x in ensemble.plan(campaign).points[0].estimates)

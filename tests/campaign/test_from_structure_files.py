@@ -22,6 +22,7 @@ def from_file(atoms, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_defect_file_may_be_in_any_order_shifted_turned_or_along_x(run, tmp_path):
     atoms = ase.io.read(DIAGONAL)
     expected = run(**from_file(atoms, tmp_path))

@@ -40,7 +40,7 @@ SWEEPS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(SWEEPS, "energies", "grids", "observables"))
+@pytest.mark.parametrize("name", slow_but(SWEEPS, "energies"))
 def test_reduce_gives_the_stored_summary_and_each_points_own(name, run, tmp_path):
     sweep, sampling, statistics = SWEEPS[name]
     data = run(chain(sampling=sampling, statistics=statistics, sweep=sweep))

@@ -145,6 +145,9 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
         sampling["energies"] = [0.1]
     sampling["energies"] = sampling["energies"][:1]
     changes = {"disorder": disorder, "sampling": sampling, "statistics": {}}
+    if whole.gate:  # whose voltages need the energies that it chooses
+        changes["gate"] = whole.gate.model_copy(update={"voltages": (0.4, 0.5)})
+        sampling["energies"] = None
     if "chiral" in path.stem:  # a thinner one, which is also a semiconductor
         changes["wire"] = {"chirality": (4, 2)}
     if "field.magnetic" in given.get("sweep", {}):
@@ -158,7 +161,8 @@ def test_example_campaigns_run_at_a_small_size(path, run, request, tmp_path):
     campaign = Campaign(**{k: v for k, v in whole if v} | changes)
     data = run(campaign)
     assert (np.isfinite(data.log_transmission) | (data.channels == 0)).all()
-    if whole.wire and whole.wire.kind != "matrices" and not ("chiral" in path.stem or whole.sweep):
+    is_plain = not ("chiral" in path.stem or whole.sweep or whole.contacts)
+    if whole.wire and whole.wire.kind != "matrices" and is_plain:
         assert_store_matches_its_atoms(campaign, data, tmp_path / "store.zarr")
     else:
         assert ensemble.verify(tmp_path / "store.zarr", samples=1).passed

@@ -18,6 +18,7 @@ def tiny_tiles(folder, tile):
     )
 
 
+@pytest.mark.slow
 def test_very_short_tiles_share_tasks_and_a_failing_one_is_still_named(run, tmp_path, monkeypatch):
     sent, send, compute = [], Pending.send, Job.compute
 

@@ -9,6 +9,7 @@ from ensemble.experiment.job import Job
 from tests.campaigns import small
 
 
+@pytest.mark.slow
 def test_workers_that_dask_has_paused_end_the_run_with_the_cause(tmp_path, monkeypatch, capsys):
     for name, seconds in (("_FIRST_LOOK", 0), ("_LOOK_INTERVAL", 0), ("_LONGEST_PAUSE", 2)):
         monkeypatch.setattr(f"ensemble.execution.pending.{name}", seconds)

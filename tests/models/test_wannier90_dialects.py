@@ -118,6 +118,7 @@ def transmissions(wire, **tables):
 
 
 @pytest.mark.parametrize("order", ["pairs", "blocks"])
+@pytest.mark.slow
 def test_disorder_keeps_time_reversal_in_either_order_of_the_spins(order, tmp_path):
     wire = {"file": spin_hall_strip(order).write(tmp_path, "strip", "spinors = true")}
     # The two edges are coupled across the strip by that much.

@@ -45,6 +45,7 @@ def test_a_lease_that_another_host_renews_does(folder):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP])
+@pytest.mark.slow
 def test_without_flock_a_live_run_blocks_and_a_killed_one_does_not(code, folder, monkeypatch):
     def no_flock(*_):
         raise OSError(code, "not on this file system")

@@ -45,6 +45,7 @@ def test_a_packed_store_reads_as_its_folder_does(tables, run, cli, tmp_path):
     assert cli("reduce", packed) == cli("reduce", store)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_after_unpacking(run, cli, computed, tmp_path):
     run(), run(name="whole.zarr")
     chunks(tmp_path / "store.zarr")[2].unlink()
@@ -107,6 +108,7 @@ def test_a_damaged_file_gives_an_error_and_no_number(run, tmp_path):
 
 
 @pytest.mark.parametrize("tables", [{}, SWEEP])
+@pytest.mark.slow
 def test_xarray_opens_a_finished_store_with_no_option_and_no_warning(tables, run, tmp_path):
     store = tmp_path / "store.zarr"
     for realizations in (12, 17):
@@ -126,6 +128,7 @@ def test_xarray_never_sees_the_shape_that_a_growing_store_had(run, tmp_path, mon
         assert xr.open_zarr(tmp_path / "store.zarr").sizes["realization"] == 30
 
 
+@pytest.mark.slow
 def test_plan_counts_the_files_and_folders(run, tmp_path):
     sampling = {"realizations": 60, "observables": ["fano", "eigenvalues"]}
     campaign = small(sampling=sampling, solver={"tile": [2, 1]})
@@ -135,6 +138,7 @@ def test_plan_counts_the_files_and_folders(run, tmp_path):
     assert found > 1000 and abs(ensemble.plan(campaign).files - found) < 100
 
 
+@pytest.mark.slow
 def test_a_packed_store_reads_with_the_paths_of_windows(run, tmp_path, monkeypatch):
     expected = run(**SWEEP).load()
     ensemble.pack(tmp_path / "store.zarr", tmp_path / "store.zip")

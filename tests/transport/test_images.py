@@ -54,7 +54,7 @@ def assert_agrees_with_real_space(case):
     np.testing.assert_allclose(found.log_transmission, expected.log_transmission, 1e-7, 1e-7)
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "armchair", "many channels", "chiral", "ribbon"))
+@pytest.mark.parametrize("name", slow_but(CASES, "armchair", "ribbon"))
 def test_an_images_matrix_is_the_one_that_its_own_blocks_give(name, skf, solved_scatterers):
     case = experiment(*CASES[name])
     solver, wire = case.job.solver(0), case.job.system.wire

@@ -52,7 +52,7 @@ class NamedDefect(DefectTable):
 
     @property
     def label(self) -> str:
-        places = self.wall and f"{self.wall}-wall", self.site != "any" and self.site
+        places = self.wall and f"{self.wall}-wall", self.site.removesuffix("any")
         return " ".join(filter(None, (*places, self.kind)))
 
     def classes(self, host: Host) -> list[DefectClass]:
