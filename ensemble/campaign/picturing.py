@@ -43,6 +43,8 @@ def picture(
     experiment, count = opened(store, campaign)
     _refuse_without_waves(experiment)
     voltage = voltage_index(experiment, gate_voltage)
+    if length and experiment.campaign.sampling.lengths == "every-defect":
+        raise InputError('The lengths of "every-defect" are nominal. Leave out `length`.')
     nm = quantity("length", length, In(NANOMETRE, positive=True)) or experiment.lengths.max()
     column = int(abs(experiment.lengths - nm).argmin())
     nm = float(experiment.lengths[column])
@@ -77,7 +79,9 @@ def _refuse_without_waves(experiment: Experiment) -> None:
 def _chosen(data: xr.Dataset, realization: Any, count: int) -> int:
     """The wires are ranked by their conductance, at the highest temperature and the first μ."""
     if (word := choice(realization)) in _RANKS:
-        logs = wires(data, temperatures=max(data.attrs["temperatures"]), biases=()).log_conductance
+        logs = wires(
+            data, temperatures=max(data.attrs.get("temperatures", [0])), biases=()
+        ).log_conductance
         values = logs.values.reshape(len(logs), -1)[:, 0]
         if not (known := int((~np.isnan(values)).sum())):
             raise InputError("No wire has a conductance yet. Run the campaign, or give an index.")

@@ -60,6 +60,7 @@ def assert_as_dense(found, expected):
 )
 def test_they_are_those_of_a_dense_inverse(wire, contacts, overlap, run, tmp_path, monkeypatch):
     with_overlap(monkeypatch, overlap)
+    monkeypatch.setattr("ensemble.transport.reference.pivoted._WAVES_AT_ONCE", 100)
     tables, energy = WIRES[wire]
     atoms, campaign = exported(run, tmp_path, energy, contacts=CONTACTS.get(contacts), **tables)
     dense = Exported(atoms, campaign, overlap)

@@ -28,6 +28,7 @@ from ensemble.transport.wire import Link, OpenWire, Waves
 
 _LONGEST_RUN = 1024  # layers whose waves are in memory at once
 _FRONT_BYTES = 2**28
+_WAVES_AT_ONCE = 1 << 21  # numbers. A metal has a channel for nearly every orbital.
 
 
 class Propagator:
@@ -72,6 +73,9 @@ class Run:
         modes, k = self.modes, self.layers
         backward = modes.left @ matrix_power(modes.backward, k) @ modes.left_part
         return matrix_power(modes.onward, k), backward
+
+    def parts(self, most: int) -> list["Run"]:
+        return [Run(self.modes, min(most, self.layers - x)) for x in range(0, self.layers, most)]
 
     def waves(self, c: Array, last: Array) -> Array:
         """(layers, columns, orbitals), from c and the last layer's state."""
@@ -147,6 +151,8 @@ def waves(wire: OpenWire, steps: list[Any], eigenchannel: int | None) -> Iterato
     between the kept ones are made again on the way.
     """
     (left, right), scale, kept = wire.contacts, wire.scale, []
+    most = max(1, _WAVES_AT_ONCE // (len(wire.a0) * (left.channels + right.channels)))
+    steps = [x for step in steps for x in (step.parts(most) if isinstance(step, Run) else [step])]
     front = start(left, Wanted(amplitudes=True))
     stride = 1 + front.equations.nbytes * len(steps) // _FRONT_BYTES
     for index, step in enumerate(steps):
