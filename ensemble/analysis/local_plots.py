@@ -49,10 +49,15 @@ def _window(one: xr.Dataset, window: tuple[float, float] | None) -> tuple[float,
     return window
 
 
+def _atom_size(window: tuple[float, float]) -> float:
+    return float(min(60, (40 / max(np.ptp(window), 1)) ** 2))
+
+
 def _as_a_map(
     one: xr.Dataset, ax: Axes, window: tuple[float, float], scale: Any, name: str
 ) -> Axes:
-    ax.scatter(one.defect_along, one.defect_across, 70, "none", edgecolors="tab:red", zorder=4)
+    rings = one.defect_along, one.defect_across, 1.5 * _atom_size(window)
+    ax.scatter(*rings, "none", edgecolors="tab:red", zorder=4)
     ax.figure.colorbar(scale, ax=ax, label=name, aspect=10)
     ax.set(xlim=(window[0] - 0.1, window[1] + 0.1), aspect="equal")
     ax.set(xlabel=title_of(one.atom_along), ylabel=title_of(one.atom_across))
@@ -107,8 +112,7 @@ def atom_density(
     values = one.atom_density.values[inside]
     highest = max(values.max(), 1e-300)
     norm = LogNorm(max(values.min(), highest / 10**_DECADES) / 1.01, highest, clip=True)
-    size = min(60, (40 / max(np.ptp(window), 1)) ** 2)
-    across = one.atom_across.values[inside]
+    across, size = one.atom_across.values[inside], _atom_size(window)
     dots = ax.scatter(
         along[inside], across, size, values, norm=norm, cmap="cividis", rasterized=True
     )
