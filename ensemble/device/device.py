@@ -43,15 +43,14 @@ class Device:
 
     def between(self, contacts: ContactsTable) -> "Device":
         assert self.ideal is not None
-        if self.ideal.geometry and any(side.kind == "matrices" for side in contacts.sides):
+        has_matrices = any(side.kind == "matrices" for side in contacts.sides)
+        if has_matrices and self.ideal.geometry:
             raise InputError(
                 "A contact of matrices needs a device of matrices. Use metal or doped."
             )
-        known = replace(self.ideal, fermi_energy=self.fermi_energy)
-        if known.wire.lead.size < self.wire.lead.size and any(
-            x.kind == "matrices" for x in contacts.sides
-        ):
+        if has_matrices and self.ideal.wire.lead.size < self.wire.lead.size:
             raise InputError("A contact of matrices takes no field. Put that into all matrices.")
+        known = replace(self.ideal, fermi_energy=self.fermi_energy)
         contacted, gaps = with_contacts(known, contacts), self.realization.gaps.copy()
         left = min(self.added[0], gaps[0] if len(gaps) else self.trailing)
         gaps[:1] -= left

@@ -75,11 +75,7 @@ def _audit_sample(
         if lengths < (fewest if outcome["samples"] else 1) or outcome["samples"] == asked.samples:
             break
         lengths = max(lengths, fewest)
-        one = (
-            job
-            if voltage is None
-            else job.with_system(job.system, potentials=(job.potentials[voltage],))
-        )
+        one = job.at_voltage(int(voltage or 0))
         again = _by_another_method(one, energy, [drawn.up_to(lengths) for drawn in draws], used)
         if again is None:
             outcome["unchecked"] += 1

@@ -98,6 +98,12 @@ class Job:
         vars(job)["system"] = system
         return job
 
+    def at_voltage(self, index: int) -> "Job":
+        """For one of the gate's voltages. Without contacts, one T serves them all."""
+        if len(self.potentials) == 1:
+            return self
+        return self.with_system(self.system, potentials=(self.potentials[index],))
+
     def sites(self, arm: int) -> SiteTable:
         return site_table(self.system.arms[arm], bool(self.system.leads))
 

@@ -18,15 +18,12 @@ def log_transmission_of(
     experiment: Experiment, realization: int, column: int, voltage: int
 ) -> Callable[[float], float]:
     """At the stored length in this column."""
-    job = experiment.job
-    potentials = job.potentials[voltage:][:1] if job.problem.needs.other_leads else job.potentials
-    job = job.with_system(job.system, potentials=potentials, observables=())
+    job = experiment.job.at_voltage(voltage)
 
     def at(energy: float) -> float:
-        one = job.with_system(job.system, energies=np.array([energy]))
-        return float(
-            one.compute(realization, realization + 1, [0]).values[LOG_TRANSMISSION][0, 0, column]
-        )
+        one = job.with_system(job.system, energies=np.array([energy]), observables=())
+        values = one.compute(realization, realization + 1, [0]).values
+        return float(values[LOG_TRANSMISSION][0, 0, column])
 
     return at
 
