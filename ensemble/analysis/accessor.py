@@ -47,7 +47,7 @@ class Accessor:
     ) -> xr.Dataset:
         """Each wire's own G, current, Seebeck coefficient and more, as lazy arrays.
 
-        The options are those of `reduce`. See docs/statistics.md.
+        The options are those of `reduce`. See docs/measured.md.
         """
         levels = {
             "chemical_potentials": chemical_potentials,
