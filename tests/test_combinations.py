@@ -142,7 +142,8 @@ def test_the_other_pairs_are_refused_with_their_cause(pair):
 
 
 def test_the_manual_shows_the_table_of_refusals():
-    rows = [f"| {one.name} | {other.name} | {why}. |" for one, other, why in REFUSED]
+    others = {one.name: [x.name for own, x, _ in REFUSED if own == one] for one, *_ in REFUSED}
+    rows = [f"| {name} | {'; '.join(names)} |" for name, names in others.items()]
     assert "\n".join(rows) in (ROOT / "docs/campaign.md").read_text()
 
 

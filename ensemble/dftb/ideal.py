@@ -19,6 +19,7 @@ from ensemble.structures.symmetry import symmetric_values
 # A sum over k stands for a ring of wire, and is off by exp(-length × π kT / ħv).
 _RING = 22.0  # Å × eV: 12 ħv / π, with graphene's velocity
 _SHORT_RING, _CLEAR_GAP = 80.0, 1.5  # Å and eV: a gap that no band crosses between those k-points
+_SCREENING_GAP = 0.15  # eV. Across it, warm electrons still screen.
 _STRAIN = 1e-5
 _REMEDY = 'They are those of the ideal wire. Check its structure, or set charges = "none".'
 
@@ -28,6 +29,10 @@ class IdealWire(NamedTuple):
     surplus: Array  # the electrons of each atom of a unit, beyond those of the neutral one
     chemical_potential: float  # eV
     gap: float = 0.0  # eV, as far as the k-points show it
+
+    @property
+    def screens(self) -> bool:
+        return self.gap <= _SCREENING_GAP
 
 
 class Stressed(NamedTuple):

@@ -8,8 +8,9 @@ That is a short sum of poles in the upper half-plane:
 squares fit gives their weights for f, for ε f, and roughly for -f'.
 """
 
+import copy
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import AAA
@@ -85,7 +86,19 @@ class Leads:
             )
         self.poles = fermi_poles(dftb.smearing, depth, 1e-6 if is_rough else 1e-8)
         self.dtype = np.complex64 if is_rough else np.complex128
-        self.self_energies = [self_energies(self.lead, mu + z) for z in self.poles.energies]
+        self.self_energies = self._at_the_poles(mu)
+
+    def _at_the_poles(self, mu: float) -> list[Array]:
+        return [self_energies(self.lead, mu + z) for z in self.poles.energies]
+
+    def at(self, mu: float) -> Self:
+        """With another chemical potential in the gap, which leaves the wire's own charges alone."""
+        if mu == self.wire.chemical_potential:
+            return self
+        moved = copy.copy(self)
+        moved.wire = self.wire._replace(chemical_potential=mu)
+        moved.self_energies = self._at_the_poles(mu)
+        return moved
 
 
 def self_energies(lead: Lead, energy: complex) -> Array:

@@ -68,7 +68,7 @@ class LoneDefect:
     """One geometry. Call `settle` before asking for potentials or loads."""
 
     def __init__(self, leads: Leads, patch: Patch) -> None:
-        self._leads, self._patch = leads, patch
+        self.leads, self._patch = leads, patch
         lattice, model = leads.wire.lattice, leads.dftb.model
         atoms = lattice.surrounded(patch, leads.units)
         ends = leads.units * len(lattice.unit)
@@ -89,7 +89,7 @@ class LoneDefect:
     @cached_property
     def _self_energies(self) -> list[list[Array]]:
         """In the orbitals of the patch's frame."""
-        leads, lattice = self._leads, self._leads.wire.lattice
+        leads, lattice = self.leads, self.leads.wire.lattice
         frames = (
             rotation_about_z(-leads.units * lattice.twist),
             self._patch.far_rotation @ rotation_about_z(self._patch.units * lattice.twist),
@@ -102,13 +102,13 @@ class LoneDefect:
         ]
 
     def _fill(self) -> None:
-        pairs, band, mu = self._pairs, self._band, self._leads.wire.chemical_potential
-        every, layer = np.arange(pairs.size), self._leads.lead.size
+        pairs, band, mu = self._pairs, self._band, self.leads.wire.chemical_potential
+        every, layer = np.arange(pairs.size), self.leads.lead.size
         places = band.places(np.r_[every, pairs.rows], np.r_[every, pairs.columns])
         s = np.r_[np.ones(pairs.size), pairs.s]
         h = np.concatenate(pairs.hamiltonian(self._potentials)) - mu * s
         s, h = s.astype(band.values.real.dtype), h.astype(band.values.real.dtype)
-        poles = self._leads.poles
+        poles = self.leads.poles
         greens = np.empty((len(poles.energies), len(places)), band.values.dtype)
         for z, (left, right), green in zip(
             poles.energies, self._self_energies, greens, strict=True
@@ -124,9 +124,11 @@ class LoneDefect:
         self._density = Density(rho[: pairs.size], rho[pairs.size :], weighted[pairs.size :])
         self._states = pairs.by_atom(pairs.populations(*np.split(at_mu, [pairs.size])))[self._inner]
 
-    def settle(self, start: Array | None, tolerance: float, remedy: str) -> None:
+    def settle(
+        self, start: Array | None, tolerance: float, remedy: str, in_total: float = np.inf
+    ) -> None:
         """Find the density, with charges that are self-consistent to `tolerance` electrons."""
-        if not self._leads.dftb.has_charges:
+        if not self.leads.dftb.has_charges:
             return self._fill()
 
         def response(q: Array) -> Array:
@@ -138,11 +140,13 @@ class LoneDefect:
             return step * min(1, _LONGEST_STEP / abs(self._field.gamma @ step).max())
 
         start = self._field.as_in_the_wire if start is None else start
-        self.surplus = self_consistent(response, start, tolerance, remedy, self._screened, limited)
+        self.surplus = self_consistent(
+            response, start, tolerance, remedy, self._screened, limited, in_total
+        )
 
     @cached_property
     def _field(self) -> Field:
-        return Field(self._leads.dftb, self._leads.wire, self._patch)
+        return Field(self.leads.dftb, self.leads.wire, self._patch)
 
     @cached_property
     def _bond_response(self) -> Array:
@@ -172,6 +176,6 @@ class LoneDefect:
         on_far_side = resultant(pulls, points)
         on_far_side[3:] -= slopes.by_rotation[crossing].sum(axis=0)
         loads = Loads(pairs.forces(slopes.by_vector)[self._inner], on_far_side)
-        if not self._leads.dftb.has_charges:
+        if not self.leads.dftb.has_charges:
             return loads
         return Loads(*map(np.add, loads, self._field.loads(self.surplus)))

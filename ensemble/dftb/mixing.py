@@ -23,16 +23,17 @@ def self_consistent(
     remedy: str,
     screened: Callable[[Array], Array] = _damped,
     limited: Callable[[Array], Array] = lambda step: step,
+    in_total: float = np.inf,
 ) -> Array:
     """The charges that `response` gives back to within `tolerance`. Its last call is with those.
 
     `screened` estimates the change that removes each column of residuals, and `limited` shortens
-    a step that is too long to trust.
+    a step that is too long to trust. `in_total` is the tolerance of the charges' sum.
     """
     tried, residuals, q = list[Array](), list[Array](), start
     for iteration in range(_MOST_ITERATIONS):
         residual = response(q) - q
-        if abs(residual).max() < tolerance:
+        if abs(residual).max() < tolerance and abs(residual.sum()) < in_total:
             return q
         tried, residuals = [*tried[-_HISTORY:], q], [*residuals[-_HISTORY:], residual]
         steps = screened(np.transpose(residuals))

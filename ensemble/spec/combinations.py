@@ -1,4 +1,4 @@
-"""The features that cannot combine. All others do. docs/campaign.md shows this table."""
+"""The features that cannot combine. All others do. docs/campaign.md lists them."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -92,6 +92,15 @@ REFUSED = (
         Feature(f'`carrier_densities = "{DOPANTS}"`', lambda c: DENSITIES.is_in(c) == DOPANTS),
         "its potentials lower the bands until they hold the dopants' electrons, which would then "
         "count twice. Remove carrier_densities",
+    ),
+    (
+        Feature("`neutral_defects`", lambda c: c.model.keeps_defects_neutral),
+        Feature(
+            f'an alloy\'s `element`, or `carrier_densities = "{DOPANTS}"`',
+            lambda c: _alloys(c) or DENSITIES.is_in(c) == DOPANTS,
+        ),
+        "those give the dopants' electrons to the bands, and a neutral dopant keeps its own. "
+        "Remove one of them",
     ),
     (
         RARE_WIRES,

@@ -100,6 +100,10 @@ class ModelTable(Table):
     def has_charges(self) -> bool:
         return self.charge_order != "none"
 
+    @property
+    def keeps_defects_neutral(self) -> bool:
+        return False
+
     def reach(self, bond: float) -> float:
         """The cutoff in use, in Å."""
         return self.cutoff or 3.0  # past carbon's third neighbours
@@ -156,6 +160,7 @@ class PiTable(ModelTable):
 class DftbTable(ModelTable):
     charges: _Charges = "none"
     charge_margin: Annotated[float, In(ANGSTROM, most=500, positive=True)] = 15.0
+    neutral_defects: StrictBool = False
     hubbard_derivatives: _Derivatives | None = None
     damping_exponent: Annotated[Number, Field(gt=0, le=20)] | None = None
 
@@ -164,7 +169,13 @@ class DftbTable(ModelTable):
         for key in given.keys() & {"hubbard_derivatives", "damping_exponent"}:
             if given[key] is not None and choice(given.get("charges")) != "dftb3":
                 raise ValueError(f'{key} applies with charges = "dftb3" only. Add that')
+        if given.get("neutral_defects") is True and choice(given.get("charges", "none")) == "none":
+            raise ValueError('neutral_defects needs charges. Add charges = "dftb3" or "dftb2"')
         return given
+
+    @property
+    def keeps_defects_neutral(self) -> bool:
+        return self.neutral_defects
 
     @property
     def third_order(self) -> ThirdOrder:
@@ -179,7 +190,8 @@ class DftbTable(ModelTable):
         return DftbModel.inert
 
     def as_header(self, bond: float) -> dict[str, Any]:
-        idle = () if self.has_charges else ("charges", "charge_margin")
+        idle = [] if self.has_charges else ["charges", "charge_margin"]
+        idle += [] if self.neutral_defects else ["neutral_defects"]
         keys = super().as_header(bond) | {"parameters": self.parameters}
         return {key: value for key, value in keys.items() if key not in idle}
 

@@ -8,15 +8,14 @@ from typing import Self
 
 import numpy as np
 from ase.data import chemical_symbols
-from ase.units import kB
 from scipy.spatial import KDTree
 
 from ensemble._util import hashing
 from ensemble.core.blocks import Array
 from ensemble.dftb.ideal import IdealElectrons, IdealWire
 from ensemble.dftb.leads import Leads
-from ensemble.dftb.lone_defect import LoneDefect
 from ensemble.dftb.model import DftbModel
+from ensemble.dftb.neutrality import ROOM_TEMPERATURE, settled
 from ensemble.dftb.settings import Dftb
 from ensemble.disorder.terms.dopants import FrozenPotential
 from ensemble.errors import WARNING
@@ -32,9 +31,7 @@ from ensemble.systems.tasks import SECONDS, Preparation, Progress, Task, digest,
 
 _OFF_SITE = 0.3  # Å
 _LARGE_CUT = 0.05  # eV
-SMEARING = 300 * kB  # eV
 _TOLERANCE = 1e-5  # electrons
-_GAP = 0.15  # eV. Across a smaller one, warm electrons still screen.
 _LONG_STRETCH = 2500  # atoms
 
 
@@ -71,6 +68,7 @@ class DefectPotentials(Task):
     wire: IdealWire
     patch: Patch
     model: str
+    is_neutral: bool = False
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -83,9 +81,8 @@ class DefectPotentials(Task):
         of_atoms = hashing.of_arrays(
             [atoms.numbers, atoms.positions, atoms.arrays["onsite"], motion]
         )
-        return (
-            f"{lattice.name}-charges-{digest(lattice, self.model, of_atoms, self.patch.units)}.npz"
-        )
+        details = self.model, of_atoms, self.patch.units, *["neutral"] * self.is_neutral
+        return f"{lattice.name}-charges-{digest(lattice, *details)}.npz"
 
     def stand_in(self) -> Progress:
         return Progress(
@@ -94,17 +91,17 @@ class DefectPotentials(Task):
 
     def advance(self, tools: Dftb, progress: Progress | None) -> Progress:
         lattice, patch, ideal = self.wire.lattice, self.patch.atoms, len(self.wire.surplus)
-        # The leads screen as grounded contacts would. A wire with a gap does not, so there the
-        # charges respond in a longer stretch, of which the middle is kept.
+        # The leads screen as grounded contacts would. A wire with a gap does not, so a defect that
+        # may be charged gets a longer stretch, of which the middle is kept.
         more = min(self.patch.units, max(0, _LONG_STRETCH - len(patch)) // (2 * ideal))
-        more *= bool(self.wire.gap > _GAP)
+        more *= not (self.wire.screens or self.is_neutral)
         stretch = lattice.padded(self.patch, more, more)
-        defect = LoneDefect(Leads(tools, self.wire, stretch, is_rough=False), stretch)
+        leads = Leads(tools, self.wire, stretch, is_rough=False)
         remedy = (
             f"They are those of the {self.defect}. Raise model.charge_margin, which gives the "
             "charge more room, or model.cutoff. Dangling bonds may need `passivate`."
         )
-        defect.settle(None, _TOLERANCE, remedy)
+        defect = settled(leads, stretch, None, _TOLERANCE, remedy, self.is_neutral)
         potentials = potentials_of(defect.charged.atoms)[more * ideal :][: len(patch)]
         order = np.argsort(self.patch.straightened(lattice)[:, 2])
         ends = potentials[[order[:ideal], order[-ideal:]]].mean(axis=1)
@@ -120,6 +117,7 @@ class Charging:
     dftb: Dftb
     name: str
     work: Preparation
+    is_neutral: bool
 
     @classmethod
     def of(
@@ -130,11 +128,12 @@ class Charging:
             isinstance(table, DftbTable) and isinstance(model, DftbModel) and table.has_charges
         ):
             return None
-        dftb = Dftb.of(model, SMEARING, table.charges, table.parameters, table.third_order)
+        dftb = Dftb.of(model, ROOM_TEMPERATURE, table.charges, table.parameters, table.third_order)
         name = table.name({element for element, _ in model.tables}, 0.0)
         task = WirePotentials(lattice, name)
         wire = task.result(*work.finished({task: lambda: dftb}))
-        return cls(wire, table.charge_margin, dftb, name, work)
+        is_neutral = table.keeps_defects_neutral and not wire.screens
+        return cls(wire, table.charge_margin, dftb, name, work, is_neutral)
 
     def with_margin(self, defect: Defect) -> Defect:
         lattice, patch, marker = self.wire.lattice, defect.patch, defect.marker
@@ -150,7 +149,8 @@ class Charging:
 
     def charged(self, defects: list[Defect]) -> list[Defect]:
         tasks = [
-            DefectPotentials(defect.label, self.wire, defect.patch, self.name) for defect in defects
+            DefectPotentials(defect.label, self.wire, defect.patch, self.name, self.is_neutral)
+            for defect in defects
         ]
         results = self.work.finished(dict.fromkeys(tasks, lambda: self.dftb))
         charged = [
@@ -159,7 +159,7 @@ class Charging:
         ]
         if cuts := [defect for defect in charged if "potential_cut" in defect.details]:
             worst = max(cuts, key=lambda defect: defect.details["potential_cut"])
-            self.work.notes.append(_cut_in_words(worst))
+            self.work.notes.append(_cut_in_words(worst, self.is_neutral))
         return charged
 
     def frozen(self, number: int, eligible: Array) -> FrozenPotential:
@@ -189,15 +189,16 @@ def _together(relaxation: dict[str, float], charges: dict[str, float]) -> dict[s
     return {key: relaxation.get(key, 0) + charges.get(key, 0) for key in relaxation | charges}
 
 
-def _cut_in_words(defect: Defect) -> str:
+def _cut_in_words(defect: Defect, is_neutral: bool) -> str:
     cut = defect.details["potential_cut"]
     text = f"The potential of the {defect.label} is cut where {1000 * cut:.0f} meV of it are left."
     if cut < _LARGE_CUT:
         return text
+    remedy = "Raise" if is_neutral else "Set model.neutral_defects = true, or raise"
     return (
-        f"{WARNING}{text} The wire screens it poorly, and the tail that is dropped would "
-        "scatter slow electrons. Raise model.charge_margin, and distrust energies that are within "
-        "a few times that value of a band edge."
+        f"{WARNING}{text} The wire screens it poorly, and the tail that is dropped would scatter "
+        "slow electrons: distrust energies that are within a few times that value of a band edge. "
+        f"{remedy} model.charge_margin."
     )
 
 

@@ -11,8 +11,8 @@ from ase import Atoms
 from ensemble.dftb.calculators import DftbCalculator
 from ensemble.dftb.ideal import IdealElectrons, IdealWire, Stressed, strained
 from ensemble.dftb.leads import Leads
-from ensemble.dftb.lone_defect import LoneDefect
 from ensemble.dftb.model import DftbModel
+from ensemble.dftb.neutrality import ROOM_TEMPERATURE, settled
 from ensemble.models.model import Model
 from ensemble.structures.lattice import CHARGE_POTENTIAL, Lattice, Patch, potentials_of
 from ensemble.structures.loads import Loads, resultant
@@ -41,10 +41,11 @@ def forces_of(
     patch: Patch,
     kept: dict[str, Any],
     is_rough: bool = True,
+    is_neutral: bool = False,
 ) -> Forces:
     """`kept` holds the arrays that a later call can start from. Rough ones serve a relaxation."""
     if isinstance(calculator, DftbCalculator):
-        return _Dftb(calculator, lattice, patch, kept, is_rough)
+        return _Dftb(calculator, lattice, patch, kept, is_rough, is_neutral)
     return _Calculator(calculator, model, lattice)
 
 
@@ -56,10 +57,12 @@ class _Dftb:
         patch: Patch,
         kept: dict[str, Any],
         is_rough: bool,
+        is_neutral: bool,
     ) -> None:
         dftb = calculator.settings({*lattice.unit.symbols, *patch.atoms.symbols})
         self._dftb = replace(dftb, model=DftbModel(dftb.model.tables, dftb.model.effective_range))
         self._lattice, self._patch, self._kept, self._is_rough = lattice, patch, kept, is_rough
+        self._wants_neutral = is_neutral
 
     @cached_property
     def _electrons(self) -> IdealElectrons:
@@ -73,25 +76,35 @@ class _Dftb:
             kept["wire_surplus"] = ideal_wire.surplus
             kept["chemical_potential"] = ideal_wire.chemical_potential
             kept["wire_potentials"] = potentials_of(ideal_wire.lattice.unit)
+            kept["is_neutral"] = self._wants_neutral and not ideal_wire.screens
         unit.arrays[CHARGE_POTENTIAL] = kept["wire_potentials"]
         lattice = replace(self._lattice, unit=unit)
         wire = IdealWire(lattice, kept["wire_surplus"], float(kept["chemical_potential"]))
-        return Leads(self._dftb, wire, self._patch, self._is_rough)
+        # Warmer electrons would leave a neutral defect's levels for the bands.
+        smearing = ROOM_TEMPERATURE if kept.get("is_neutral") else self._dftb.smearing
+        return Leads(replace(self._dftb, smearing=smearing), wire, self._patch, self._is_rough)
 
     def on_wire(self, lattice: Lattice) -> Stressed:
         return self._electrons.stressed(lattice)
 
     def on_patch(self, patch: Patch, accuracy: float) -> Loads:
-        self._last = defect = LoneDefect(self._leads, patch)
-        start = self._kept.get("surplus")
+        leads, kept = self._leads, self._kept
+        start = kept.get("surplus")
         if start is not None and (ends := (len(patch.atoms) - len(start)) // 2):  # it has grown
-            ideal = np.resize(self._leads.wire.surplus, ends)
+            ideal = np.resize(leads.wire.surplus, ends)
             start = np.r_[ideal, start, ideal]
-        defect.settle(start, max(accuracy / 3, 1e-4 if self._is_rough else 1e-7), _REMEDY)
-        self._kept["surplus"] = defect.surplus
+        tolerance = max(accuracy / 3, 1e-4 if self._is_rough else 1e-7)
+        defect = settled(leads, patch, start, tolerance, _REMEDY, bool(kept.get("is_neutral")))
+        self._last, self._leads = defect, defect.leads
+        kept |= {
+            "surplus": defect.surplus,
+            "chemical_potential": defect.leads.wire.chemical_potential,
+        }
         return defect.loads()
 
     def in_transport(self, patch: Patch) -> tuple[Lattice, Patch, Model]:
+        if self._kept.get("is_neutral"):  # a few meV of its tail would hide how the atoms settle
+            return self._lattice, patch, self._dftb.model
         return self._leads.wire.lattice, self._last.charged, self._dftb.model
 
 

@@ -56,12 +56,14 @@ class LoneRelaxation(Relaxation):
 
     model: Model | None = None
     start: Patch | None = None  # an earlier result that has been pushed
+    is_neutral: bool = False
 
     @property
     def file_name(self) -> str | None:
         details = (*self.recipe.details, self.site.atoms, self.forces, self.fmax, self.margin)
         start = [hashing.of_arrays([self.start.atoms.positions])] if self.start else []
-        return self.forces and f"{self.name}-{digest(self.lattice, *details, *start)}.npz"
+        more = *start, *["neutral"] * self.is_neutral
+        return self.forces and f"{self.name}-{digest(self.lattice, *details, *more)}.npz"
 
     @property
     def expected_margin(self) -> float:
@@ -74,7 +76,7 @@ class LoneRelaxation(Relaxation):
             )
         progress = progress or self._begun({"attempt": 0})
         patch, kept = progress.patch, dict(progress.values)
-        forces = forces_of(tools, self.model, self.lattice, patch, kept)
+        forces = forces_of(tools, self.model, self.lattice, patch, kept, is_neutral=self.is_neutral)
         if "ideal_load" not in kept:
             self._try_the_ideal_wire(forces, kept)
         for _ in range(_STEPS_IN_A_CALL):

@@ -115,7 +115,8 @@ def _relaxation(
     if built.recipe.is_held or not needs_leads:
         return SupercellRelaxation(*given, name, *limits)
     if table.relax == "dftb" or not table.converged_by:
-        return LoneRelaxation(*given, name, *limits)
+        is_neutral = table.relax == "dftb" and host.model.keeps_defects_neutral
+        return LoneRelaxation(*given, name, *limits, is_neutral=is_neutral)
     # Forces without electrons have no T of their own, so the campaign's model gives it.
     model = host.model.name(forces.elements, host.bond)
     name = f"{name} {model}" if name and model else None
