@@ -99,6 +99,7 @@ def test_crowded_hydrogen_is_warned_of():
         ({"material": "Si", "diameter": 0.3}, "too thin"),
         ({"material": "Si", "diameter": 1e5}, "atoms for each period"),
         ({"material": "Si", "width": 1, "diameter": 1}, "size once"),
+        ({"material": "Si", "width": [1, 1e30]}, r"wire.width\[2\] = 1e\+30 .* at most"),
         ({"material": "Ge", "diameter": 0.8}, "has Si, H, and no Ge"),
         ({"material": "graphene", "diameter": 1}, "is a sheet"),
         ({"material": "graphene", "repeat": 3, "direction": [0, 1, 1]}, "leaves graphene"),

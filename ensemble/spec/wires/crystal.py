@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ensemble.core.quantities import ANGSTROM, ELECTRONVOLT, NANOMETRE
 from ensemble.core.settings import Count, Folded, In, Integer, Listed, Number, as_list, choice
@@ -60,11 +60,13 @@ def _direction(typed: Any) -> list[Any]:
     return [*steps, 0][:3]
 
 
-def _one_or_two(value: Any) -> Any:
-    return values[0] if len(values := as_list(value)) == 1 else values
+def _plain_if_alone(sizes: tuple[float, ...]) -> float | tuple[float, ...]:
+    """A sweep of it then has numbers as its coordinate."""
+    return sizes[0] if len(sizes) == 1 else sizes
 
 
 _Step = Annotated[Integer, Field(ge=-100, le=100)]
+_Sizes = Annotated[tuple[_Size, ...], Listed, Field(min_length=1, max_length=2)]
 
 
 class CrystalWire(AtomicWire, OptionalStructure):
@@ -72,7 +74,7 @@ class CrystalWire(AtomicWire, OptionalStructure):
     lattice_constant: Annotated[float, In(ANGSTROM, 1.5, 20)] | None = None
     direction: Annotated[tuple[_Step, _Step, _Step], BeforeValidator(_direction)] | None = None
     repeat: Annotated[tuple[Count, ...], Listed, Field(max_length=2)] | None = None
-    width: Annotated[_Size | tuple[_Size, _Size], BeforeValidator(_one_or_two)] | None = None
+    width: Annotated[_Sizes, AfterValidator(_plain_if_alone)] | None = None
     diameter: _Size | None = None
     sides: Annotated[Literal["open", "periodic"], Folded] = "open"
     k: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
