@@ -84,6 +84,7 @@ def test_a_campaign_without_a_localization_length_is_refused(client):
         ensemble.converge(small(disorder={"count": 1}), client=client, progress=False)
 
 
+@pytest.mark.thorough  # CI has the same claim for (4,4), in the tutorial's test
 def test_the_cutoff_and_the_margin_of_the_papers_settings_are_exposed(client, skf):
     campaign = Campaign(
         wire={"chirality": (5, 5)},
