@@ -71,7 +71,10 @@ def prepare(pool: Pool, console: Console, jobs: list[PreparationJob]) -> list[Pr
         return call(index, progress) if progress.doing else None
 
     for task, _, progress in jobs:
-        log.info("The %s %s.", task.label, f"goes on: {progress.doing}" if progress else "begins")
+        if progress:
+            log.info("Going on with the %s: %s.", task.label, progress.doing)
+        else:
+            log.info("Beginning the %s.", task.label)
     calls = [(f"The {job[0].label}", call(index, job[2])) for index, job in enumerate(jobs)]
     return _results(pool, console, "prepared", calls, follow_up)
 

@@ -147,7 +147,7 @@ class Charging:
             marker = Patch(lattice.screwed(marker.atoms, before), longer.units)
         return replace(defect, patch=longer, marker=marker)
 
-    def charged(self, defects: list[Defect]) -> list[Defect]:
+    def charged(self, defects: list[Defect], in_alloy: bool = False) -> list[Defect]:
         tasks = [
             DefectPotentials(defect.label, self.wire, defect.patch, self.name, self.is_neutral)
             for defect in defects
@@ -159,7 +159,8 @@ class Charging:
         ]
         if cuts := [defect for defect in charged if "potential_cut" in defect.details]:
             worst = max(cuts, key=lambda defect: defect.details["potential_cut"])
-            self.work.notes.append(_cut_in_words(worst, self.is_neutral))
+            could_be_neutral = not (in_alloy or self.is_neutral or self.wire.screens)
+            self.work.notes.append(_cut_in_words(worst, could_be_neutral))
         return charged
 
     def frozen(self, number: int, eligible: Array) -> FrozenPotential:
@@ -174,7 +175,7 @@ class Charging:
             dopants.append(Defect(f"alloy's {symbol}", Patch(atoms, 2 * units + 1)))
         sums, counts = np.zeros((size, (2 * units + 1) * size)), np.zeros((size, 1))
         ideal, ideal_atoms = potentials_of(lattice.units(0, 2 * units + 1)), Sites(lattice)
-        for site, dopant in zip(sites, self.charged(dopants), strict=True):
+        for site, dopant in zip(sites, self.charged(dopants, in_alloy=True), strict=True):
             for matrix in symmetry.operations(lattice):
                 image = symmetry.image(lattice, dopant.patch, matrix).atoms
                 places = ideal_atoms.nearest(image.positions)[1]
@@ -189,12 +190,12 @@ def _together(relaxation: dict[str, float], charges: dict[str, float]) -> dict[s
     return {key: relaxation.get(key, 0) + charges.get(key, 0) for key in relaxation | charges}
 
 
-def _cut_in_words(defect: Defect, is_neutral: bool) -> str:
+def _cut_in_words(defect: Defect, could_be_neutral: bool) -> str:
     cut = defect.details["potential_cut"]
     text = f"The potential of the {defect.label} is cut where {1000 * cut:.0f} meV of it are left."
     if cut < _LARGE_CUT:
         return text
-    remedy = "Raise" if is_neutral else "Set model.neutral_defects = true, or raise"
+    remedy = "Set model.neutral_defects = true, or raise" if could_be_neutral else "Raise"
     return (
         f"{WARNING}{text} The wire screens it poorly, and the tail that is dropped would scatter "
         "slow electrons: distrust energies that are within a few times that value of a band edge. "

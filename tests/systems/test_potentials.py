@@ -81,7 +81,7 @@ def test_charges_are_found_once_kept_in_the_store_and_solved_by_the_fast_solver(
 def test_a_wire_with_a_gap_says_how_much_of_a_dopants_potential_is_dropped(run, skf):
     wire = {"kind": "ribbon", "width": 3, "chirality": None}
     tables = {"wire": wire, "defects": [NITROGEN | {"site": "edge"}], "sampling": {"energies": [2]}}
-    with pytest.warns(EnsembleWarning, match=r"cut where \d+ meV.*charge_margin"):
+    with pytest.warns(EnsembleWarning, match=r"cut where \d+ meV.*neutral_defects.*charge_margin"):
         near = run(model=SHORT, **tables).defect_potential_cut.item()
     far = run(name="far.zarr", model=SHORT | {"charge_margin": 18}, **tables).defect_potential_cut
     assert far.item() < near < 14.4 / 5  # no more than a bare charge gives

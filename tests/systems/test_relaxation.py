@@ -1,6 +1,7 @@
 """Relaxation in an endless wire: it converges, agrees with DFTB+, and goes on after a kill."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -180,7 +181,8 @@ def test_a_relaxation_shows_progress_and_after_a_kill_goes_on_to_the_same_atoms(
     monkeypatch.setattr("ensemble.execution.preparing._SHOWN_EVERY", 0)
     monkeypatch.setattr(tasks, "_cache_folder", lambda: tmp_path / "cache")
     data = run(tube)
-    assert "goes on: margin 5 Å, step 4" in caplog.text and "step 8, largest force" in caplog.text
+    assert re.search("Going on with the .*: margin 5 Å, step 4", caplog.text)
+    assert "step 8, largest force" in caplog.text
     found = build(tube, preparer=pytest.fail).geometry.patches[0]
     np.testing.assert_array_equal(found.atoms.positions, expected.atoms.positions)
     assert data.defect_margin.item() == pytest.approx(2 * 10 * data.attrs["period"])
