@@ -11,7 +11,8 @@ from ensemble.errors import InputError
 from ensemble.experiment.experiment import Experiment
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.defects.named import CONVERGED, RelaxableDefect
-from ensemble.spec.models import DftbTable, PhononTable, PiTable
+from ensemble.spec.models.electrons import DftbTable, PiTable
+from ensemble.spec.models.phonons import PhononTable
 from ensemble.spec.tables import StatisticsTable
 from ensemble.systems.lone_relaxation import FIRST_MARGIN, GROWTH, USUAL_MARGIN
 from ensemble.transport.solver import DEFAULT_TOLERANCE

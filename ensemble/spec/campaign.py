@@ -18,7 +18,10 @@ from ensemble.spec.field import FieldTable
 from ensemble.spec.gate import GateTable
 from ensemble.spec.inelastic import InelasticTable
 from ensemble.spec.junction import JunctionTable
-from ensemble.spec.models import AnyModel, ModelTable, PhononTable, PiTable, implied_kind
+from ensemble.spec.models import AnyModel, implied_kind
+from ensemble.spec.models.base import ModelTable
+from ensemble.spec.models.electrons import PiTable
+from ensemble.spec.models.phonons import PhononTable
 from ensemble.spec.sweep import Sweep
 from ensemble.spec.tables import (
     AmountTable,

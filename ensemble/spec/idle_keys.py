@@ -8,7 +8,7 @@ from ensemble.errors import EnsembleWarning
 from ensemble.spec.campaign import Campaign
 from ensemble.spec.defects.named import RelaxableDefect
 from ensemble.spec.files import OptionalStructure
-from ensemble.spec.models import PiTable
+from ensemble.spec.models.electrons import PiTable
 from ensemble.spec.points import points
 from ensemble.spec.wires.crystal import CrystalWire
 from ensemble.transport.solver import DEFAULT_TOLERANCE

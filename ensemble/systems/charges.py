@@ -20,7 +20,8 @@ from ensemble.dftb.settings import Dftb
 from ensemble.disorder.terms.dopants import FrozenPotential
 from ensemble.errors import WARNING
 from ensemble.models.model import Model
-from ensemble.spec.models import DftbTable, ModelTable
+from ensemble.spec.models.base import ModelTable
+from ensemble.spec.models.electrons import DftbTable
 from ensemble.structures import symmetry
 from ensemble.structures.bonds import are_hosts
 from ensemble.structures.lattice import Lattice, Patch, bare, potentials_of

@@ -14,7 +14,7 @@ from ensemble.dftb.tersoff import tersoff
 from ensemble.errors import WARNING, InputError
 from ensemble.spec.defects.base import DefectClass, DefectTable, Host
 from ensemble.spec.defects.named import RelaxableDefect
-from ensemble.spec.models import ModelTable
+from ensemble.spec.models.base import ModelTable
 from ensemble.structures.bonds import bonds, piece_count
 from ensemble.structures.lattice import Lattice, Patch
 from ensemble.structures.symmetry import Defect

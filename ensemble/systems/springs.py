@@ -19,7 +19,7 @@ from ensemble.spec.campaign import Campaign
 from ensemble.spec.defects.base import DefectClass, DefectTable, Host
 from ensemble.spec.defects.named import RelaxableDefect
 from ensemble.spec.limits import check_layer
-from ensemble.spec.models import PhononTable
+from ensemble.spec.models.phonons import PhononTable
 from ensemble.structures.bonds import are_hosts, refuse_overlaps
 from ensemble.structures.lattice import Patch
 from ensemble.structures.symmetry import Defect

@@ -17,7 +17,7 @@ import ensemble
 from ensemble import Campaign, InputError
 from ensemble.models.bands import band_edges, levels_at
 from ensemble.models.system import warnings_among
-from ensemble.spec.models import SlaterKosterTable
+from ensemble.spec.models.electrons import SlaterKosterTable
 from ensemble.structures.bonds import periodic_pairs
 from ensemble.structures.lattice import bare, moved
 from ensemble.systems.building import build

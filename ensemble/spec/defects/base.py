@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar
 from ensemble.core.quantities import SHARE
 from ensemble.core.settings import In
 from ensemble.core.tables import Table
-from ensemble.spec.models import ModelTable
+from ensemble.spec.models.base import ModelTable
 from ensemble.structures.defects import Recipe
 from ensemble.structures.files import Expected
 from ensemble.structures.lattice import Lattice

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ensemble.core.tables import Table
-from ensemble.spec.models import ModelTable
+from ensemble.spec.models.base import ModelTable
 from ensemble.spec.tables import Bond, FermiEnergy, Relax
 from ensemble.structures.files import Expected
 from ensemble.structures.wires import GivenWire

@@ -13,7 +13,8 @@ from ensemble.core.tables import Table
 from ensemble.importers.crystal import read_sites
 from ensemble.importers.wire import holds_a_hamiltonian, read_periodic
 from ensemble.spec.files import STRUCTURE_KEYS, OptionalStructure
-from ensemble.spec.models import ImportedTable, implied_kind
+from ensemble.spec.models import implied_kind
+from ensemble.spec.models.electrons import ImportedTable
 from ensemble.spec.wires.base import AtomicWire
 from ensemble.structures import crystals, cutting, surroundings
 from ensemble.structures.bonds import HYDROGEN
