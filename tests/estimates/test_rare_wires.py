@@ -40,11 +40,11 @@ def job_of(campaign):
 
 
 def test_the_mean_of_a_very_long_chain_is_the_exact_one(run):
-    campaign, exact = impurities(0.6, 100, realizations=20_000, lengths=10)
+    campaign, exact = impurities(0.6, 100, realizations=45_000, lengths=10)
     end = ensemble.reduce(run(campaign)).isel(length=-1).squeeze()
     # The number of impurities is rounded, and the standard error is 0.1.
     assert float(end.mean_log_transmission) == pytest.approx(-100, abs=1)
-    # Two of the standard errors that the manual states for 20,000 wires.
+    # Three standard errors. The manual states 5% for 20,000 wires.
     assert float(end.mean_transmission) == pytest.approx(exact, rel=0.1)
     assert float(end.plain_mean_transmission) < exact / 100 and not end.mean_transmission_flag
     # ⟨T⟩ falls as exp(-L / 2ξ) / L^1.5, and ⟨ln T⟩ as -2L / ξ.
