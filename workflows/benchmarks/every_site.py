@@ -1,11 +1,7 @@
 """Disorder on every site: the transfer method beside a plain forward iteration, and Kwant.
 
-    python workflows/benchmarks/every_site.py [PYTHON_THAT_HAS_KWANT]
-
 Times are for one cell, as medians of alternating runs, with the drawing and without the set-up.
 """
-
-import sys
 
 import numpy as np
 from common import seconds, timed, times
@@ -70,7 +66,8 @@ def in_kwant(job: Job, python: str) -> tuple[float, float]:
     return np.log(found["transmission"][0][0]), found["seconds"] / job.disorders[0].layers
 
 
-def row(name: str, python: str | None) -> list[str]:
+def row(name: str, python: str) -> tuple[list[str], float]:
+    """Also how far ln T is from Kwant's."""
     wire, term, cells, tables = CASES[name]
     solver = (job := job_of(wire, term, cells, tables)).solver(0)
     blocks, few = (solver.arms[0].a0, solver.arms[0].a1), cells // 20
@@ -82,15 +79,13 @@ def row(name: str, python: str | None) -> list[str]:
         )
         for _ in range(5)
     ]
-    (ours, plain), peer = np.median(runs, axis=0), ["", ""]
-    if python:
-        short = job_of(wire, term, max(50, few), tables)
-        expected, theirs = in_kwant(short, python)
-        peer = [times(theirs / ours), f"{abs(solved(short, short.solver(0)) - expected):.0e}"]
-    return [name, seconds(ours), seconds(plain), times(plain / ours), *peer]
+    (ours, plain), short = np.median(runs, axis=0), job_of(wire, term, max(50, few), tables)
+    expected, theirs = in_kwant(short, python)
+    difference = abs(solved(short, short.solver(0)) - expected)
+    return [name, seconds(ours), times(plain / ours), times(theirs / ours)], difference
 
 
-if __name__ == "__main__":
-    rows = [row(name, next(iter(sys.argv[1:]), None)) for name in CASES]
-    header = "System | Transfer | Forward iteration | Gain | Over Kwant | ln T differs from Kwant's"
-    print(table(header, rows))
+def costs(python: str) -> str:
+    rows, differences = zip(*(row(name, python) for name in CASES), strict=True)
+    text = table("System | Time | Over a forward iteration | Over Kwant", list(rows))
+    return f"{text}\n\nln T differs from Kwant's by {max(differences):.0e} at most."

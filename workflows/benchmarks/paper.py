@@ -79,12 +79,12 @@ def _case(n: int, case: str) -> list[str]:
     default = per_realization(job, 100 if case == "E" else 1000, 1)
     found = seconds(fis), seconds(rda), f"{1 - rda / fis:.0%}"
     paper = "67 to 80%" if case in "BD" else "about 5%"
-    return [f"({n},{n})", case, *found, paper, seconds(default), times(rda / default)]
+    return [case, *found, paper, seconds(default), times(rda / default)]
 
 
 def cases() -> str:
-    header = "Tube | Case | RGF-FIS | RGF+RDA | Time saved | In the paper | Default | Over RGF+RDA"
-    return table(header, [_case(n, case) for n, case in product((4, 10), CASES)])
+    header = "Case | RGF-FIS | RGF+RDA | Time saved | In the paper | Default | Over RGF+RDA"
+    return table(header, [_case(10, case) for case in CASES])
 
 
 def both() -> str:
