@@ -14,10 +14,9 @@ def shrunk(**tables):
     sweep = {key: values[-2:] for key, values in (campaign.sweep or {}).items()}
     tube = tables.get("wire", {}).get("chirality", (3, 3))
     if tube[1]:  # an armchair one
-        tube, sweep = (
-            (3, 3),
-            sweep | ({"chirality": [(3, 3), (4, 4)]} if "chirality" in sweep else {}),
-        )
+        tube = (3, 3)
+        if "chirality" in sweep:
+            sweep["chirality"] = [(3, 3), (4, 4)]
     energies = campaign.sampling.energies
     if any(campaign.statistics.temperatures):  # a grid stands for the resonances
         mu = (campaign.statistics.chemical_potentials or [0])[0]

@@ -7,7 +7,6 @@
 
 import argparse
 import os
-import re
 import shutil
 import sys
 import tomllib
@@ -73,7 +72,7 @@ class Study:
         self._folder, self._made, self._where = folder, made, where
 
     def _store(self, name: str) -> Path:
-        return self._folder / (re.sub(r"[^a-z0-9.-]+", "-", name.lower()) + ".zarr")
+        return self._folder / f"{name}.zarr"
 
     def _run(self, name: str, tables: Tables) -> xr.Dataset:
         return ensemble.run(self._made(**tables), self._store(name), **self._where)
