@@ -38,7 +38,9 @@ def test_the_study_gives_the_tables_of_its_page(client, tmp_path):
     study = runpy.run_path(ROOT / "workflows/study/run.py")
     for case in [*study["CASES"]][4:-1]:  # they take the same steps as the first
         del study["CASES"][case]
-    tables = study["Study"](tmp_path, shrunk, client=client, progress=False).tables()
+    small = study["Study"](tmp_path, shrunk, client=client, progress=False)
+    reduced, tables = small.tables(is_reduced=True), small.tables()
+    assert tables.keys() - reduced.keys() == {"families", "measurement"}
     page = (ROOT / "docs/study.md").read_text()
     for name, text in tables.items():
         assert f"<!-- {name} -->\n{text.splitlines()[0]}" in page and "nan" not in text

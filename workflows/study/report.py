@@ -129,7 +129,10 @@ def draw(found: Found, folder: Path) -> None:
     *axes, last = figure.subplots(2, 2).flat
     for (name, x), ax in zip(panels.items(), axes, strict=True):
         found[name].ensemble.plot("localization-length", along=x, ax=ax)
-    draw_families(found["families"], last)
-    for ax, letter in zip(figure.axes, "abcd", strict=True):
+    if "families" in found:
+        draw_families(found["families"], last)
+    else:
+        last.remove()
+    for ax, letter in zip(figure.axes, "abcd", strict=False):
         ax.set_title(f"({letter})", loc="left")
     figure.savefig(folder / "study-localization.png", dpi=100)

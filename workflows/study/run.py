@@ -1,6 +1,6 @@
 """Run the study or resume it, print its tables and draw its figures.
 
-    python workflows/study/run.py [--folder FOLDER] [--publish]
+    python workflows/study/run.py [--reduced] [--folder FOLDER] [--publish]
 
 --publish also writes them into docs/study.md and docs/figures.
 """
@@ -26,6 +26,7 @@ from report import TABLES, draw  # noqa: E402
 
 Tables = dict[str, Any]
 WITH_A_BUDGET = ("probability", "temperature", "nitrogen", "semiconductor")
+NARROW_TUBES = 4
 DEPHASING = {"inelastic": {"dephasing_length": "100 nm", "mean_free_path": "1.6 µm"}}
 METAL = {"kind": "metal", "length": 50, "broadening": 0.005, "shift": 0.2, "screening_length": 3}
 VACANCY = {"kind": "vacancy", "relax": "dftb", "relax_margin": 12, "weight": 6}
@@ -120,21 +121,27 @@ class Study:
             cases.append(own.squeeze(drop=True).reset_coords(drop=True).assign(ideal=ideal))
         return xr.concat(cases, "case").assign_coords(case=[*CASES])
 
-    def tables(self) -> dict[str, str]:
+    def tables(self, is_reduced: bool = False) -> dict[str, str]:
         """It also draws the figures."""
-        found = {name: self.summary(name) for name in ("diameter", "default-settings")}
+        armchair = tables_of("diameter")
+        if is_reduced:
+            del armchair["sweep"]["chirality"][NARROW_TUBES:]
+        found = {"diameter": self.summary("diameter", armchair)}
+        found["default-settings"] = self.summary("default-settings")
         found |= {name: self.with_budget(name) for name in WITH_A_BUDGET}
-        found |= {"families": self.families(), "measurement": self.measurement()}
+        if not is_reduced:
+            found |= {"families": self.families(), "measurement": self.measurement()}
         draw(found, self._folder)
-        return {name: made(found) for name, made in TABLES.items()}
+        return {name: made(found) for name, made in TABLES.items() if name in found}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--reduced", action="store_true", help="leaves out the wide tubes")
     parser.add_argument("--folder", type=Path, default=HERE, help="for the stores and the figures")
     parser.add_argument("--publish", action="store_true")
     asked = parser.parse_args()
-    for name, text in Study(asked.folder).tables().items():
+    for name, text in Study(asked.folder).tables(asked.reduced).items():
         print(f"\n{name}\n\n{text}")
         if asked.publish:
             fill_in(DOCS / "study.md", name, text)
