@@ -23,6 +23,7 @@ from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
 from tests.dense import Exported
 from tests.estimates.references import chased_integral
+from tests.schedulers import assert_reduces_without_the_users_scheduler
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
@@ -180,6 +181,7 @@ def test_features_combine(names, run, tmp_path, monkeypatch):
 
     summaries = ensemble.reduce(data), xr.open_zarr(store, group="summary")
     xr.testing.assert_allclose(*(summary.reset_coords() for summary in summaries))
+    assert_reduces_without_the_users_scheduler(data)
     assert ensemble.verify(store, samples=int("function" not in features), seed=0).passed
     more = {"sampling": {"realizations": 3, "energies": [ENERGY, 0.9]}}
     if not {"count", "function"} & set(features):

@@ -11,6 +11,7 @@ import xarray as xr
 from ensemble.analysis.averages import RESISTANCE_QUANTUM, thermoelectric
 from ensemble.analysis.bins import Bins
 from ensemble.analysis.coverage import EnergyGrid
+from ensemble.analysis.loading import loaded
 from ensemble.analysis.moments import Moments
 from ensemble.analysis.options import GATE, Electrons, Options
 from ensemble.analysis.spin import conductance_per_transmission
@@ -20,10 +21,6 @@ from ensemble.analysis.variables import EACH_WIRE, Variable
 from ensemble.core.blocks import Array
 
 _BLOCK_VALUES = 1 << 21
-
-
-def loaded(array: xr.DataArray | xr.Variable) -> Array:
-    return np.asarray(array.compute(scheduler="synchronous").data, float)
 
 
 class EachWire:

@@ -14,6 +14,7 @@ import xarray as xr
 from ensemble.analysis import bins, heat
 from ensemble.analysis.coverage import EDGES, EnergyGrid
 from ensemble.analysis.each_wire import EachWire
+from ensemble.analysis.loading import loaded_but
 from ensemble.analysis.observables import statistics_in
 from ensemble.analysis.options import GATE, STATES, Electrons, Options
 from ensemble.analysis.reduction import CORE, POPULATIONS, summarize
@@ -94,6 +95,8 @@ def wires(dataset: xr.Dataset, **options: Any) -> xr.Dataset:
 
 def _prepared(dataset: xr.Dataset, given: dict[str, Any]) -> tuple[xr.Dataset, list[str], Options]:
     dataset, selected = _with_core_dimensions(dataset)
+    of_each_wire = [name for name, x in dataset.data_vars.items() if "realization" in x.dims]
+    dataset = loaded_but(dataset, (*of_each_wire, *POPULATIONS))
     is_set = any(given.get(key) is not None for key in ("chemical_potentials", "carrier_densities"))
     if "energy" in selected and not (is_set or heat.holds_phonons(dataset)):
         # The campaign's may be out of this one energy's reach.

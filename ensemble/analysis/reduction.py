@@ -15,9 +15,10 @@ from ensemble.analysis.bins import Bins
 from ensemble.analysis.carriers import carriers
 from ensemble.analysis.coverage import EnergyGrid, first_warnings
 from ensemble.analysis.decay import Decay, Fits, Verdict
-from ensemble.analysis.each_wire import EachWire, loaded
+from ensemble.analysis.each_wire import EachWire
 from ensemble.analysis.free_path import Disordered, Ohm
 from ensemble.analysis.heat import HeatAverage, holds_phonons
+from ensemble.analysis.loading import loaded
 from ensemble.analysis.moments import Moments
 from ensemble.analysis.options import GATE, Electrons, Options
 from ensemble.analysis.spin import conductance_per_transmission

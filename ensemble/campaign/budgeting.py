@@ -7,9 +7,9 @@ import xarray as xr
 
 from ensemble._util import hashing
 from ensemble.analysis import budget
-from ensemble.analysis.each_wire import loaded
 from ensemble.analysis.heat import holds_phonons
 from ensemble.analysis.lazy import wires
+from ensemble.analysis.loading import loaded
 from ensemble.core.blocks import Array
 from ensemble.errors import EnsembleWarning, InputError
 from ensemble.execution.runner import Runner

@@ -15,6 +15,7 @@ from ensemble.analysis.free_path import PathStatus
 from ensemble.analysis.ohmic import Lines
 from ensemble.analysis.transistor import Gate
 from tests.campaigns import experiment_of
+from tests.schedulers import assert_reduces_without_the_users_scheduler
 
 QUANTUM = constants.h / (2 * constants.e**2)
 KT = constants.k * 300 / constants.e
@@ -213,7 +214,9 @@ def test_a_grid_that_misses_the_levels_between_two_barriers_says_so(run):
 def test_a_carrier_density_sets_mu_at_each_temperature(run):
     densities = ["1e5 /cm", -0.05]
     statistics = {"temperatures": [77, 300], "carrier_densities": densities}
-    summary = summary_of(run(ideal(GAPPED, statistics=statistics))).sel(temperature=300)
+    data = run(ideal(GAPPED, statistics=statistics))
+    assert_reduces_without_the_users_scheduler(data)
+    summary = summary_of(data).sel(temperature=300)
     levels = summary.channel_chemical_potential.values
     np.testing.assert_allclose([excess_of_gapped(x) for x in levels], [0.01, -0.05], rtol=3e-3)
     np.testing.assert_allclose(

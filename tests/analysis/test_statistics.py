@@ -11,6 +11,7 @@ from ensemble import EnsembleWarning, InputError
 from ensemble.analysis import reduction
 from ensemble.analysis.decay import Verdict
 from tests.campaigns import matrices_wire
+from tests.schedulers import assert_reduces_without_the_users_scheduler
 
 KB = constants.k / constants.e
 
@@ -196,6 +197,22 @@ def test_a_dask_client_computes_a_lazy_summary(client):
     np.testing.assert_allclose(
         found.mean_log_transmission, data.log_transmission.mean("realization")
     )
+
+
+def test_the_pass_asks_the_users_scheduler_for_nothing():
+    data = dataset(random_walks(8, energies=3), [0.0, 0.1, 0.2])
+    assert_reduces_without_the_users_scheduler(data)
+    lazy = data.chunk()
+    ensemble.reduce(lazy)
+    assert lazy.channels.chunks  # the user's dataset stays as it was
+
+
+def test_a_dataset_that_is_persisted_on_a_cluster_is_refused(client):
+    data = dataset(random_walks(8)).chunk(realization=100).persist(scheduler=client)
+    for reduce in (ensemble.reduce, lambda part: part.ensemble.wires()):
+        with pytest.raises(InputError, match=r"persisted on a Dask cluster.*\.load\(\)"):
+            reduce(data.isel(length=slice(3, None)))
+    assert summary_of(data.load(scheduler=client)).realizations == 400
 
 
 def test_the_distribution_is_a_normalized_histogram():

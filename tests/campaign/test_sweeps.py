@@ -7,6 +7,7 @@ import xarray as xr
 import ensemble
 from ensemble import Campaign, InputError
 from tests.campaigns import matrices_wire, small, toml
+from tests.schedulers import assert_reduces_without_the_users_scheduler
 
 QUICK = {"sampling": {"realizations": 4, "energies": [0.4]}, "solver": {"tile": None}}
 
@@ -62,6 +63,7 @@ def test_keys_in_step_share_a_dimension_and_tubes_carry_their_diameter(run, clie
     np.testing.assert_allclose(ax.lines[0].get_xdata().astype(float), data.diameter)
     stored = xr.open_zarr(tmp_path / "store.zarr", group="summary", consolidated=False)
     np.testing.assert_array_equal(stored.diameter, data.diameter)
+    assert_reduces_without_the_users_scheduler(data)
 
 
 @pytest.mark.slow
@@ -83,6 +85,7 @@ def test_points_may_have_different_energies(cli, client, tmp_path):
         ensemble.open(tmp_path / "c.zarr").log_transmission.notnull().all(["realization", "length"])
     )
     assert known.values.tolist() == [[True, False, False], [False, True, True]]
+    assert_reduces_without_the_users_scheduler(ensemble.open(tmp_path / "c.zarr"))
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from ensemble.store.files import Folder
 from ensemble.store.format.manifest import read_manifest
 from tests.campaigns import chunks
 from tests.phonons.helpers import ACENE, HEAVY, QUANTUM, RIBBON, ROUGH, TUBE, VACANCY, tables
+from tests.schedulers import assert_reduces_without_the_users_scheduler
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.EnsembleWarning")
 KT = constants.k / constants.e  # eV for each K
@@ -94,6 +95,7 @@ def test_the_summary_is_the_mean_of_the_wires_in_the_cross_section_of_a_tube(run
         assert cause in cli(*arguments)[1]
     with pytest.raises(InputError, match="the whole dataset"):
         ensemble.reduce(data.log_transmission)
+    assert_reduces_without_the_users_scheduler(data)
 
 
 @pytest.mark.slow
