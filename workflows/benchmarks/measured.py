@@ -11,6 +11,7 @@ from ensemble import Campaign
 from ensemble.experiment.experiment import Experiment
 from ensemble.experiment.job import Job
 from ensemble.systems.building import build
+from ensemble.transport.solver import Solver
 
 _METAL = {"kind": "metal", "length": 10, "broadening": 0.1, "shift": -0.3}
 
@@ -21,10 +22,17 @@ def _job(tables: dict) -> Job:
 
 
 def _each(jobs: list[Job], wires: int) -> list[float]:
-    """What a wire adds to a tile of so many."""
-    runs = [partial(job.compute, 0, count, [0]) for job in jobs for count in (1, wires)]
-    first, whole = alternating([partial(timed, run) for run in runs], 3).reshape(-1, 2).T
-    return list((whole - first) / (wires - 1))
+    """What a wire adds to a tile of so many, without the set-up, whose scatter would hide it."""
+
+    def solve(job: Job, solver: Solver, start: int, stop: int) -> None:
+        for _, draws in job.draws(job.disorders, start, stop, job.matrix_size(solver)):
+            job.measured(solver, draws)
+
+    def after_the_first(job: Job) -> float:
+        solve(job, solver := job.solver(0), 0, 1)
+        return timed(partial(solve, job, solver, 1, wires))
+
+    return list(alternating([partial(after_the_first, job) for job in jobs], 5) / (wires - 1))
 
 
 def _rows(plain: dict, additions: dict[str, dict], wires: int) -> list[list[str]]:
