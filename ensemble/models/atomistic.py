@@ -194,7 +194,8 @@ def _ideal_pairs(lattice: Lattice, reach: float) -> tuple[Atoms, Array, Array, A
 def units_within(lattice: Lattice, cutoff: float) -> int:
     """The fewest in a layer, with which only neighbouring layers couple."""
     _, _, j, vectors = _ideal_pairs(lattice, cutoff + 1e-5)
-    if (np.linalg.norm(vectors, axis=1) > cutoff - 1e-5).any():
+    distances = np.linalg.norm(vectors, axis=1)
+    if (distances[distances > 0] > cutoff - 1e-5).any():  # 0 is an atom's from itself
         raise InputError(
             f"model.cutoff = {cutoff:g} Å lies exactly on a distance between atoms, so "
             "rounding would decide which of them couple. Move it by 0.01 Å."

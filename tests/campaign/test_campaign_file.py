@@ -122,6 +122,7 @@ def test_any_value_is_taken_or_refused_with_a_message(table, data):
             "probability = 0.5 does not fit.*0.429",
         ),
         ({"model": {"cutoff": 1.0}}, "no coupling"),
+        ({"model": {"cutoff": 1e-9}}, "no coupling"),
         (
             {
                 "wire": {"chirality": [6, 0]},
