@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,12 @@ _REFERENCES = ("rgf-rda", "pivoted", "rgf-fis", "anderson", "transfer")  # the f
 # Far below the largest value of its kind, one may be rounding noise: where symmetry forbids a path
 # between two leads, or a defect blocks a channel.
 _NOISE = 30.0
+_NUDGES = (
+    1e-14,
+    -1e-14,
+    2e-14,
+)  # eV: they change a reference's rounding, and hardly its true value
+_SCATTERS = 10.0  # a difference of fewer than these may be the reference's own error
 
 
 def audit(
@@ -56,6 +63,7 @@ def _audit_sample(
     job, deadline = experiment.job, time.monotonic() + asked.seconds
     outcome: dict[str, Any] = {"samples": 0, "values": 0, "largest_difference": 0.0, "unchecked": 0}
     methods, observed = dict[str, None](), dict[str, float]()
+    allowed = max(_AGREEMENT, 1e4 * job.tolerance)
     for _ in range(4 * asked.samples if inventory.filled.any() else 0):
         index, energy = stored_row(results, inventory, asked.rng)
         disorders, columns = job.parts[asked.rng.integers(len(job.parts))]
@@ -75,14 +83,15 @@ def _audit_sample(
         if lengths < (fewest if outcome["samples"] else 1) or outcome["samples"] == asked.samples:
             break
         lengths = max(lengths, fewest)
-        one = job.at_voltage(int(voltage or 0))
-        again = _by_another_method(one, energy, [drawn.up_to(lengths) for drawn in draws], used)
-        if again is None:
+        one, logs = job.at_voltage(int(voltage or 0)), logs[:lengths]
+        draws = [drawn.up_to(lengths) for drawn in draws]
+        again = _by_another_method(one, energy, draws, used)
+        if again is None or _is_reference_at_fault(one, energy, draws, again, logs, allowed):
             outcome["unchecked"] += 1
             continue
         method, expected = again
         methods[method], reference = None, expected.pop(LOG_TRANSMISSION)
-        logs, is_noise = logs[:lengths], _is_noise(logs[:lengths], reference)
+        is_noise = _is_noise(logs, reference)
         if (difference := _difference(logs, reference, is_noise)) >= outcome["largest_difference"]:
             place = {"realization": index, "energy": float(job.energies[energy])}
             outcome |= {"largest_difference": difference, **place}
@@ -92,7 +101,6 @@ def _audit_sample(
             observed[name] = max(observable_difference, observed.get(name, 0.0))
         outcome["samples"] += 1
         outcome["values"] += reference.size
-    allowed = max(_AGREEMENT, 1e4 * job.tolerance)
     others = [
         _verdict(name, recomputed, _OF_OBSERVABLES * allowed)
         for name, recomputed in observed.items()
@@ -130,6 +138,26 @@ def _by_another_method(
         if method not in used:
             return method, values
     return None
+
+
+def _is_reference_at_fault(
+    job: Job,
+    energy: int,
+    draws: list[Draws],
+    again: tuple[str, dict[str, Array]],
+    stored: Array,
+    allowed: float,
+) -> bool:
+    """Whether they differ, but only where its own rounding moves the reference about as far."""
+    method, reference = again[0], again[1][LOG_TRANSMISSION]
+    is_noise = _is_noise(stored, reference)
+    if _difference(stored, reference, is_noise) <= allowed:
+        return False
+    nudged = (replace(job, energies=job.energies + step) for step in _NUDGES)
+    with one_thread(), np.errstate(invalid="ignore"):
+        logs = [x.solver(energy, method).solve(draws).log_transmission[0] for x in nudged]
+        is_noise |= abs(stored - reference) < _SCATTERS * abs(logs - reference).max(axis=0)
+    return _difference(stored, reference, is_noise) <= allowed
 
 
 def _costs(experiment: Experiment, draws: list[Draws], by_layer: bool) -> Array:

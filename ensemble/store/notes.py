@@ -45,6 +45,8 @@ def audit_in_words(audit: dict[str, Any]) -> str:
             f"difference is {audit['largest_difference']:.1e} × max(1, |ln T|), in realization "
             f"{audit['realization']} at {audit['energy']:g} eV."
         ]
+        if unchecked := audit.get("unchecked"):
+            lines[0] += f" For {unchecked:,} more, no other method is stable."
     elif audit.get("unchecked"):
         lines = [
             "Audit: nothing recomputed. Only the method that gave these values is stable here."

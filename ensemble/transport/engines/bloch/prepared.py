@@ -21,6 +21,7 @@ from ensemble.transport.engines.bloch.local import LocalDefects, local_defects
 
 _LARGEST = 1e8  # an entry of K
 _LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
+_NEARLY_BLOCKED, _ROUNDING = 1e-3, 1e-16  # transmission eigenvalues
 _SENSITIVITY = (2e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
 _MOST_POWERS = 200
 _LOCAL = 0.1  # times the tolerance: the error of each entry of a K that is taken to be of low rank
@@ -50,7 +51,7 @@ def prepared(
     shift = calm_shift(matrices, p, first_gauge)
     basis, matrices = basis.shifted(shift), [shifted(k, shift) for k in matrices]
     eigenvalues = np.reshape([_checked(k, p, _LEAST_TRANSMISSION) for k in matrices], (-1, p))
-    tolerance *= np.sqrt(eigenvalues[:, 0].min(initial=1.0))
+    tolerance *= _weakest_amplitude(eigenvalues)
     if len(basis.dense) and matrices and not any_wave:
         grading = graded(basis, matrices, -1.0 if keeps_all else tolerance)
         basis, matrices = grading.of_basis(basis), [grading.of_matrix(k) for k in matrices]
@@ -64,6 +65,16 @@ def prepared(
     layers = [scatterer.layers for scatterer in wire.scatterers]
     local = local_defects(basis, ordered, layers * (not keeps_all), _LOCAL * tolerance)
     return Prepared(basis, ordered, gaps, np.ones(len(ordered)), cut, local, eigenvalues)
+
+
+def _weakest_amplitude(eigenvalues: Array) -> float:
+    """What a dropped mode competes with. Each defect's eigenvalues fall.
+
+    That is the best channel of the worst defect. But where a defect blocks a channel almost wholly,
+    the next may block the other, and then T rests on what leaks through.
+    """
+    leak = np.clip(eigenvalues.min(initial=1.0), _ROUNDING, _NEARLY_BLOCKED) / _NEARLY_BLOCKED
+    return float(np.sqrt(eigenvalues[:, 0].min(initial=1.0) * leak))
 
 
 def cluster(equations: Array, basis: Basis) -> Array:
