@@ -172,7 +172,7 @@ def test_features_combine(names, run, tmp_path, monkeypatch):
     if "rare" in features:
         assert_populations_match_plain_wires(store, campaign)
     is_plain = not {"junction", "inelastic"} & set(features)
-    if is_plain and "contacts" not in features and np.isfinite(stored.log_transmission):  # not cut
+    if is_plain and np.isfinite(stored.log_transmission):  # not cut
         atoms = atoms[np.random.default_rng(0).permutation(len(atoms))]
         ase.io.write(path := tmp_path / "wire.extxyz", atoms)
         alone = ensemble.transmit(path, ENERGY)

@@ -1,6 +1,7 @@
 """A device that is given as atoms, with the cell of its lead."""
 
 import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -12,7 +13,7 @@ from ase import Atoms
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ensemble.core.blocks import Array, Wire
+from ensemble.core.blocks import Array, Scatterer, Wire
 from ensemble.core.draws import Realization
 from ensemble.device import bent
 from ensemble.device.device import Device, Given
@@ -45,11 +46,13 @@ from ensemble.structures.lattice import (
     plain,
     potentials_of,
 )
-from ensemble.structures.recognition import Stretches, lead_from_header, recognize
+from ensemble.structures.recognition import Stretches, lead_from_header, lead_in_header, recognize
 from ensemble.structures.rounding import last_digit
 from ensemble.structures.symmetry import Defect
 from ensemble.systems.charges import Charging
 from ensemble.systems.tasks import Preparation, prepare_here
+
+_SAME_HEIGHT = 1e-3  # Å
 
 
 def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Request) -> Device:
@@ -79,8 +82,10 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
     else:
         raise InputError(f"{structure!r:.60} is no structure. Give atoms, a file, or matrices.")
     with_contacts, own = atoms, np.arange(len(atoms))
+    sides = np.zeros(len(atoms), int) if request.contacts else None
     if contacts := contacts_of(atoms.info):
-        atoms = atoms[own := _without_contacts(atoms, source)]
+        own, faces = _wire_and_faces(atoms, source)
+        sides = (atoms := atoms[np.r_[own, faces]]).arrays[CONTACT]
     if not choice.keeps_potentials:
         if atoms.info.get(changed_atoms.HOLDS_CHARGES):
             raise InputError(
@@ -105,8 +110,7 @@ def from_atoms(structure: Any, lead: Any, model: dict[str, Any], request: Reques
         wire = wire._replace(lattice=wire.lattice.in_whole_cells())
     if field:
         wire = wire._replace(notes=(*wire.notes, *field.direction_notes(wire.lattice, lead_name)))
-    has_contacts = bool(contacts or request.contacts)
-    device = _device(atoms, wire, choice, hamiltonian, terms, source, has_contacts)
+    device = _device(atoms, wire, choice, hamiltonian, terms, source, sides)
     fermi = device.fermi_energy if choice.fermi_energy is None else choice.fermi_energy
     given = device.given and device.given._replace(atoms=with_contacts, own=own)
     return replace(device, fermi_energy=fermi, contacts=contacts, given=given)
@@ -124,15 +128,28 @@ def _refuse_with_sides(
         )
 
 
-def _without_contacts(atoms: Atoms, source: str) -> Array:
-    """The other atoms of an exported wire. They are put back by the solver."""
+def _wire_and_faces(atoms: Atoms, source: str) -> tuple[Array, Array]:
+    """Of an exported wire: its own atoms, and the ideal layer with which each contact begins.
+
+    The solver puts the contacts back. Those layers show the lead, and where the wire ends: its own
+    outermost atoms may be missing, moved or shifted in energy.
+    """
     if CONTACT not in atoms.arrays or RIGHT_LEAD in atoms.info or atoms.info.get(TWISTED):
         raise InputError(
             f"{source} has contacts on a wire that is bent or chiral, "
             f"or lacks the column `{CONTACT}`, so they cannot be cut off again. Export "
             "the wire from a campaign without contacts, and give those here."
         )
-    return np.flatnonzero(atoms.arrays[CONTACT] == 0)
+    sides, heights, period = (
+        atoms.arrays[CONTACT],
+        atoms.positions[:, 2],
+        lead_in_header(atoms, source)[0],
+    )
+    faces = []
+    for sign in (-1, 1):
+        outwards = sign * heights[members := np.flatnonzero(sides == sign)]
+        faces.append(members[outwards < outwards.min(initial=np.inf) + period - _SAME_HEIGHT])
+    return np.flatnonzero(sides == 0), np.concatenate(faces)
 
 
 def _read_lead(path: Path, request: Request, expected: Expected) -> Atoms:
@@ -151,8 +168,9 @@ def _device(
     model: Model,
     terms: list[HamiltonianTerm],
     source: str,
-    has_contacts: bool,
+    sides: Array | None,
 ) -> Device:
+    """`sides` is given for a wire between contacts: see `recognize`. Its own atoms come first."""
     lattice, notes = wire.lattice, list(wire.notes)
     size = atomistic.units_within(lattice, model.cutoff)
     if (orbitals := size * model.counts(lattice.unit).sum()) > MOST_ORBITALS:
@@ -175,12 +193,12 @@ def _device(
         step = max(wire.rounding, last_digit(given))
         margin = int(np.ceil(charging.margin / length)) if charging else 1
         are_changed = changed.are_changed if changed else False
-        recognized = recognize(
-            atoms, lattice, size, source, step, margin, are_changed, has_contacts
-        )
+        recognized = recognize(atoms, lattice, size, source, step, margin, are_changed, sides)
         framed, placed = carried(atoms, lattice.frame), recognized.atoms[: len(atoms)]
         rotation = best_motion(framed.positions, placed.positions)[0] if terms else np.eye(3)
-        stretches = recognized.stretches(len(atoms))._replace(rotation=rotation)
+        count = len(atoms) if sides is None else int((sides == 0).sum())
+        stretches = recognized.stretches(count, sides is not None and not charging)
+        stretches = stretches._replace(rotation=rotation)
 
     for start, patch, _ in stretches.patches:
         refuse_overlaps(source, patch.atoms)
@@ -194,10 +212,10 @@ def _device(
         atomistic.build_scatterer(lead, size, model, defect.patch)[0]
         for defect in (charging.charged(defects) if charging else defects)
     )
+    layer_sites = np.flatnonzero(model.counts(lead.units(0, size)))
+    in_layers = stretches.on_sites[:, layer_sites[system.wire.lead.as_scatterer.orbital_sites]]
     if changed:
-        pairs = zip(stretches.patches, stretches.indices, strict=True)
-        sites = (indices[model.counts(patch.atoms) > 0] for (_, patch, _), indices in pairs)
-        scatterers = tuple(map(changed.applied, scatterers, sites))
+        scatterers = tuple(_changed(scatterers, changed, stretches, model, in_layers))
     for scatterer in scatterers:
         slicing.refuse_indefinite_overlap(source, system.wire.lead, scatterer)
     if lattice.twist and not model.is_isotropic:
@@ -205,8 +223,7 @@ def _device(
     centre = lattice.units(0, size).positions[:, 2].mean()
     positions = (centre + np.array(stretches.given) * length - stretches.origin) / 10
     chain = Wire(system.wire.lead, scatterers)
-    layer_sites = np.flatnonzero(model.counts(lead.units(0, size)))
-    realization, trailing, places, owners = _in_a_row(chain, stretches, model, layer_sites)
+    realization, trailing, places, owners = _in_a_row(chain, stretches, model, in_layers)
     device = Device(
         chain, realization, trailing, system.fermi_energy, places, owners, positions, tuple(notes)
     )
@@ -217,6 +234,21 @@ def _device(
     )
     patches = tuple(patch for _, patch, _ in stretches.patches)
     return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)
+
+
+def _changed(
+    scatterers: Sequence[Scatterer],
+    changed: changed_atoms.ChangedAtoms,
+    stretches: Stretches,
+    model: Model,
+    in_layers: Array,
+) -> Iterator[Scatterer]:
+    """`in_layers` has the atom of each orbital in each ideal layer."""
+    padded = np.pad(in_layers, [(1, 1), (0, 0)], constant_values=-1)
+    patches = zip(stretches.patches, stretches.indices, scatterers, strict=True)
+    for (start, patch, _), indices, scatterer in patches:
+        around = padded[[start, start + scatterer.layers + 1]]
+        yield changed.applied(scatterer, indices[model.counts(patch.atoms) > 0], around)
 
 
 def _with_terms(
@@ -242,13 +274,13 @@ def _with_terms(
 
 
 def _in_a_row(
-    wire: Wire, stretches: Stretches, model: Model, layer_sites: Array
+    wire: Wire, stretches: Stretches, model: Model, in_layers: Array
 ) -> tuple[Realization, int, Array, Array]:
     """The scatterers with their gaps, the layers behind them, and each orbital's place and atom."""
 
     def ideal(start: int, stop: int) -> Array:
-        atoms = stretches.on_sites[start:stop, layer_sites[wire.lead.as_scatterer.orbital_sites]]
-        return np.array([np.repeat(np.arange(start, stop), wire.lead.size), atoms.ravel()])
+        layers = np.repeat(np.arange(start, stop), wire.lead.size)
+        return np.array([layers, in_layers[start:stop].ravel()])
 
     gaps, parts, position = [], [], 0
     patches = zip(stretches.patches, stretches.indices, wire.scatterers, strict=True)
@@ -260,6 +292,7 @@ def _in_a_row(
     every, atoms = np.hstack([*parts, ideal(position, stretches.layers)])
     # The layers that were added to complete the ends are not reported.
     places = np.where(np.isin(every, stretches.given), every - stretches.given.start, -1)
+    atoms[atoms >= len(stretches.placed)] = -1  # a contact's
     realization = Realization(np.arange(len(gaps)), np.array(gaps, np.int64))
     return realization, stretches.layers - position, places, atoms
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from ase import Atoms
 
+from ensemble._util.words import counted
 from ensemble.core.blocks import Array, Wire
 from ensemble.core.draws import Realization
-from ensemble.errors import InputError
+from ensemble.errors import WARNING, InputError
 from ensemble.models.system import System
 from ensemble.spec.contacts import ContactsTable
 from ensemble.structures.lattice import Lattice
@@ -58,6 +59,12 @@ class Device:
         gaps[:1] -= left
         trailing = self.trailing - left * (not len(gaps))
         right, size = min(self.added[1], trailing), self.wire.lead.size
+        notes = (*self.notes, *contacted.notes[len(known.notes) :])
+        if further := sum(self.added) - left - right:
+            notes += (
+                f"{WARNING}The contacts lie {counted(further, 'layer')} further apart than the "
+                "structure's ends, since its charges or its bend reach beyond those.",
+            )
         kept = slice(left * size, len(self.places) - right * size)
         return replace(
             self,
@@ -66,5 +73,5 @@ class Device:
             trailing=trailing - right,
             places=self.places[kept],
             atoms=self.atoms[kept],
-            notes=(*self.notes, *contacted.notes[len(known.notes) :]),
+            notes=notes,
         )

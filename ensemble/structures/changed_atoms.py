@@ -54,13 +54,12 @@ class ChangedAtoms(NamedTuple):
 
         return changed
 
-    def applied(self, scatterer: Scatterer, atoms: Array) -> Scatterer:
-        """`atoms` has each site's, or -1. The scatterer's ends are ideal, and stay so."""
+    def applied(self, scatterer: Scatterer, atoms: Array, around: Array) -> Scatterer:
+        """`atoms` has each site's, or -1; `around` each orbital's in the layer on either side."""
         changed, sites = self.in_blocks(), [atoms[own] for own in scatterer.slice_sites]
-        entry, *inner, exit = scatterer.couplings
         slices = map(changed, scatterer.slices, sites, sites)
-        couplings = map(changed, inner, sites, sites[1:])
-        return replace(scatterer, slices=tuple(slices), couplings=(entry, *couplings, exit))
+        couplings = map(changed, scatterer.couplings, [around[0], *sites], [*sites, around[1]])
+        return replace(scatterer, slices=tuple(slices), couplings=tuple(couplings))
 
 
 def write(atoms: Atoms, parts: Sequence[ChangedSites]) -> None:

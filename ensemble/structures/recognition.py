@@ -20,16 +20,20 @@ IDEAL = 2e-5  # Å: five decimals
 _SAME_CELL = 0.01  # Å
 
 
-def lead_from_header(atoms: Atoms, source: str) -> Atoms:
-    """The lowest period of the structure, as a periodic cell. The atoms may be in any order."""
+def lead_in_header(atoms: Atoms, source: str) -> tuple[float, int]:
+    """Its period, and its number of atoms."""
     try:
-        period = float(atoms.info["period"])
-        count = int(atoms.info["lead_atoms"])
+        return float(atoms.info["period"]), int(atoms.info["lead_atoms"])
     except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(
             f"{source} does not describe its lead: its header has no `period` and `lead_atoms`. "
             "Give the lead's unit cell as a file, with --lead."
         ) from None
+
+
+def lead_from_header(atoms: Atoms, source: str) -> Atoms:
+    """The lowest period of the structure, as a periodic cell. The atoms may be in any order."""
+    period, count = lead_in_header(atoms, source)
     heights = atoms.positions[:, 2] - atoms.positions[:, 2].min()
     lowest = atoms[np.flatnonzero(heights < period + _SAME_CELL)]
     # A ring that the end cuts through is there twice, one period apart.
@@ -56,7 +60,7 @@ class Stretches(NamedTuple):
     given: range  # the layers that hold the structure's own atoms
     origin: float  # Å from the start of layer 0 to the structure's first atom
     placed: Array  # the structure's atoms in the straight wire, in the lattice's frame
-    on_sites: Array  # (layers, sites): the structure's atom there, or -1. For ideal layers only.
+    on_sites: Array  # (layers, sites): the atom there, or -1. For ideal layers and contacts only.
     rotation: Array = np.eye(3)  # about z, that has put the structure on the lattice
     unbent: Array | None = None  # of a bent wire: its one patch's positions in a straight one
 
@@ -72,12 +76,16 @@ class Recognized:
     size: int  # units in a layer
     margin: int  # ideal layers at each end of a patch
 
-    def stretches(self, given: int) -> Stretches:
+    def stretches(self, given: int, stays_within: bool = False) -> Stretches:
         """The first `given` atoms are the structure's own.
 
-        Each patch has ideal ends, so that displaced atoms reach only the next layer.
+        Each patch has ideal ends, so that displaced atoms reach only the next layer. But with
+        `stays_within`, none goes beyond the structure's own layers.
         """
+        own = range(self.layer_of[:given].min(), self.layer_of[:given].max() + 1)
         inside = np.convolve(~self.is_ideal, np.ones(2 * self.margin + 1), "same") > 0
+        if stays_within:
+            inside[: own.start] = inside[own.stop :] = False
         patches, indices = [], []
         for start, stop in np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2):
             members = self._within(start, stop)
@@ -87,12 +95,12 @@ class Recognized:
             patch = Patch(atoms, int(stop - start) * self.size)
             patches.append((int(start), patch, self.layer_of[members]))
             indices.append(np.where(members < given, members, -1))
-        members = self.layer_of[:given]
         origin = self.atoms.positions[:given, 2].min() - self.first_unit * self.lattice.shift
         on_sites = np.full((len(self.is_ideal), self.size * len(self.lattice.unit)), -1)
-        ideal = np.flatnonzero(self.is_ideal[members])
+        every = np.arange(len(self.site_of))
+        ideal = every[self.is_ideal[self.layer_of[every]] | (every >= given)]
         on_sites.flat[self.site_of[ideal]] = ideal
-        own, placed = range(members.min(), members.max() + 1), self.atoms.positions[:given]
+        placed = self.atoms.positions[:given]
         return Stretches(patches, indices, len(self.is_ideal), own, origin, placed, on_sites)
 
     @cached_property
@@ -132,12 +140,13 @@ def recognize(
     step: float,
     margin: int = 1,
     are_changed: Array | bool = False,
-    begins_a_layer: bool = False,
+    contacts: Array | None = None,
 ) -> Recognized:
     """`step` is the last digit of the coordinates, in Å: the coarser of the device and the lead.
 
-    `are_changed` marks atoms that are not ideal, wherever they are. With `begins_a_layer`, the
-    layers are laid so that the structure does.
+    `are_changed` marks atoms that are not ideal, wherever they are. `contacts` is given for a wire
+    between contacts, which then begins a layer. It is 0 for the wire's atoms, and -1 or 1 for those
+    of an ideal piece that follows on its left or right.
     """
     sites, unit = Sites(lattice), lattice.unit
     atoms = _aligned(moved(atoms, lattice.frame[:3, :3], lattice.frame[:3, 3]), sites)
@@ -148,11 +157,16 @@ def recognize(
     kind = index % len(unit)
     at_site = (distances < AT_SITE) & (atoms.numbers == unit.numbers[kind])
     units = (margin + 1) * size + lattice.units_across(0.0)
-    units += -units % size * begins_a_layer
-    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, units, source)
-
     by_height = (atoms.positions[:, 2] - unit.positions[:, 2].mean()) / lattice.shift
     unit_of = np.where(distances < 0.7, index // len(unit), by_height.round().astype(np.int64))
+    if contacts is not None:
+        before, behind = unit_of[contacts < 0], unit_of[contacts > 0]
+        units += -(units + len(before) // len(unit)) % size
+        # An atom of the wire may lean over its end.
+        ends = before.max(initial=unit_of.min() - 1) + 1, behind.min(initial=unit_of.max() + 1) - 1
+        unit_of = np.where(contacts == 0, unit_of.clip(*ends), unit_of)
+    added, first, last = _completed_ends(atoms, lattice, index, at_site, size, units, source)
+
     exact = at_site & (distances < IDEAL) & (atoms.arrays["onsite"] == unit.arrays["onsite"][kind])
     exact &= abs(potentials_of(atoms) - potentials_of(unit)[kind]) < 1e-7
     exact &= np.logical_not(are_changed)

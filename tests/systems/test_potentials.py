@@ -64,6 +64,15 @@ def test_transmit_makes_a_given_structure_self_consistent(skf):
     np.testing.assert_allclose(2 - found, 2 - expected, rtol=0.15)
 
 
+def test_contacts_say_so_if_a_structures_charges_reach_beyond_its_ends(skf):
+    cell, tube = nanotube(3, 3, bond=1.42), nanotube(3, 3, 4, bond=1.42)
+    tube.symbols[15] = "N"
+    contacts = {"kind": "doped", "shift": -0.5}
+    with pytest.warns(EnsembleWarning) as caught:
+        ensemble.transmit(tube, 0.3, model=SHORT, lead=cell, contacts=contacts)
+    assert any("further apart than the structure's ends" in str(x.message) for x in caught)
+
+
 def test_charges_are_found_once_kept_in_the_store_and_solved_by_the_fast_solver(run, skf, tmp_path):
     campaign = small(model=SHORT, defects=[NITROGEN], sampling={"realizations": 2})
     with warnings.catch_warnings():

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg as la
+from ase.build import nanotube
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -198,6 +199,36 @@ def test_transmit_takes_them_from_an_export_or_as_an_option(wire, run, tmp_path)
             data.log_transmission.values.item(), abs=1e-5
         )
         assert result.eigenvalue.sum() == pytest.approx(result.transmission.item())
+
+
+DENSE = {
+    "vacancies": {"defects": {"kind": "vacancy"}, "disorder": {"count": 3}},
+    "rotated bonds": {"defects": {"kind": "stone-wales"}, "disorder": {"count": 2}},
+    "anderson": {"disorder": {"anderson": 1.0}},
+    "hopping": {"disorder": {"terms": [{"kind": "hopping", "width": 0.4}]}},
+}
+
+
+@pytest.mark.parametrize("name", DENSE)
+@pytest.mark.parametrize(("wire", "contacts"), [("armchair", "screened"), ("zigzag", "one side")])
+def test_transmit_gives_the_stored_value_if_disorder_reaches_them(
+    name, wire, contacts, run, tmp_path
+):
+    (tables, energy), own = WIRES[wire], DENSE[name]
+    tables = tables | own | {"disorder": own["disorder"] | {"length": 3}}
+    sampling = {"energies": [energy], "lengths": 1, "realizations": 4}
+    data = run(ensemble.Campaign(**tables, sampling=sampling, contacts=CONTACTS[contacts]))
+    wires = (ensemble.export(tmp_path / "store.zarr", index) for index in range(4))
+    found = [ensemble.transmit(atoms, energy).log_transmission.item() for atoms in wires]
+    np.testing.assert_allclose(found, data.log_transmission[:, 0, 0], atol=1e-5)
+
+
+def test_they_lie_at_a_structures_ends_even_if_those_are_not_ideal():
+    cell, tube = nanotube(3, 3, bond=1.42), nanotube(3, 3, 8, bond=1.42)
+    ideal = ensemble.transmit(tube, 0.3, lead=cell, contacts=METAL).transmission.item()
+    tube.arrays["onsite"] = np.full(len(tube), 1e-9)
+    found = ensemble.transmit(tube, 0.3, lead=cell, contacts=METAL).transmission.item()
+    assert found == pytest.approx(ideal, rel=1e-6)
 
 
 def test_converged_defects_keep_their_digits_beside_an_abrupt_metal(skf):
