@@ -60,7 +60,11 @@ def atoms_of(experiment: Experiment, realization: int, nm: float | None, voltage
     atoms = system.atoms(pieces_of(experiment, realization, nm))
     atoms.info |= {"realization": realization, "fermi_energy": experiment.system.fermi_energy}
     model = experiment.campaign.hamiltonian.as_header(experiment.campaign.body.bond)
-    if not potentials_of(atoms).any():
+    # Disorder on every site is not screened. A column of zeros keeps `transmit` from screening it.
+    is_unscreened = (
+        experiment.campaign.hamiltonian.has_charges and experiment.job.disorders[0].terms
+    )
+    if not (potentials_of(atoms).any() or is_unscreened):
         del atoms.arrays[CHARGE_POTENTIAL]
     atoms.info |= {f"model_{key}": value for key, value in model.items()}
     if experiment.arms[0].dopants:

@@ -179,8 +179,8 @@ def _device(
         )
     charging = Charging.of(choice.model, model, lattice, Preparation(prepare_here, notes))
     lead = charging.wire.lattice if charging else lattice
-    if potentials_of(given).any() or given.info.get(changed_atoms.HOLDS_CHARGES):
-        lattice, charging = lead, None  # they are self-consistent already
+    if _brings_potentials(given):
+        lattice, charging = lead, None
     system, length = atomistic.build_system(lead, model), size * lattice.shift
     changed = changed_atoms.read(given, source)
     if RIGHT_LEAD in given.info:
@@ -234,6 +234,13 @@ def _device(
     )
     patches = tuple(patch for _, patch, _ in stretches.patches)
     return _with_terms(device, terms, Geometry(lattice, size, 1, patches, model.inert), stretches)
+
+
+def _brings_potentials(atoms: Atoms) -> bool:
+    """Those of an exported wire count even if they are all 0."""
+    is_exported = "realization" in atoms.info and CHARGE_POTENTIAL in atoms.arrays
+    holds_dopants = atoms.info.get(changed_atoms.HOLDS_CHARGES)
+    return bool(is_exported or holds_dopants or potentials_of(atoms).any())
 
 
 def _changed(

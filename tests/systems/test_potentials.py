@@ -64,6 +64,18 @@ def test_transmit_makes_a_given_structure_self_consistent(skf):
     np.testing.assert_allclose(2 - found, 2 - expected, rtol=0.15)
 
 
+@pytest.mark.parametrize(
+    "term", [{"kind": "anderson", "width": 1.0}, {"kind": "vacancies", "fraction": 0.02}]
+)
+def test_transmit_leaves_an_exported_wires_disorder_unscreened(term, run, skf, tmp_path):
+    sampling = {"energies": [0.3], "lengths": 1, "realizations": 1}
+    tables = {"wire": {"chirality": (4, 4)}, "disorder": {"length": 2, "terms": [term]}}
+    stored = run(ensemble.Campaign(**tables, model=SHORT, sampling=sampling)).log_transmission
+    ensemble.export(tmp_path / "store.zarr", 0).write(path := tmp_path / "wire.extxyz")
+    found = ensemble.transmit(path, 0.3).log_transmission.item()
+    assert found == pytest.approx(stored.values.item(), abs=1e-5) and found < 0.69
+
+
 def test_contacts_say_so_if_a_structures_charges_reach_beyond_its_ends(skf):
     cell, tube = nanotube(3, 3, bond=1.42), nanotube(3, 3, 4, bond=1.42)
     tube.symbols[15] = "N"
