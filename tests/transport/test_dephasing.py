@@ -249,8 +249,10 @@ def test_the_chosen_spacing_stands_for_a_splitter_at_every_layer(dephasing_lengt
     tables = {"wire": {"kind": "matrices", "h0": [[0]], "h1": [[-1]], "period": 10}}
     inelastic = {"dephasing_length": dephasing_length}
     jobs = [job_of(tables, 3000, inelastic | x, 1, anderson=0.5) for x in ({}, {"spacing": 1})]
-    differences = np.diff([logs_of(job, wires=40) for job in jobs], axis=0)
-    assert 0 < differences.std() < 0.02 and abs(differences.mean()) < 0.005
+    differences = np.diff([logs_of(job, wires=400) for job in jobs], axis=0)
+    # The seed's probes choose 2 to 32 layers, and a wire scatters by 0.001 for each of them. So the
+    # bound of the mean is at least three standard errors.
+    assert 0 < differences.std() < 0.04 and abs(differences.mean()) < 0.005
 
 
 @pytest.mark.parametrize("method", ["auto", "transfer"])
