@@ -27,9 +27,10 @@ from ensemble.observables import EIGENVALUES, OBSERVABLES
 from ensemble.observables.base import Observable
 from ensemble.spec.files import is_npz
 from ensemble.transport.local import density_of_states, flow
-from ensemble.transport.solver import Problem, solver_at
+from ensemble.transport.solver import NUDGES, Problem, solver_at
 
 log = logging.getLogger("ensemble")
+_PROMISED = 1e-6  # of max(1, |ln T|)
 
 
 def transmit(
@@ -129,6 +130,8 @@ def solved(device: Device, request: Request) -> xr.Dataset:
         solver = solver_at(problem, fermi + energy, "modes")
         results.append(solver.solve([draws], amplitudes=True))
         used = solver.nearby if results[-1].fallback[0] == Fallback.ENERGY_OFFSET else solver
+        if solver.arms[0].is_near_bound_states:
+            _check_rounding(problem, draws, fermi, energy, results[-1].log_transmission.item())
         steps.append(used.offset)
         channels.append(int(solver.channels))
         if request.density:
@@ -179,6 +182,21 @@ def solved(device: Device, request: Request) -> xr.Dataset:
         if device.positions is not None:
             result.coords[along] = (along, device.positions, described("middle of the layer", "nm"))
     return result
+
+
+def _check_rounding(
+    problem: Problem, draws: Draws, fermi: float, energy: float, log: float
+) -> None:
+    solvers = (solver_at(problem, fermi + energy + step, "modes") for step in NUDGES)
+    others = [solver.solve([draws]).log_transmission.item() for solver in solvers]
+    scatter = max((abs(other - log) for other in others if other != log), default=0.0)
+    if scatter > _PROMISED * max(1, abs(log)):
+        warnings.warn(
+            f"At {energy:g} eV, rounding changes ln T = {log:.4g} by about {scatter:.1g}: missing "
+            "atoms block the wire at this very energy. Move it by 1 meV.",
+            EnsembleWarning,
+            stacklevel=4,
+        )
 
 
 def _passing(result: xr.Dataset, eigenchannel: int | None) -> Array:

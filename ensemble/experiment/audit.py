@@ -18,7 +18,7 @@ from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.manifest import BINS
 from ensemble.store.results import Inventory, Results
 from ensemble.transport.choice import can_serve, choose
-from ensemble.transport.solver import method_behind
+from ensemble.transport.solver import NUDGES, method_behind
 
 _AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
 _OF_OBSERVABLES = 100.0  # times that: a channel that a defect nearly blocks loses two digits
@@ -26,11 +26,6 @@ _REFERENCES = ("rgf-rda", "pivoted", "rgf-fis", "anderson", "transfer")  # the f
 # Far below the largest value of its kind, one may be rounding noise: where symmetry forbids a path
 # between two leads, or a defect blocks a channel.
 _NOISE = 30.0
-_NUDGES = (
-    1e-14,
-    -1e-14,
-    2e-14,
-)  # eV: they change a reference's rounding, and hardly its true value
 _SCATTERS = 10.0  # a difference of fewer than these may be the reference's own error
 
 
@@ -153,7 +148,7 @@ def _is_reference_at_fault(
     is_noise = _is_noise(stored, reference)
     if _difference(stored, reference, is_noise) <= allowed:
         return False
-    nudged = (replace(job, energies=job.energies + step) for step in _NUDGES)
+    nudged = (replace(job, energies=job.energies + step) for step in NUDGES)
     with one_thread(), np.errstate(invalid="ignore"):
         logs = [x.solver(energy, method).solve(draws).log_transmission[0] for x in nudged]
         is_noise |= abs(stored - reference) < _SCATTERS * abs(logs - reference).max(axis=0)

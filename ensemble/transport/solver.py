@@ -35,6 +35,7 @@ _Gathered = TypeVar("_Gathered")
 
 DEFAULT_TOLERANCE = 1e-10
 OFFSET = 1e-7  # eV; for phonons, of ω² itself
+NUDGES = (1e-14, -1e-14, 2e-14)  # eV: they change the rounding, and hardly the true T
 _STEPS = (0.0, OFFSET, -OFFSET, 1e-6, -1e-6)  # off a band edge
 _NARROW = 100  # orbitals
 _BOUND = 1e-9  # eV from an atom's own level

@@ -11,6 +11,8 @@ from ensemble.transport.contacts import Contact, ideal_leads
 from ensemble.transport.electrodes import Face
 from ensemble.transport.modes import Modes
 
+_NEAR_A_LEVEL = 1e-3  # of the coupling
+
 
 class Link(NamedTuple):
     coupling: Array  # from the block before
@@ -67,6 +69,13 @@ class OpenWire(Chain):
                 Face(end, side, wire.lead, energy, self.scale) for side, end in enumerate(wire.ends)
             ]
             self.electrodes = [[face.matrix(u) for face in self.faces] for u in potentials]
+
+    @property
+    def is_near_bound_states(self) -> bool:
+        """Missing atoms leave them at an atom's own level. They block channels almost wholly, which
+        magnifies the errors of the weaker waves."""
+        may_lack_atoms = self.wire.scatterers or (self.on_sites and self.on_sites.removes)
+        return bool(may_lack_atoms) and abs(self.a0.diagonal()).min() < _NEAR_A_LEVEL * self.scale
 
     @cached_property
     def leads(self) -> tuple[Contact, Contact]:

@@ -22,6 +22,16 @@ def test_the_hardest_wires_are_within_the_promise(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["zigzag", "rough"])
+def test_transmit_warns_where_rounding_decides(name, run, tmp_path):
+    run(ensemble.Campaign(**CASES[name]["campaign"]))
+    atoms = ensemble.export(tmp_path / "store.zarr", CASES[name]["realizations"][0])
+    with pytest.warns(ensemble.EnsembleWarning, match="rounding changes ln T") as caught:
+        ensemble.transmit(atoms, [0.0, 0.001])
+    assert [str(each.message)[:8] for each in caught] == ["At 0 eV,"]
+
+
+@pytest.mark.slow
 def test_the_audit_does_not_blame_a_store_for_its_references_rounding(run, tmp_path):
     """The pivoted iteration is off in one of seven such wires, so in some of any 60."""
     run(ensemble.Campaign(**CASES["zigzag"]["campaign"]))

@@ -24,14 +24,6 @@ _GROWTH_FOR_POLES = 30.0  # rounding errors blur the narrowest resonances
 _AGE, _CAREFUL_AGE = 256, 32  # in slices
 _YOUNG_LOSS = 100.0  # young pivots leave the solutions nearer to parallel, for the same growth
 _ALLOWED = 1e3  # times the tolerance: the estimated error, over max(1, |ln T|)
-_NEAR_A_LEVEL = 1e-3  # of the coupling
-
-
-def _is_near_bound_states(wire: OpenWire) -> bool:
-    """Missing atoms leave them at an atom's own level. They block channels almost wholly, which
-    magnifies errors in the weaker waves, and the estimate follows only the strongest."""
-    may_lack_atoms = wire.wire.scatterers or (wire.on_sites and wire.on_sites.removes)
-    return bool(may_lack_atoms) and abs(wire.a0.diagonal()).min() < _NEAR_A_LEVEL * wire.scale
 
 
 class Transfer(LayerEngine):
@@ -40,7 +32,7 @@ class Transfer(LayerEngine):
     def __init__(self, wire: OpenWire, tolerance: float, asked: str = "auto") -> None:
         super().__init__(wire, tolerance)
         self.growth = float(np.clip(tolerance / 1e-16, _CAREFUL_GROWTH, _MOST_GROWTH))
-        if _is_near_bound_states(wire):
+        if wire.is_near_bound_states:  # the estimate of the error follows only the strongest wave
             self.growth = _CAREFUL_GROWTH
         self._allowed = _ALLOWED * max(tolerance, 1e-12)
         self.most_magnification = self._allowed / (EPSILON * _CAREFUL_GROWTH)
