@@ -208,7 +208,7 @@ def test_the_pass_asks_the_users_scheduler_for_nothing():
 
 
 def test_a_dataset_that_is_persisted_on_a_cluster_is_refused(client):
-    data = dataset(random_walks(8)).chunk(realization=100).persist(scheduler=client)
+    data = client.persist(dataset(random_walks(8)).chunk(realization=100))
     for reduce in (ensemble.reduce, lambda part: part.ensemble.wires()):
         with pytest.raises(InputError, match=r"persisted on a Dask cluster.*\.load\(\)"):
             reduce(data.isel(length=slice(3, None)))
