@@ -61,9 +61,8 @@ def atoms_of(experiment: Experiment, realization: int, nm: float | None, voltage
     atoms.info |= {"realization": realization, "fermi_energy": experiment.system.fermi_energy}
     model = experiment.campaign.hamiltonian.as_header(experiment.campaign.body.bond)
     # Disorder on every site is not screened. A column of zeros keeps `transmit` from screening it.
-    is_unscreened = (
-        experiment.campaign.hamiltonian.has_charges and experiment.job.disorders[0].terms
-    )
+    has_terms = any(disorder.terms for disorder in experiment.job.disorders)
+    is_unscreened = has_terms and experiment.campaign.hamiltonian.has_charges
     if not (potentials_of(atoms).any() or is_unscreened):
         del atoms.arrays[CHARGE_POTENTIAL]
     atoms.info |= {f"model_{key}": value for key, value in model.items()}

@@ -140,14 +140,14 @@ def _wire_and_faces(atoms: Atoms, source: str) -> tuple[Array, Array]:
             f"or lacks the column `{CONTACT}`, so they cannot be cut off again. Export "
             "the wire from a campaign without contacts, and give those here."
         )
-    sides, heights, period = (
-        atoms.arrays[CONTACT],
-        atoms.positions[:, 2],
-        lead_in_header(atoms, source)[0],
-    )
-    faces = []
+    sides, (period, _), faces = atoms.arrays[CONTACT], lead_in_header(atoms, source), []
+    if not (sides == 0).any():
+        raise InputError(
+            f"{source} has no wire: its column `{CONTACT}` is never 0. Export it again."
+        )
     for sign in (-1, 1):
-        outwards = sign * heights[members := np.flatnonzero(sides == sign)]
+        members = np.flatnonzero(sides == sign)
+        outwards = sign * atoms.positions[members, 2]
         faces.append(members[outwards < outwards.min(initial=np.inf) + period - _SAME_HEIGHT])
     return np.flatnonzero(sides == 0), np.concatenate(faces)
 

@@ -199,6 +199,9 @@ def test_transmit_takes_them_from_an_export_or_as_an_option(wire, run, tmp_path)
             data.log_transmission.values.item(), abs=1e-5
         )
         assert result.eigenvalue.sum() == pytest.approx(result.transmission.item())
+    atoms.arrays["contact"][:] = 1
+    with pytest.raises(ensemble.InputError, match="has no wire"):
+        ensemble.transmit(atoms, energy)
 
 
 DENSE = {
