@@ -21,7 +21,7 @@ from ensemble.transport.engines.bloch.local import LocalDefects, local_defects
 
 _LARGEST = 1e8  # an entry of K
 _LEAST_TRANSMISSION = 1e-12  # K is accurate to about 1e-15 absolutely, not relatively
-_NEARLY_BLOCKED, _ROUNDING = 1e-3, 1e-16  # transmission eigenvalues
+_NEARLY_BLOCKED, _ROUNDING = 1e-4, 1e-16  # transmission eigenvalues
 _SENSITIVITY = (2e3, 5e7)  # that a step may have: at the default tolerance, and with no truncation
 _MOST_POWERS = 200
 _LOCAL = 0.1  # times the tolerance: the error of each entry of a K that is taken to be of low rank
