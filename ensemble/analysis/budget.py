@@ -13,6 +13,7 @@ import xarray as xr
 from ensemble._util.words import counted
 from ensemble.analysis.decay import Fits
 from ensemble.analysis.heat import holds_phonons
+from ensemble.analysis.loading import loaded
 from ensemble.analysis.tables import aligned
 from ensemble.core.attributes import described
 from ensemble.core.blocks import Array
@@ -52,9 +53,9 @@ def slopes_of(dataset: xr.Dataset, starts: Array, stops: Array) -> Array:
         is_fit = ((start * (1 - 1e-9) <= lengths) & (lengths <= stop * (1 + 1e-9))).sum() > 1
         weights = Fits(lengths, (start, stop)).weights[0] if is_fit else np.nan * lengths
         firsts = range(0, len(logs), _ROWS_AT_ONCE)
-        parts = (logs[i : i + _ROWS_AT_ONCE].compute(scheduler="synchronous") for i in firsts)
+        parts = (loaded(logs[i : i + _ROWS_AT_ONCE]) for i in firsts)
         with np.errstate(invalid="ignore"):
-            slopes.append(np.concatenate([part.values @ weights for part in parts]))
+            slopes.append(np.concatenate([part @ weights for part in parts]))
     return np.transpose(slopes)
 
 

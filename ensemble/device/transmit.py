@@ -27,10 +27,9 @@ from ensemble.observables import EIGENVALUES, OBSERVABLES
 from ensemble.observables.base import Observable
 from ensemble.spec.files import is_npz
 from ensemble.transport.local import density_of_states, flow
-from ensemble.transport.solver import NUDGES, Problem, solver_at
+from ensemble.transport.solver import NUDGES, PROMISED, Problem, solver_at
 
 log = logging.getLogger("ensemble")
-_PROMISED = 1e-6  # of max(1, |ln T|)
 
 
 def transmit(
@@ -190,7 +189,7 @@ def _check_rounding(
     solvers = (solver_at(problem, fermi + energy + step, "modes") for step in NUDGES)
     others = [solver.solve([draws]).log_transmission.item() for solver in solvers]
     scatter = max((abs(other - log) for other in others if other != log), default=0.0)
-    if scatter > _PROMISED * max(1, abs(log)):
+    if scatter > PROMISED * max(1, abs(log)):
         warnings.warn(
             f"At {energy:g} eV, rounding changes ln T = {log:.4g} by about {scatter:.1g}: missing "
             "atoms block the wire at this very energy. Move it by 1 meV.",

@@ -18,10 +18,9 @@ from ensemble.store.format.layout import LOG_TRANSMISSION
 from ensemble.store.format.manifest import BINS
 from ensemble.store.results import Inventory, Results
 from ensemble.transport.choice import can_serve, choose
-from ensemble.transport.solver import NUDGES, method_behind
+from ensemble.transport.solver import NUDGES, PROMISED, method_behind
 
-_AGREEMENT = 1e-6  # of max(1, |ln T|), at the default tolerance
-_OF_OBSERVABLES = 100.0  # times that: a channel that a defect nearly blocks loses two digits
+_OF_OBSERVABLES = 100.0  # times ln T's: a channel that a defect nearly blocks loses two digits
 _REFERENCES = ("rgf-rda", "pivoted", "rgf-fis", "anderson", "transfer")  # the first that can serve
 # Far below the largest value of its kind, one may be rounding noise: where symmetry forbids a path
 # between two leads, or a defect blocks a channel.
@@ -58,7 +57,7 @@ def _audit_sample(
     job, deadline = experiment.job, time.monotonic() + asked.seconds
     outcome: dict[str, Any] = {"samples": 0, "values": 0, "largest_difference": 0.0, "unchecked": 0}
     methods, observed = dict[str, None](), dict[str, float]()
-    allowed = max(_AGREEMENT, 1e4 * job.tolerance)
+    allowed = max(PROMISED, 1e4 * job.tolerance)
     for _ in range(4 * asked.samples if inventory.filled.any() else 0):
         index, energy = stored_row(results, inventory, asked.rng)
         disorders, columns = job.parts[asked.rng.integers(len(job.parts))]

@@ -34,6 +34,7 @@ from ensemble.transport.wire import OpenWire, Waves
 _Gathered = TypeVar("_Gathered")
 
 DEFAULT_TOLERANCE = 1e-10
+PROMISED = 1e-6  # of max(1, |ln T|), at the default tolerance
 OFFSET = 1e-7  # eV; for phonons, of ω² itself
 NUDGES = (1e-14, -1e-14, 2e-14)  # eV: they change the rounding, and hardly the true T
 _STEPS = (0.0, OFFSET, -OFFSET, 1e-6, -1e-6)  # off a band edge
